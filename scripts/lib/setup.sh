@@ -1,0 +1,126 @@
+# shellcheck shell=bash
+# Set-up that the scripts share. Source it; it leaves the working directory alone.
+
+repo_root=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/../.." && pwd)
+
+say() {
+    printf '%s: %s\n' "${0##*/}" "$*" >&2
+}
+
+die() {
+    say "$@"
+    exit 1
+}
+
+have() {
+    command -v "$1" >/dev/null
+}
+
+# as_root COMMAND...
+as_root() {
+    if ((EUID == 0)); then
+        "$@"
+    elif have sudo; then
+        sudo "$@"
+    else
+        die "there is no sudo; run this as root, then try again: $*"
+    fi
+}
+
+# version_at_least VERSION MINIMUM: compares major and minor numbers.
+version_at_least() {
+    local major minor min_major min_minor
+    IFS=. read -r major minor _ <<<"$1"
+    IFS=. read -r min_major min_minor _ <<<"$2"
+    ((major > min_major || (major == min_major && minor >= min_minor)))
+}
+
+# need_packages PACKAGE...: installs those of the Debian packages that are missing.
+need_packages() {
+    if ! have apt-get || ! have dpkg-query; then
+        # Names differ between systems, so let the step that needs a package be the judge.
+        say "if a step fails, install your system's equivalents of these Debian packages: $*"
+        return
+    fi
+
+    local package states missing=()
+    for package in "$@"; do
+        states=$(dpkg-query --show --showformat='<${db:Status-Status}>' "$package" 2>/dev/null) || states=
+        [[ $states == *'<installed>'* ]] || missing+=("$package")
+    done
+    ((${#missing[@]} > 0)) || return 0
+
+    say "installing missing packages: ${missing[*]}"
+    ((EUID == 0)) || have sudo ||
+        die "there is no sudo; run this as root, then try again: apt-get install ${missing[*]}"
+    # One broken third-party source fails the update, though the others were refreshed.
+    as_root apt-get update -qq >&2 || say "apt-get update failed; trying the package lists at hand"
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends \
+        -o DPkg::Lock::Timeout=120 "${missing[@]}" </dev/null >&2 ||
+        die "could not install ${missing[*]}; see apt-get's message above"
+}
+
+need_cargo() {
+    local wanted found cargo_bin=${CARGO_HOME:-${HOME:-}/.cargo}/bin
+    wanted=$(sed -n 's/^rust-version *= *"\(.*\)".*/\1/p' "$repo_root/Cargo.toml")
+
+    # The shell that has just installed rustup does not have it on its path yet.
+    if ! have cargo && [[ -x $cargo_bin/cargo ]]; then
+        PATH=$cargo_bin:$PATH
+    fi
+    found=$(cd "$repo_root" && cargo --version 2>/dev/null) ||
+        die "no working cargo; install Rust $wanted or later with rustup (https://rustup.rs)"
+    read -r _ found _ <<<"$found"
+    version_at_least "$found" "$wanted" ||
+        die "cargo $found is older than $wanted; run 'rustup update stable', or get rustup from https://rustup.rs"
+}
+
+# Exports ROCKSDB_LIB_DIR if the linker finds a RocksDB that suits the rocksdb crate.
+use_system_rocksdb() {
+    local link file version
+    link=$("${CC:-cc}" -print-file-name=librocksdb.so 2>/dev/null) || return 1
+    [[ $link == /* ]] || return 1
+    file=$(readlink -f "$link")
+    version=${file##*.so.}
+
+    # The crate declares the C interface of 8.1. A function whose signature differs
+    # would still link, so distant versions are not given the benefit of the doubt.
+    if [[ $version != [0-9]*.* ]] || ! version_at_least "$version" 7.8 || version_at_least "$version" 9.0; then
+        say "$file is not known to work; to try it anyway, set ROCKSDB_LIB_DIR=${file%/*}"
+        return 1
+    fi
+    ROCKSDB_LIB_DIR=$(cd -P "${link%/*}" && pwd)
+    export ROCKSDB_LIB_DIR
+}
+
+use_bundled_rocksdb() {
+    # That source relies on an include that GCC 15's headers no longer make for it.
+    [[ ${CXXFLAGS:-} == *cstdint* ]] || export CXXFLAGS="${CXXFLAGS:+$CXXFLAGS }-include cstdint"
+    say "using RocksDB's bundled source, with CXXFLAGS='$CXXFLAGS' for GCC 15"
+    say "the first build of each profile takes about 20 minutes on two cores"
+}
+
+# Readies this shell for cargo. ROCKSDB_LIB_DIR=DIR picks a RocksDB library, and
+# ROCKSDB_COMPILE=1 the bundled source; otherwise the system's is used if it suits.
+prepare_build() {
+    # cargo downloads over TLS, some crates hold C, and bindgen loads libclang.
+    local packages=(ca-certificates g++ libclang-dev)
+    need_cargo
+
+    # The crate would take an empty value for a directory.
+    [[ -n ${ROCKSDB_LIB_DIR:-} ]] || unset ROCKSDB_LIB_DIR
+    if [[ ${ROCKSDB_COMPILE:-} == 1 || ${ROCKSDB_COMPILE:-} == true ]]; then
+        need_packages "${packages[@]}"
+        use_bundled_rocksdb
+    elif [[ -n ${ROCKSDB_LIB_DIR:-} ]]; then
+        need_packages "${packages[@]}"
+    else
+        need_packages "${packages[@]}" librocksdb-dev
+        use_system_rocksdb || use_bundled_rocksdb
+    fi
+}
+
+# Builds target/release/ratchet, wherever cargo's own settings would have put it.
+build_release() {
+    (cd "$repo_root" && cargo build --locked --release --bin ratchet --target-dir target)
+}
