@@ -83,9 +83,10 @@ use_system_rocksdb() {
     file=$(readlink -f "$link")
     version=${file##*.so.}
 
-    # The crate declares the C interface of 8.1. A function whose signature differs
-    # would still link, so distant versions are not given the benefit of the doubt.
-    if [[ $version != [0-9]*.* ]] || ! version_at_least "$version" 7.8 || version_at_least "$version" 9.0; then
+    # The crate declares the C interface of 8.1, and a function whose signature has changed
+    # would still link. So allow only the span whose ends were compared with it: 7.8 lacks
+    # some functions, and 9.10 changes or drops four, none of which Ratchet calls.
+    if [[ $version != [0-9]*.* ]] || ! version_at_least "$version" 7.8 || version_at_least "$version" 9.11; then
         say "$file is not known to work; to try it anyway, set ROCKSDB_LIB_DIR=${file%/*}"
         return 1
     fi
