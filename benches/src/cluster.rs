@@ -1,0 +1,112 @@
+//! Server processes on loopback, and their data, for as long as a value lives.
+
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use anyhow::{Context, Result, bail};
+use rustix::process::{Signal, set_parent_process_death_signal};
+use tempfile::TempDir;
+
+const LOG_LINES_SHOWN: usize = 10;
+
+pub struct Node {
+    /// Counted from 1.
+    pub id: usize,
+    pub client_address: SocketAddr,
+    pub peer_address: SocketAddr,
+    pub data_dir: PathBuf,
+}
+
+impl Node {
+    fn log_path(&self) -> PathBuf {
+        self.data_dir.with_extension("log")
+    }
+}
+
+pub struct Cluster {
+    pub nodes: Vec<Node>,
+    processes: Vec<Child>,
+    _directory: TempDir,
+}
+
+impl Cluster {
+    /// Starts `size` processes. `command` is given one node and the list of all of them.
+    pub fn start(
+        parent: &Path,
+        size: usize,
+        command: impl Fn(&Node, &[Node]) -> Result<Command>,
+    ) -> Result<Self> {
+        let directory = TempDir::with_prefix_in("ratchet-bench-", parent)?;
+        let addresses = free_addresses(2 * size)?;
+        let nodes = (1..=size)
+            .map(|id| Node {
+                id,
+                client_address: addresses[id - 1],
+                peer_address: addresses[size + id - 1],
+                data_dir: directory.path().join(format!("node-{id}")),
+            })
+            .collect();
+        // Built first, so that a failure to start one process stops those before it.
+        let mut cluster = Self { nodes, processes: Vec::new(), _directory: directory };
+        for node in &cluster.nodes {
+            let process = spawn(command(node, &cluster.nodes)?, &node.log_path())?;
+            cluster.processes.push(process);
+        }
+        Ok(cluster)
+    }
+
+    /// Fails if a node has exited, quoting its log, which is about to be removed.
+    pub fn check_running(&mut self) -> Result<()> {
+        for (node, process) in self.nodes.iter().zip(&mut self.processes) {
+            if let Some(status) = process.try_wait()? {
+                let log = fs::read(node.log_path())?;
+                let log = String::from_utf8_lossy(&log);
+                let lines: Vec<_> = log.lines().collect();
+                let tail = lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n");
+                bail!("node {} ended ({status}); its log ends:\n{tail}", node.id);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        // The data is thrown away, so there is nothing for a clean stop to save.
+        for process in &mut self.processes {
+            let _ = process.kill();
+            let _ = process.wait();
+        }
+    }
+}
+
+fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
+    // All are held at once, so that no port is handed out twice.
+    let listeners = (0..count)
+        .map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
+        .collect::<Result<Vec<_>, _>>()?;
+    listeners.iter().map(|listener| Ok(listener.local_addr()?)).collect()
+}
+
+fn spawn(mut command: Command, log_path: &Path) -> Result<Child> {
+    // Both servers take settings from the environment, where the report would not show them.
+    for (name, _) in std::env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("RATCHET_") || text.starts_with("ETCD_") {
+            command.env_remove(&name);
+        }
+    }
+    let log = File::create(log_path)?;
+    command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+    // Ctrl-C then reaches only the generator, and is not mistaken for a server's crash.
+    command.process_group(0);
+    // No server outlives the generator, even one that is killed before it can clean up.
+    // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
+    unsafe {
+        command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?));
+    }
+    command.spawn().with_context(|| format!("cannot start {}", command.get_program().display()))
+}

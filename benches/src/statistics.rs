@@ -1,0 +1,119 @@
+//! Counting replies, and boiling them down to figures.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use hdrhistogram::Histogram;
+
+const SIGNIFICANT_DIGITS: u8 = 3;
+
+/// What clients have seen. Latencies are in nanoseconds, and only of correct replies.
+pub struct Tally {
+    reads: Histogram<u64>,
+    writes: Histogram<u64>,
+    errors: u64,
+    sample_error: Option<String>,
+}
+
+impl Tally {
+    pub fn new() -> Self {
+        let histogram = || Histogram::new(SIGNIFICANT_DIGITS).expect("the precision is in range");
+        Self { reads: histogram(), writes: histogram(), errors: 0, sample_error: None }
+    }
+
+    pub fn record_read(&mut self, latency: Duration) {
+        self.reads += latency.as_nanos() as u64;
+    }
+
+    pub fn record_write(&mut self, latency: Duration) {
+        self.writes += latency.as_nanos() as u64;
+    }
+
+    pub fn record_error(&mut self, error: &anyhow::Error) {
+        self.errors += 1;
+        self.sample_error.get_or_insert_with(|| format!("{error:#}"));
+    }
+
+    pub fn merge(&mut self, other: Self) -> Result<()> {
+        self.reads.add(other.reads)?;
+        self.writes.add(other.writes)?;
+        self.errors += other.errors;
+        self.sample_error = self.sample_error.take().or(other.sample_error);
+        Ok(())
+    }
+
+    pub fn outcome(self, duration: Duration, leader_moved: bool) -> Outcome {
+        Outcome {
+            throughput: (self.reads.len() + self.writes.len()) as f64 / duration.as_secs_f64(),
+            reads: Latency::of(&self.reads),
+            writes: Latency::of(&self.writes),
+            errors: self.errors,
+            sample_error: self.sample_error,
+            leader_moved,
+        }
+    }
+}
+
+/// The figures of one trial.
+pub struct Outcome {
+    /// Correct replies a second.
+    pub throughput: f64,
+    pub reads: Option<Latency>,
+    pub writes: Option<Latency>,
+    /// Those of the warm-up included.
+    pub errors: u64,
+    pub sample_error: Option<String>,
+    /// If so, part of the trial was not routed as the report says.
+    pub leader_moved: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Latency {
+    pub p50_microseconds: f64,
+    pub p99_microseconds: f64,
+}
+
+impl Latency {
+    fn of(histogram: &Histogram<u64>) -> Option<Self> {
+        let microseconds = |quantile| histogram.value_at_quantile(quantile) as f64 / 1000.0;
+        (!histogram.is_empty()).then(|| Self {
+            p50_microseconds: microseconds(0.5),
+            p99_microseconds: microseconds(0.99),
+        })
+    }
+}
+
+pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
+    let mut values: Vec<_> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    let upper = *values.get(values.len() / 2)?;
+    Some(upper.midpoint(values[(values.len() - 1) / 2]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn median_of_odd_even_and_no_values() {
+        assert_eq!(median([90.0, 1.0, 2.0]), Some(2.0));
+        assert_eq!(median([90.0, 1.0, 4.0, 2.0]), Some(3.0));
+        assert_eq!(median([]), None);
+    }
+
+    #[test]
+    fn percentiles_cover_all_clients() {
+        let (mut fast, mut slow) = (Tally::new(), Tally::new());
+        for microseconds in 1..=50 {
+            fast.record_read(Duration::from_micros(microseconds));
+            slow.record_read(Duration::from_micros(50 + microseconds));
+        }
+        fast.merge(slow).unwrap();
+        let outcome = fast.outcome(Duration::from_secs(2), false);
+        let reads = outcome.reads.unwrap();
+        assert_eq!(outcome.throughput, 50.0);
+        assert_eq!(reads.p50_microseconds.round(), 50.0);
+        assert_eq!(reads.p99_microseconds.round(), 99.0);
+        assert!(outcome.writes.is_none());
+    }
+}

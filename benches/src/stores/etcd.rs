@@ -1,0 +1,90 @@
+//! etcd, over gRPC, with its default settings and linearizable reads.
+
+use std::net::SocketAddr;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use etcd_client::{Channel, Client};
+use tonic::transport::Endpoint;
+
+use super::{Connection, Store};
+use crate::cluster::Node;
+use crate::machine::output_of;
+use crate::options::Options;
+use crate::routing::{Routing, Target};
+use crate::workload::Key;
+
+pub struct Etcd<'a>(pub &'a Options);
+
+impl Store for Etcd<'_> {
+    type Connection = EtcdConnection;
+
+    fn describe(&self) -> Result<String> {
+        let output = output_of(Command::new(&self.0.etcd_binary).arg("--version"))
+            .context("install etcd, or name its binary with --etcd-binary")?;
+        let version = output.lines().next().unwrap_or_default().replace(" Version:", "");
+        let Routing { writes, reads } = self.routing();
+        Ok(format!(
+            "{version}, default settings, over gRPC. Writes {writes}; linearizable reads {reads}."
+        ))
+    }
+
+    fn size(&self) -> usize {
+        self.0.nodes
+    }
+
+    fn routing(&self) -> Routing {
+        // A follower has to ask the leader before it answers a linearizable read.
+        Routing::new(self.0.spread, Target::Leader)
+    }
+
+    fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {
+        let peers: Vec<_> = members
+            .iter()
+            .map(|member| format!("{}={}", member.id, url(member.peer_address)))
+            .collect();
+        let mut command = Command::new(&self.0.etcd_binary);
+        command
+            .args(["--name", &node.id.to_string()])
+            .arg("--data-dir")
+            .arg(&node.data_dir)
+            .args(["--listen-client-urls", &url(node.client_address)])
+            .args(["--advertise-client-urls", &url(node.client_address)])
+            .args(["--listen-peer-urls", &url(node.peer_address)])
+            .args(["--initial-advertise-peer-urls", &url(node.peer_address)])
+            .args(["--initial-cluster", &peers.join(",")]);
+        Ok(command)
+    }
+
+    async fn is_leader(&self, node: &Node) -> Result<bool> {
+        let status = EtcdConnection::open(node.client_address).await?.0.status().await?;
+        ensure!(status.leader() != 0, "no leader is known");
+        let header = status.header().context("the status has no header")?;
+        Ok(status.leader() == header.member_id())
+    }
+}
+
+pub struct EtcdConnection(Client);
+
+impl Connection for EtcdConnection {
+    async fn open(address: SocketAddr) -> Result<Self> {
+        // A plain channel spares etcd the cost of the client's load balancer.
+        let channel = Endpoint::from_shared(url(address))?.tcp_nodelay(true).connect().await?;
+        Ok(Self(Client::from_channel(Channel::Tonic(channel), None).await?))
+    }
+
+    async fn read(&mut self, key: Key) -> Result<usize> {
+        let response = self.0.get(key.to_string(), None).await?;
+        Ok(response.kvs().first().context("not found")?.value().len())
+    }
+
+    async fn write(&mut self, key: Key, value: Bytes) -> Result<()> {
+        self.0.put(key.to_string(), value, None).await?;
+        Ok(())
+    }
+}
+
+fn url(address: SocketAddr) -> String {
+    format!("http://{address}")
+}

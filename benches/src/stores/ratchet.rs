@@ -1,0 +1,79 @@
+//! Ratchet, over HTTP, with its default durability and consistency.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+use super::http::HttpConnection;
+use super::{Connection, Store};
+use crate::cluster::Node;
+use crate::machine::output_of;
+use crate::options::Options;
+use crate::routing::Routing;
+
+pub struct Ratchet<'a>(pub &'a Options);
+
+impl Store for Ratchet<'_> {
+    type Connection = HttpConnection;
+
+    fn describe(&self) -> Result<String> {
+        let version = output_of(Command::new(&self.0.ratchet_binary).arg("--version"))
+            .context("build Ratchet, or name its binary with --ratchet-binary")?;
+        let rocksdb = rocksdb_build(&self.0.ratchet_binary);
+        let settings = match &self.0.ratchet_flags {
+            Some(flags) => format!("`{flags}`"),
+            None => "default settings".to_owned(),
+        };
+        let Routing { writes, reads } = self.routing();
+        Ok(format!(
+            "{version} with {rocksdb}, {settings}, over HTTP/1.1. Writes {writes}; monotonic reads {reads}."
+        ))
+    }
+
+    fn size(&self) -> usize {
+        self.0.nodes
+    }
+
+    fn routing(&self) -> Routing {
+        Routing::new(self.0.spread, self.0.ratchet_reads)
+    }
+
+    fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {
+        let peers: Vec<_> =
+            members.iter().map(|member| format!("{}={}", member.id, member.peer_address)).collect();
+        let flags = shlex::split(self.0.ratchet_flags.as_deref().unwrap_or_default())
+            .context("--ratchet-flags has an unclosed quote")?;
+        let mut command = Command::new(&self.0.ratchet_binary);
+        command
+            .args(["serve", "--id", &node.id.to_string()])
+            .arg("--data-dir")
+            .arg(&node.data_dir)
+            .args(["--listen", &node.client_address.to_string()])
+            .args(["--peer-listen", &node.peer_address.to_string()])
+            .args(["--peers", &peers.join(",")])
+            .args(flags);
+        Ok(command)
+    }
+
+    async fn is_leader(&self, node: &Node) -> Result<bool> {
+        let mut connection = HttpConnection::open(node.client_address).await?;
+        let status: Value = serde_json::from_slice(&connection.get("/v1/status".into()).await?)?;
+        ensure!(!status["leader"].is_null(), "no leader is known");
+        let is_leader = status["role"] == "leader";
+        ensure!(!is_leader || status["active"] == true, "the leader is not serving yet");
+        Ok(is_leader)
+    }
+}
+
+/// Debian's RocksDB keeps its assertions and is slower than the bundled one, so figures must say which.
+fn rocksdb_build(binary: &Path) -> String {
+    let Ok(libraries) = output_of(Command::new("ldd").arg(binary)) else {
+        return "an unknown RocksDB build".to_owned();
+    };
+    match libraries.split_whitespace().find(|word| word.starts_with("librocksdb")) {
+        Some(library) => format!("the system's RocksDB ({library})"),
+        None => "the bundled RocksDB".to_owned(),
+    }
+}
