@@ -1,0 +1,174 @@
+//! The leader's record of who may be serving reads, and must therefore be waited for.
+//!
+//! A member leaves the set in one of two ways: it confirms that it has marked itself out, or the
+//! removal timeout passes since its last grant.
+//!
+//! - **A new leader** does not know what its predecessors granted, so it counts every member in.
+//! - **A newcomer** is counted in before its grant leaves, and the grant carries a floor: others
+//!   may already have served state that the newcomer lacks.
+//! - **A slow member** would stall every fresh read. Once it trails the commit by a mark-out
+//!   timeout it is told to mark out, and it returns after keeping up for a removal timeout.
+
+use std::collections::BTreeMap;
+
+use super::message::{LeaseRequest, Session, Verdict};
+use super::{Config, Index, NodeId, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Standing {
+    /// May still hold a lease of an earlier epoch.
+    Presumed {
+        remove_at: Time,
+    },
+    Holder {
+        session: Session,
+        floor: Index,
+        remove_at: Time,
+    },
+    /// Gets no more grants, but may not know that yet.
+    MarkingOut {
+        session: Session,
+        remove_at: Time,
+    },
+    Out,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Member {
+    standing: Standing,
+    persisted_index: Index,
+    /// A committed index that the member has yet to persist, and by when it should have.
+    target: Option<(Index, Time)>,
+    barred_until: Time,
+}
+
+impl Member {
+    fn check_pace(&mut self, now: Time, config: &Config, committed_index: Index) {
+        if let Some((index, due_at)) = self.target {
+            if now >= due_at {
+                self.barred_until = now + config.removal_timeout;
+                self.revoke();
+            }
+            if self.persisted_index < index {
+                return;
+            }
+        }
+        let behind = self.persisted_index < committed_index;
+        self.target = behind.then(|| (committed_index, now + config.mark_out_timeout));
+    }
+
+    fn revoke(&mut self) {
+        if let Standing::Holder { session, remove_at, .. } = self.standing {
+            self.standing = Standing::MarkingOut { session, remove_at };
+        }
+    }
+
+    fn remove_if_due(&mut self, now: Time) {
+        if let Standing::Presumed { remove_at }
+        | Standing::Holder { remove_at, .. }
+        | Standing::MarkingOut { remove_at, .. } = self.standing
+            && now >= remove_at
+        {
+            self.standing = Standing::Out;
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct ActiveSet {
+    epoch: u64,
+    followers: BTreeMap<NodeId, Member>,
+}
+
+impl ActiveSet {
+    pub fn new(now: Time, config: &Config, epoch: u64) -> Self {
+        let member = Member {
+            standing: Standing::Presumed { remove_at: now + config.removal_timeout },
+            persisted_index: Index::ZERO,
+            target: None,
+            barred_until: Time::ZERO,
+        };
+        Self { epoch, followers: config.peers().map(|id| (id, member.clone())).collect() }
+    }
+
+    /// The followers that were granted a lease in this epoch and have not been removed.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> + '_ {
+        let granted = |standing| !matches!(standing, Standing::Presumed { .. } | Standing::Out);
+        let holders = self.followers.iter().filter(move |(_, member)| granted(member.standing));
+        holders.map(|(&id, _)| id)
+    }
+
+    pub fn persisted_index(&self, id: NodeId) -> Index {
+        self.followers.get(&id).map_or(Index::ZERO, |member| member.persisted_index)
+    }
+
+    /// Rule R1: durable means committed, and persisted by everyone who may be serving.
+    pub fn durable_index(&self, committed_index: Index) -> Index {
+        let active = self.followers.values().filter(|member| member.standing != Standing::Out);
+        active.map(|member| member.persisted_index).fold(committed_index, Index::min)
+    }
+
+    pub fn check(&mut self, now: Time, config: &Config, committed_index: Index) {
+        for member in self.followers.values_mut() {
+            member.check_pace(now, config, committed_index);
+            member.remove_if_due(now);
+        }
+    }
+
+    /// The member has entered this epoch, and dropped any earlier lease on the way.
+    pub fn on_epoch_confirmed(&mut self, id: NodeId) {
+        if let Some(member) = self.followers.get_mut(&id)
+            && let Standing::Presumed { .. } = member.standing
+        {
+            member.standing = Standing::Out;
+        }
+    }
+
+    pub fn on_persisted(&mut self, id: NodeId, index: Index) {
+        // An index of another epoch may name entries that this leader's log lacks.
+        if let Some(member) = self.followers.get_mut(&id)
+            && index.epoch == self.epoch
+        {
+            member.persisted_index = member.persisted_index.max(index);
+        }
+    }
+
+    pub fn on_marked_out(&mut self, id: NodeId, marked_out: Session) {
+        if let Some(member) = self.followers.get_mut(&id)
+            && let Standing::Holder { session, .. } | Standing::MarkingOut { session, .. } =
+                member.standing
+            && session == marked_out
+        {
+            member.standing = Standing::Out;
+        }
+    }
+
+    /// `floor` applies only if this request admits the member. A renewal repeats the floor of the
+    /// admission, because a floor that kept rising would keep a busy follower from serving.
+    pub fn on_request(
+        &mut self,
+        now: Time,
+        config: &Config,
+        id: NodeId,
+        request: LeaseRequest,
+        floor: Index,
+    ) -> Verdict {
+        let has_room = 1 + self.holders().count() < config.active_set_size;
+        let Some(member) = self.followers.get_mut(&id) else { return Verdict::NotYet };
+        let keeps_up = member.persisted_index.epoch == self.epoch && now >= member.barred_until;
+        let floor = match member.standing {
+            Standing::Out if has_room && keeps_up => floor,
+            Standing::Out | Standing::Presumed { .. } => return Verdict::NotYet,
+            Standing::Holder { session, floor, .. } if session == request.session => floor,
+            // Of two sessions, the leader cannot tell which is the live one, so it ends the one
+            // that it knows before it grants to the other.
+            Standing::Holder { session, .. } | Standing::MarkingOut { session, .. } => {
+                member.revoke();
+                return Verdict::MarkOut(session);
+            }
+        };
+        let remove_at = now + config.removal_timeout;
+        member.standing = Standing::Holder { session: request.session, floor, remove_at };
+        Verdict::Granted { request, floor }
+    }
+}

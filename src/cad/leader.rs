@@ -1,0 +1,168 @@
+//! What a node does for the one epoch that it leads.
+
+use std::collections::BTreeMap;
+
+use super::active_set::ActiveSet;
+use super::leader_lease::{LeaderLease, reached_by};
+use super::message::{Body, LeaseRequest, Outbox, Session, ToFollower, ToLeader, Verdict};
+use super::replica::Common;
+use super::sequencer::Sequencer;
+use super::{Config, Index, Message, NodeId, Report, Time};
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Leader {
+    epoch: u64,
+    pub sequencer: Sequencer,
+    pub lease: LeaderLease,
+    active_set: ActiveSet,
+    /// What each follower has in memory.
+    receipts: BTreeMap<NodeId, Index>,
+    /// What a majority has in memory.
+    pub replicated_index: Index,
+    /// The last write that waits for receipts, and the last for which they have been asked.
+    receipt_wanted: Index,
+    receipt_asked: Index,
+    /// Followers that may stop once the index is committed.
+    stopping: BTreeMap<NodeId, (Session, Index)>,
+}
+
+impl Leader {
+    pub fn new(now: Time, config: &Config, epoch: u64) -> Self {
+        Self {
+            epoch,
+            sequencer: Sequencer::new(epoch),
+            lease: LeaderLease::new(config),
+            active_set: ActiveSet::new(now, config, epoch),
+            receipts: config.peers().map(|id| (id, Index::ZERO)).collect(),
+            replicated_index: Index::ZERO,
+            receipt_wanted: Index::ZERO,
+            receipt_asked: Index::ZERO,
+            stopping: BTreeMap::new(),
+        }
+    }
+
+    /// Whether this node knows that it leads, and has applied all that earlier leaders left.
+    pub fn is_established(&self, now: Time, common: &Common) -> bool {
+        self.lease.holds(now) && common.history.last_index().epoch == self.epoch
+    }
+
+    pub fn active_set(&self, config: &Config) -> Vec<NodeId> {
+        let mut ids: Vec<_> = self.active_set.holders().chain([config.id]).collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    pub fn want_receipts(&mut self, config: &Config, index: Index) {
+        self.receipt_wanted = index;
+        self.count_receipts(config);
+    }
+
+    fn count_receipts(&mut self, config: &Config) {
+        let (own, others) = (self.sequencer.last_index(), self.receipts.values().copied());
+        self.replicated_index = reached_by(config.majority(), own, others);
+    }
+
+    /// Called as a batch is cut, so that one message serves all its writes.
+    pub fn ask_for_receipts(&mut self, common: &mut Common) {
+        if self.receipt_asked < self.receipt_wanted {
+            self.receipt_asked = self.receipt_wanted;
+            for id in common.config.peers() {
+                self.send(&mut common.outbox, id, ToFollower::AskReceipt(self.receipt_asked));
+            }
+        }
+    }
+
+    /// The staying follower that has the most of the log.
+    pub fn successor(&self, now: Time, config: &Config) -> Option<NodeId> {
+        let staying = config.peers().filter(|&id| self.lease.is_staying(now, id));
+        staying.max_by_key(|&id| self.active_set.persisted_index(id))
+    }
+
+    pub fn on_confirmed(&mut self, from: NodeId, sent_at: Time, report: Report) {
+        self.lease.on_confirmed(from, sent_at, report.stopping);
+        self.active_set.on_epoch_confirmed(from);
+        self.active_set.on_persisted(from, report.persisted_index);
+    }
+
+    pub fn on_message(&mut self, now: Time, common: &mut Common, from: NodeId, body: ToLeader) {
+        self.active_set.on_epoch_confirmed(from);
+        match body {
+            ToLeader::Renew(request) => {
+                let verdict = self.judge(now, common, from, request);
+                self.answer(common, from, verdict);
+            }
+            ToLeader::MarkedOut(session) => self.active_set.on_marked_out(from, session),
+            ToLeader::Receipt(index) => {
+                if let Some(received) = self.receipts.get_mut(&from)
+                    && index.epoch == self.epoch
+                {
+                    *received = index.max(*received);
+                    self.count_receipts(&common.config);
+                }
+            }
+            ToLeader::Stopping(session) => {
+                self.active_set.on_marked_out(from, session);
+                self.lease.on_stopping(now, from);
+                // The writes so far were acknowledged while this voter counted as staying.
+                let last_index = self.sequencer.last_index();
+                self.sequencer.hurry(last_index);
+                if self.stopping.get(&from).is_none_or(|&(known, _)| known != session) {
+                    self.stopping.insert(from, (session, last_index));
+                }
+                self.answer(common, from, Verdict::NotYet);
+            }
+        }
+    }
+
+    fn judge(
+        &mut self,
+        now: Time,
+        common: &Common,
+        from: NodeId,
+        request: LeaseRequest,
+    ) -> Verdict {
+        if !self.is_established(now, common) {
+            return Verdict::NotYet;
+        }
+        let floor = match request.first {
+            // A restart forgot the marks of the writes that the follower had forwarded.
+            true => self.sequencer.last_index(),
+            false => common.durable_index.max(Index::opening(self.epoch)),
+        };
+        let verdict = self.active_set.on_request(now, &common.config, from, request, floor);
+        if let Verdict::Granted { floor, .. } = verdict {
+            self.sequencer.hurry(floor);
+        }
+        verdict
+    }
+
+    /// Draws the consequences of whatever has just changed.
+    pub fn advance(&mut self, now: Time, common: &mut Common) {
+        self.active_set.check(now, &common.config, common.committed_index);
+
+        // Until the opening entry is durable, earlier epochs' followers may be serving less.
+        let durable_index = self.active_set.durable_index(common.committed_index);
+        if durable_index.epoch == self.epoch && durable_index > common.durable_index {
+            common.durable_index = durable_index;
+            for id in self.active_set.holders() {
+                self.send(&mut common.outbox, id, ToFollower::Durable(durable_index));
+            }
+        }
+
+        let released = self.stopping.extract_if(.., |_, (_, index)| common.is_safe(*index));
+        for (id, (session, _)) in released.collect::<Vec<_>>() {
+            self.answer(common, id, Verdict::MayStop(session));
+        }
+    }
+
+    fn answer(&self, common: &mut Common, to: NodeId, verdict: Verdict) {
+        let active_set = self.active_set(&common.config);
+        let answer =
+            ToFollower::Answer { verdict, durable_index: common.durable_index, active_set };
+        self.send(&mut common.outbox, to, answer);
+    }
+
+    fn send(&self, outbox: &mut Outbox, to: NodeId, body: ToFollower) {
+        outbox.push((to, Message { epoch: self.epoch, body: Body::ToFollower(body) }));
+    }
+}

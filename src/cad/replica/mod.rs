@@ -1,0 +1,287 @@
+//! One node's share of the protocol. This file takes the events of Raft, the peers and the clock;
+//! its neighbours take clients' reads and writes, and the order to stop.
+
+mod read;
+mod status;
+mod stop;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use read::{Consistency, Read, ReadStep, Refusal};
+pub use status::{Progress, Role, Status, Wait};
+pub use stop::StopStep;
+pub use write::{Acknowledgement, Durability, WriteStep};
+
+use super::follower::Follower;
+use super::leader::Leader;
+use super::message::{Body, Outbox, Session};
+use super::pending::PendingSet;
+use super::read_lease::ReadLease;
+use super::{Batch, Config, History, Index, Message, NodeId, Report, Time};
+
+/// The state that outlives a role.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Common {
+    pub config: Config,
+    pub epoch: u64,
+    /// In the log's memory.
+    pub received_index: Index,
+    pub persisted_index: Index,
+    pub committed_index: Index,
+    /// Ends at the applied index.
+    pub history: History,
+    pub durable_index: Index,
+    pub pending: PendingSet,
+    pub read_lease: ReadLease,
+    /// When this node last led, or heard from the leader.
+    pub led_at: Option<Time>,
+    /// Once the node is stopping, the last session in which it asked for a lease.
+    pub stopping: Option<Session>,
+    pub outbox: Outbox,
+}
+
+impl Common {
+    /// Whether no write of this epoch up to `index` can be lost any more.
+    pub fn is_safe(&self, index: Index) -> bool {
+        index.counter == 0 || self.committed_index.covers(index)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum State {
+    Leaderless,
+    Following(Follower),
+    Leading(Box<Leader>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Replica {
+    common: Common,
+    state: State,
+    votes_from: Time,
+    next_tick_at: Time,
+}
+
+impl Replica {
+    /// Starts from what was on disk: `history` from the applied state, and the last index of the
+    /// log. `vote_hold` must outlast what the previous process may have promised, and `nonce` must
+    /// be random.
+    pub fn new(
+        now: Time,
+        config: Config,
+        history: History,
+        logged_index: Index,
+        vote_hold: Duration,
+        nonce: u64,
+    ) -> Self {
+        let alone = config.members.len() == 1;
+        let common = Common {
+            epoch: 0,
+            received_index: Index::ZERO,
+            persisted_index: Index::ZERO,
+            committed_index: Index::ZERO,
+            history: History::default(),
+            durable_index: Index::ZERO,
+            pending: PendingSet::default(),
+            read_lease: ReadLease::new(config.mark_out_timeout, Session(nonce)),
+            led_at: None,
+            stopping: None,
+            outbox: Outbox::new(),
+            config,
+        };
+        let votes_from = if alone { now } else { now + vote_hold };
+        let mut replica = Self { common, state: State::Leaderless, votes_from, next_tick_at: now };
+        replica.hold(logged_index);
+        replica.on_snapshot(history);
+        replica
+    }
+
+    /// A restart forgets the promise not to vote, on which a leader's lease may still rest. Until
+    /// this is true the node must neither vote nor campaign.
+    pub fn may_vote(&self, now: Time) -> bool {
+        now >= self.votes_from
+    }
+
+    /// Raft has moved to `epoch`, or learnt its leader. Must come before the node tells anyone so.
+    pub fn on_epoch(&mut self, now: Time, epoch: u64, leader: Option<NodeId>) {
+        let common = &mut self.common;
+        common.read_lease.mark_out();
+        common.epoch = epoch;
+        self.state = match leader {
+            None => State::Leaderless,
+            Some(id) if id != common.config.id => State::Following(Follower::new(id)),
+            Some(_) => State::Leading(Box::new(Leader::new(now, &common.config, epoch))),
+        };
+        if leader.is_some() {
+            common.led_at = Some(now);
+        }
+        self.next_tick_at = now;
+    }
+
+    /// The batch is in the log's memory.
+    pub fn on_appended(&mut self, last_index: Index) {
+        self.common.received_index = self.common.received_index.max(last_index);
+        match &mut self.state {
+            State::Leading(leader) => leader.sequencer.on_appended(last_index),
+            State::Following(follower) => follower.send_receipt(&mut self.common),
+            State::Leaderless => {}
+        }
+    }
+
+    /// Raft did not take the batch that [`Self::cut`] returned.
+    pub fn on_refused(&mut self, now: Time, last_index: Index) {
+        if let State::Leading(leader) = &mut self.state {
+            leader.sequencer.on_refused(now, last_index);
+        }
+    }
+
+    /// The batch is on disk. Must come before the batch is acknowledged or applied, and gains
+    /// nothing by coming earlier: nobody can have read the batch, so reads need not wait for it.
+    pub fn on_persisted(&mut self, batch: &Batch) {
+        let common = &mut self.common;
+        common.persisted_index = common.persisted_index.max(batch.last_index());
+        let leading = matches!(self.state, State::Leading(_));
+        if leading && batch.previous.epoch == common.epoch {
+            return; // Marked when it was sequenced.
+        }
+        for (index, write) in batch.iter() {
+            common.pending.mark(index, write);
+        }
+        // Only a node that is far behind holds more than a leader may.
+        if common.pending.weight() > 2 * common.config.max_pending_bytes {
+            common.pending.collapse();
+        }
+    }
+
+    /// What to tell the leader along with Raft's reply.
+    pub fn report(&self) -> Report {
+        let stopping = self.common.stopping.is_some();
+        Report { persisted_index: self.common.persisted_index, stopping }
+    }
+
+    /// A follower has answered the Raft request of `epoch` that was sent at `sent_at`.
+    pub fn on_confirmed(
+        &mut self,
+        now: Time,
+        from: NodeId,
+        epoch: u64,
+        sent_at: Time,
+        report: Report,
+    ) {
+        if let State::Leading(leader) = &mut self.state
+            && epoch == self.common.epoch
+        {
+            leader.on_confirmed(from, sent_at, report);
+            self.advance(now);
+        }
+    }
+
+    pub fn on_committed(&mut self, now: Time, index: Index) {
+        self.common.committed_index = self.common.committed_index.max(index);
+        self.advance(now);
+    }
+
+    /// The stored state now shows this batch. Must come for every batch, in order.
+    pub fn on_applied(&mut self, now: Time, last_index: Index) {
+        self.common.history.advance(last_index);
+        self.on_committed(now, last_index);
+    }
+
+    /// A snapshot that ends at `index` is about to replace the stored state. Its keys were never
+    /// marked, and it may hold writes that are not durable yet.
+    pub fn before_snapshot(&mut self, index: Index) {
+        self.common.pending.raise_floor(index);
+    }
+
+    /// The snapshot is in place, and on disk.
+    pub fn on_snapshot(&mut self, history: History) {
+        let index = history.last_index();
+        self.hold(index);
+        self.common.committed_index = self.common.committed_index.max(index);
+        self.common.history = history;
+        self.release();
+    }
+
+    /// Everything up to `index` is on disk, without marks.
+    fn hold(&mut self, index: Index) {
+        let common = &mut self.common;
+        common.pending.raise_floor(index);
+        common.received_index = common.received_index.max(index);
+        common.persisted_index = common.persisted_index.max(index);
+    }
+
+    pub fn on_message(&mut self, now: Time, from: NodeId, message: Message) {
+        let common = &mut self.common;
+        if message.epoch != common.epoch || !common.config.members.contains(&from) {
+            return;
+        }
+        match (&mut self.state, message.body) {
+            (State::Leading(leader), Body::ToLeader(body)) => {
+                leader.on_message(now, common, from, body);
+            }
+            (State::Following(follower), Body::ToFollower(body)) if from == follower.leader => {
+                follower.on_message(now, common, body);
+            }
+            _ => return,
+        }
+        self.advance(now);
+    }
+
+    /// When [`Self::tick`] or [`Self::cut`] next has work. Being late is always safe.
+    pub fn due_at(&self) -> Time {
+        match &self.state {
+            State::Leading(leader) => self.next_tick_at.min(leader.sequencer.due_at()),
+            _ => self.next_tick_at,
+        }
+    }
+
+    /// Renews and expires leases. Returns whether that was due.
+    pub fn tick(&mut self, now: Time) -> bool {
+        if now < self.next_tick_at {
+            return false;
+        }
+        self.next_tick_at = now + self.common.config.tick_interval();
+        match &self.state {
+            State::Following(follower) => follower.on_tick(now, &mut self.common),
+            State::Leading(leader) if leader.lease.holds(now) => self.common.led_at = Some(now),
+            _ => {}
+        }
+        self.advance(now);
+        true
+    }
+
+    /// The next batch to propose, to Raft's leader of the batch's epoch and to no other.
+    pub fn cut(&mut self, now: Time) -> Option<Arc<Batch>> {
+        let State::Leading(leader) = &mut self.state else { return None };
+        let batch = leader.sequencer.cut(now)?;
+        leader.ask_for_receipts(&mut self.common);
+        Some(batch)
+    }
+
+    /// The messages to send. Any call that takes `&mut self` may leave some.
+    pub fn messages(&mut self) -> impl Iterator<Item = (NodeId, Message)> + '_ {
+        self.common.outbox.drain(..)
+    }
+
+    fn advance(&mut self, now: Time) {
+        if let State::Leading(leader) = &mut self.state {
+            leader.advance(now, &mut self.common);
+        }
+        self.release();
+    }
+
+    fn release(&mut self) {
+        let common = &mut self.common;
+        common.pending.release(common.history.last_index().min(common.durable_index));
+    }
+
+    /// The leader, if that is another node and has been heard from lately. A request forwarded to
+    /// a silent leader would end with an unknown outcome, where one kept back can be retried.
+    fn reachable_leader(&self, now: Time) -> Option<NodeId> {
+        let State::Following(follower) = &self.state else { return None };
+        let heard = now.since(self.common.led_at?) < self.common.config.election_timeout;
+        heard.then_some(follower.leader)
+    }
+}

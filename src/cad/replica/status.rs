@@ -1,0 +1,108 @@
+//! What a replica shows of itself: to operators, and to the requests that wait on it.
+
+use super::{Replica, State};
+use crate::cad::{Index, NodeId, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Leader,
+    Follower,
+    /// Knows of no live leader.
+    Candidate,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Status {
+    pub role: Role,
+    pub leader: Option<NodeId>,
+    pub epoch: u64,
+    pub active: bool,
+    pub active_set: Vec<NodeId>,
+    pub last_index: Index,
+    pub persisted_index: Index,
+    pub durable_index: Index,
+}
+
+/// What a request waits for. Each is a part of [`Progress`]; a change of leadership, or the mere
+/// passing of time, can also end the other two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    Durable,
+    Majority,
+    /// A leader, a lease, or room in the pending set.
+    Leadership,
+}
+
+/// Compared before and after an event, this tells which requests to wake.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    durable_index: Index,
+    committed_index: Index,
+    replicated_index: Index,
+    epoch: u64,
+    reachable_leader: Option<NodeId>,
+    active: bool,
+    writable: bool,
+}
+
+impl Progress {
+    pub fn may_end(&self, earlier: &Self, wait: Wait) -> bool {
+        let leadership = |p: &Self| (p.epoch, p.reachable_leader, p.active, p.writable);
+        let majority = |p: &Self| (p.committed_index, p.replicated_index);
+        leadership(self) != leadership(earlier)
+            || match wait {
+                Wait::Durable => self.durable_index != earlier.durable_index,
+                Wait::Majority => majority(self) != majority(earlier),
+                Wait::Leadership => false,
+            }
+    }
+}
+
+impl Replica {
+    pub fn progress(&self, now: Time) -> Progress {
+        let common = &self.common;
+        Progress {
+            durable_index: common.durable_index,
+            committed_index: common.committed_index,
+            replicated_index: match &self.state {
+                State::Leading(leader) => leader.replicated_index,
+                _ => Index::ZERO,
+            },
+            epoch: common.epoch,
+            reachable_leader: self.reachable_leader(now),
+            active: self.is_active(now),
+            writable: self.is_writable(now),
+        }
+    }
+
+    /// The node that leads, as far as this one can tell now.
+    pub fn leader(&self, now: Time) -> Option<NodeId> {
+        match &self.state {
+            State::Leading(leader) if leader.lease.holds(now) => Some(self.common.config.id),
+            _ => self.reachable_leader(now),
+        }
+    }
+
+    pub fn status(&self, now: Time) -> Status {
+        let common = &self.common;
+        let leader = self.leader(now);
+        let (role, active_set) = match (&self.state, leader) {
+            (State::Leading(state), Some(_)) => (Role::Leader, state.active_set(&common.config)),
+            (State::Following(state), Some(_)) => (Role::Follower, state.active_set.clone()),
+            _ => (Role::Candidate, Vec::new()),
+        };
+        Status {
+            role,
+            leader,
+            epoch: common.epoch,
+            active: self.is_active(now),
+            active_set,
+            last_index: match &self.state {
+                State::Leading(leader) => leader.sequencer.last_index(),
+                _ => common.received_index,
+            },
+            persisted_index: common.persisted_index,
+            durable_index: common.durable_index,
+        }
+    }
+}

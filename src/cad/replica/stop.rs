@@ -1,0 +1,54 @@
+//! A planned stop, which loses no acknowledged write even if every node stops at once.
+//!
+//! A leader takes no more writes, waits until the last is committed, gives up its lease and hands
+//! over. A follower marks itself out and asks the leader for leave. The leader stops counting on it
+//! for new writes, and gives leave once the earlier ones are committed.
+
+use super::{Replica, State};
+use crate::cad::{NodeId, Time};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StopStep {
+    /// Call [`Replica::stop`] again later.
+    Wait,
+    /// Have Raft transfer leadership to this node, and then wait.
+    HandOver(NodeId),
+    Stop,
+}
+
+impl Replica {
+    /// Takes the stop one step further. A leader without a majority waits for ever, so the caller
+    /// sets a limit.
+    pub fn stop(&mut self, now: Time) -> StopStep {
+        let common = &mut self.common;
+        if common.stopping.is_none() {
+            common.stopping = Some(common.read_lease.session());
+            common.read_lease.mark_out();
+            self.next_tick_at = now;
+        }
+        // Long enough for a hand-over, after which the new leader likes to hear that this node
+        // holds no lease.
+        let patience = 2 * common.config.election_timeout;
+        let leaderless = common.led_at.is_none_or(|led_at| now.since(led_at) >= patience);
+
+        match &mut self.state {
+            State::Leading(leader) => {
+                let last_index = leader.sequencer.last_index();
+                if !common.is_safe(last_index) {
+                    leader.sequencer.hurry(last_index);
+                    return StopStep::Wait;
+                }
+                let was_leading = leader.lease.holds(now);
+                leader.lease.give_up();
+                match leader.successor(now, &common.config) {
+                    Some(successor) if was_leading => StopStep::HandOver(successor),
+                    Some(_) if !leaderless => StopStep::Wait,
+                    _ => StopStep::Stop,
+                }
+            }
+            State::Following(follower) if follower.may_stop => StopStep::Stop,
+            _ if leaderless => StopStep::Stop,
+            _ => StopStep::Wait,
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Keys, writes, and the batches in which writes travel.
+
+use std::fmt;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::Index;
+
+pub const MAX_KEY_BYTES: usize = 4096;
+pub const MAX_VALUE_BYTES: usize = 4 << 20;
+
+/// From 1 to [`MAX_KEY_BYTES`] arbitrary bytes.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(try_from = "Bytes")]
+pub struct Key(Bytes);
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidKey {
+    #[error("the key is empty")]
+    Empty,
+    #[error("the key has {0} bytes, and the limit is {MAX_KEY_BYTES}")]
+    TooLong(usize),
+}
+
+impl Key {
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl TryFrom<Bytes> for Key {
+    type Error = InvalidKey;
+
+    fn try_from(bytes: Bytes) -> Result<Self, InvalidKey> {
+        match bytes.len() {
+            0 => Err(InvalidKey::Empty),
+            1..=MAX_KEY_BYTES => Ok(Self(bytes)),
+            length => Err(InvalidKey::TooLong(length)),
+        }
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "\"{}\"", self.0.escape_ascii())
+    }
+}
+
+/// A value with its update-index.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Stored {
+    pub index: Index,
+    pub value: Bytes,
+}
+
+/// A put, or a delete where `value` is `None`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Write {
+    pub key: Key,
+    pub value: Option<Bytes>,
+}
+
+impl Write {
+    /// Roughly the memory that holding this write takes, so that tiny writes count too.
+    pub fn weight(&self) -> usize {
+        const BOOKKEEPING_BYTES: usize = 256;
+        BOOKKEEPING_BYTES + self.key.0.len() + self.value.as_ref().map_or(0, Bytes::len)
+    }
+
+    /// What a read finds once this write has happened at `index`.
+    pub fn outcome(&self, index: Index) -> Option<Stored> {
+        self.value.clone().map(|value| Stored { index, value })
+    }
+}
+
+/// Consecutive writes of one epoch. A batch is one Raft entry.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Batch {
+    /// The index just before the first write.
+    pub previous: Index,
+    pub writes: Vec<Write>,
+}
+
+impl Batch {
+    /// The empty batch `E-0`.
+    pub fn opening(epoch: u64) -> Self {
+        Self { previous: Index::opening(epoch), writes: Vec::new() }
+    }
+
+    pub fn last_index(&self) -> Index {
+        self.previous.plus(self.writes.len())
+    }
+
+    pub fn weight(&self) -> usize {
+        self.writes.iter().map(Write::weight).sum()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Index, &Write)> {
+        self.writes.iter().enumerate().map(|(at, write)| (self.previous.plus(at + 1), write))
+    }
+}
+
+/// Leaves the writes out, since they are users' data and this goes into logs.
+impl fmt::Display for Batch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} writes up to {}", self.writes.len(), self.last_index())
+    }
+}

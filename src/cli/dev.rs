@@ -1,0 +1,199 @@
+//! `ratchet dev`: a cluster on this machine, to try things on.
+
+use std::ffi::OsString;
+use std::fmt::Write as _;
+use std::io::Write as _;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::pin::pin;
+use std::process::{ExitStatus, Stdio};
+use std::time::Duration;
+
+use clap::{ArgMatches, Args};
+use serde::Deserialize;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::process::{ChildStdin, Command};
+use tokio::task::JoinSet;
+
+use super::flags::{MAX_MEMBERS, Tuning};
+use super::{Error, signals};
+use crate::cad::NodeId;
+
+const PEER_PORT_OFFSET: u16 = 100;
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+#[derive(Args)]
+pub struct Flags {
+    /// How many nodes to run
+    #[arg(long, env = "RATCHET_NODES", default_value_t = 3)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=MAX_MEMBERS as i64))]
+    nodes: u16,
+
+    /// Where the nodes keep their data, from one run to the next
+    #[arg(long, env = "RATCHET_DATA_DIR", default_value = "ratchet-data", value_name = "DIR")]
+    data_dir: PathBuf,
+
+    /// The first node's HTTP port; the others follow it, and peer ports are 100 higher
+    #[arg(long, env = "RATCHET_PORT", default_value_t = 7401)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=65_400))]
+    port: u16,
+
+    #[command(flatten)]
+    tuning: Tuning,
+}
+
+impl Flags {
+    fn ids(&self) -> impl Iterator<Item = NodeId> + use<> {
+        1..=self.nodes.into()
+    }
+
+    fn address(&self, id: NodeId, offset: u16) -> SocketAddr {
+        (Ipv4Addr::LOCALHOST, self.port + offset + id as u16 - 1).into()
+    }
+
+    fn command(&self, id: NodeId, matches: &ArgMatches) -> std::io::Result<Command> {
+        let peer = |id| format!("{id}={}", self.address(id, PEER_PORT_OFFSET));
+        let mut data_dir = OsString::from("--data-dir=");
+        data_dir.push(self.data_dir.join(format!("node-{id}")));
+
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(["serve", "--supervised", &format!("--id={id}")]).arg(data_dir);
+        command.arg(format!("--listen={}", self.address(id, 0)));
+        command.arg(format!("--peer-listen={}", self.address(id, PEER_PORT_OFFSET)));
+        command.arg(format!("--peers={}", self.ids().map(peer).collect::<Vec<_>>().join(",")));
+        for flag in Tuning::augment_args(clap::Command::new("")).get_arguments() {
+            let value = matches.get_raw(flag.get_id().as_str()).and_then(|mut raw| raw.next());
+            if let Some((name, value)) = flag.get_long().zip(value) {
+                command.arg(format!("--{name}")).arg(value);
+            }
+        }
+        command.stdin(Stdio::piped());
+        Ok(command)
+    }
+}
+
+#[derive(Default)]
+struct Nodes {
+    /// A node stops when its input ends, even if this process is killed.
+    inputs: Vec<ChildStdin>,
+    exits: JoinSet<(NodeId, std::io::Result<ExitStatus>)>,
+}
+
+impl Nodes {
+    /// Returns the process id.
+    fn start(&mut self, id: NodeId, mut command: Command) -> std::io::Result<u32> {
+        let mut child = command.spawn()?;
+        let pid = child.id().unwrap_or_default();
+        self.inputs.extend(child.stdin.take());
+        self.exits.spawn(async move { (id, child.wait().await) });
+        Ok(pid)
+    }
+
+    /// `Err` describes a node that failed. `None` once no node is left.
+    async fn next_exit(&mut self) -> Option<Result<(), String>> {
+        Some(match self.exits.join_next().await?.ok()? {
+            (_, Ok(status)) if status.success() => Ok(()),
+            (id, Ok(status)) => Err(format!("node {id} ended with {status}")),
+            (id, Err(error)) => Err(format!("lost track of node {id}: {error}")),
+        })
+    }
+
+    async fn stop(mut self) -> Result<(), String> {
+        self.inputs.clear();
+        let mut outcome = Ok(());
+        while let Some(exit) = self.next_exit().await {
+            outcome = outcome.and(exit);
+        }
+        outcome
+    }
+}
+
+pub fn run(flags: Flags, matches: &ArgMatches) -> Result<(), Error> {
+    // Found here, a mistake is reported once rather than by each node.
+    let config = flags.tuning.config(1, flags.ids().collect())?;
+    for address in flags.ids().flat_map(|id| [0, PEER_PORT_OFFSET].map(|it| flags.address(id, it)))
+    {
+        TcpListener::bind(address)
+            .map_err(|error| format!("cannot listen on {address}: {error}; try another --port"))?;
+    }
+
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(async {
+        let mut nodes = Nodes::default();
+        let outcome = supervise(&flags, matches, config.active_set_size, &mut nodes).await;
+        let stopped = nodes.stop().await;
+        outcome.and(stopped.map_err(Into::into))
+    })
+}
+
+async fn supervise(
+    flags: &Flags,
+    matches: &ArgMatches,
+    active_set_size: usize,
+    nodes: &mut Nodes,
+) -> Result<(), Error> {
+    let mut signal = pin!(signals::stop_signal()?);
+    let mut banner = String::from("\n");
+    for id in flags.ids() {
+        let pid = nodes.start(id, flags.command(id, matches)?)?;
+        writeln!(banner, "node {id}  http://{}  pid {pid}", flags.address(id, 0))?;
+    }
+    let url = format!("http://{}/v1/kv/greeting", flags.address(1, 0));
+    writeln!(
+        banner,
+        "\nThe data is in {}. Ctrl-C stops the cluster. Try:\n",
+        flags.data_dir.display()
+    )?;
+    writeln!(banner, "  curl -X PUT -d hello {url}\n  curl {url}\n")?;
+
+    tokio::select! {
+        biased;
+        () = &mut signal => return Ok(()),
+        Some(exit) = nodes.next_exit() => return Ok(exit?),
+        () = formed(flags, active_set_size) => {}
+    }
+    let _ = std::io::stdout().write_all(banner.as_bytes());
+
+    loop {
+        tokio::select! {
+            biased;
+            () = &mut signal => return Ok(()),
+            exit = nodes.next_exit() => match exit {
+                Some(Ok(())) => {}
+                Some(Err(how)) => drop(writeln!(std::io::stderr(), "{how}")),
+                None => return Err("no node is left".into()),
+            },
+        }
+    }
+}
+
+async fn formed(flags: &Flags, active_set_size: usize) {
+    loop {
+        let mut statuses = Vec::new();
+        for id in flags.ids() {
+            statuses.extend(status(flags.address(id, 0)).await.filter(|it| it.leader.is_some()));
+        }
+        let active = statuses.iter().filter(|status| status.active).count();
+        if statuses.len() == usize::from(flags.nodes)
+            && active >= active_set_size.min(statuses.len())
+        {
+            return;
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+#[derive(Deserialize)]
+struct Status {
+    leader: Option<NodeId>,
+    active: bool,
+}
+
+async fn status(address: SocketAddr) -> Option<Status> {
+    let (mut stream, mut reply) = (TcpStream::connect(address).await.ok()?, String::new());
+    let request = format!("GET /v1/status HTTP/1.0\r\nHost: {address}\r\n\r\n");
+    stream.write_all(request.as_bytes()).await.ok()?;
+    stream.read_to_string(&mut reply).await.ok()?;
+    serde_json::from_str(reply.split_once("\r\n\r\n")?.1).ok()
+}

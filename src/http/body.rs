@@ -1,0 +1,83 @@
+//! Values on their way in and out, within a bound on memory.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::Problem;
+use crate::cad::MAX_VALUE_BYTES;
+
+const BUDGET_BYTES: usize = 256 << 20;
+/// Bounded by the number of connections instead, so that stalled large ones cannot starve them.
+const SMALL_VALUE_BYTES: usize = 16 << 10;
+
+/// The memory that slow clients can tie up in large values.
+pub struct Budget(Arc<Semaphore>);
+
+/// Part of the budget, returned when dropped.
+#[derive(Default)]
+pub struct Share(Option<OwnedSemaphorePermit>);
+
+struct Outgoing {
+    value: Bytes,
+    _share: Share,
+}
+
+impl AsRef<[u8]> for Outgoing {
+    fn as_ref(&self) -> &[u8] {
+        &self.value
+    }
+}
+
+impl Budget {
+    pub fn new() -> Self {
+        Self(Arc::new(Semaphore::new(BUDGET_BYTES)))
+    }
+
+    fn cover(&self, share: &mut Share, length: usize) -> Result<(), Problem> {
+        if length > SMALL_VALUE_BYTES {
+            let held = share.0.as_ref().map_or(0, OwnedSemaphorePermit::num_permits);
+            let more = self.0.clone().try_acquire_many_owned((length - held) as u32);
+            let more = more.map_err(|_| Problem::Overloaded("large values in transit"))?;
+            match &mut share.0 {
+                Some(held) => held.merge(more),
+                None => share.0 = Some(more),
+            }
+        }
+        Ok(())
+    }
+
+    /// Copies, since a slice would keep the connection's whole buffer alive for as long as the
+    /// value is cached. Memory is taken as bytes arrive, not as they are announced.
+    pub async fn receive(&self, mut body: Incoming) -> Result<(Bytes, Share), Problem> {
+        if body.size_hint().lower() > MAX_VALUE_BYTES as u64 {
+            return Err(Problem::ValueTooLarge);
+        }
+        let (mut value, mut share) = (Vec::new(), Share::default());
+        while !body.is_end_stream()
+            && let Some(frame) = body.frame().await
+        {
+            let Ok(data) = frame.map_err(|_| Problem::InvalidBody)?.into_data() else { continue };
+            let length = value.len() + data.len();
+            if length > MAX_VALUE_BYTES {
+                return Err(Problem::ValueTooLarge);
+            }
+            self.cover(&mut share, length)?;
+            value.extend_from_slice(&data);
+        }
+        Ok((value.into_boxed_slice().into(), share))
+    }
+
+    /// The value counts against the budget until the client has taken it.
+    pub fn send(&self, value: Bytes) -> Result<Bytes, Problem> {
+        let mut share = Share::default();
+        self.cover(&mut share, value.len())?;
+        Ok(match share.0 {
+            Some(_) => Bytes::from_owner(Outgoing { value, _share: share }),
+            None => value,
+        })
+    }
+}

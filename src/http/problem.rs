@@ -1,0 +1,115 @@
+//! Errors, as `application/problem+json` (RFC 9457). Each `detail` names a cause and a remedy.
+
+use hyper::StatusCode;
+use hyper::header::{ALLOW, HeaderValue, RETRY_AFTER};
+use serde_json::json;
+
+use super::{Response, guarded_response};
+use crate::cad::{InvalidKey, MAX_KEY_BYTES, MAX_VALUE_BYTES, Refusal};
+use crate::node::Failure;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("there is no such key")]
+    NotFound,
+    #[error("there is no such route; keys are under /v1/kv/, and the node's state is /v1/status")]
+    NoSuchRoute,
+    #[error("this route takes only {0}")]
+    MethodNotAllowed(&'static str),
+    #[error("the key is empty; put 1 to {MAX_KEY_BYTES} bytes after /v1/kv/")]
+    EmptyKey,
+    #[error("the key has a % that two hex digits do not follow; write a percent sign as %25")]
+    BrokenEscape,
+    #[error("the key has {0} bytes, and the limit is {MAX_KEY_BYTES}; use a shorter key")]
+    KeyTooLong(usize),
+    #[error("the value is over the limit of {MAX_VALUE_BYTES} bytes; split it over several keys")]
+    ValueTooLarge,
+    #[error("the body was cut short or badly framed, and nothing was stored; send it again")]
+    InvalidBody,
+    #[error("{0}")]
+    InvalidParameter(String),
+    #[error("{0} is not supported on writes, and nothing was changed; send the write without it")]
+    UnsupportedHeader(&'static str),
+    #[error("{0}; {remedy}", remedy = remedy(.0))]
+    Refused(Refusal),
+    #[error(
+        "this node could not reach a leader with a majority in time, and did nothing; try again, \
+         or try another node"
+    )]
+    Unavailable,
+    #[error("this node is at its limit of {0}, and did nothing; try again, or try another node")]
+    Overloaded(&'static str),
+    #[error(
+        "the leader was lost or timed out, so the write may or may not have happened; read the \
+         key to find out, or send the write again if repeating it is harmless"
+    )]
+    OutcomeUnknown,
+}
+
+fn remedy(refusal: &Refusal) -> &'static str {
+    match refusal {
+        Refusal::Lost(_) => "write it again",
+        Refusal::Forgotten(_) => "read without `after`",
+        Refusal::NeverIssued(_) => "give `after` an index that a write to this cluster returned",
+    }
+}
+
+impl Problem {
+    fn status_and_code(&self) -> (StatusCode, &'static str) {
+        match self {
+            Self::NotFound => (StatusCode::NOT_FOUND, "not_found"),
+            Self::NoSuchRoute => (StatusCode::NOT_FOUND, "no_such_route"),
+            Self::MethodNotAllowed(_) => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
+            Self::EmptyKey | Self::BrokenEscape => (StatusCode::BAD_REQUEST, "invalid_key"),
+            Self::KeyTooLong(_) => (StatusCode::URI_TOO_LONG, "key_too_long"),
+            Self::ValueTooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "value_too_large"),
+            Self::InvalidBody => (StatusCode::BAD_REQUEST, "invalid_body"),
+            Self::InvalidParameter(_) => (StatusCode::BAD_REQUEST, "invalid_parameter"),
+            Self::UnsupportedHeader(_) => (StatusCode::BAD_REQUEST, "unsupported_header"),
+            Self::Refused(Refusal::Lost(_)) => (StatusCode::GONE, "write_lost"),
+            Self::Refused(Refusal::Forgotten(_)) => (StatusCode::GONE, "history_compacted"),
+            Self::Refused(Refusal::NeverIssued(_)) => (StatusCode::BAD_REQUEST, "unknown_index"),
+            Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+            Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
+            Self::OutcomeUnknown => (StatusCode::GATEWAY_TIMEOUT, "outcome_unknown"),
+        }
+    }
+
+    pub fn into_response(self) -> Response {
+        let (status, code) = self.status_and_code();
+        let problem = json!({
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "code": code,
+            "detail": self.to_string(),
+        });
+        let mut response = guarded_response("application/problem+json", format!("{problem}\n"));
+        *response.status_mut() = status;
+        if let Self::MethodNotAllowed(methods) = self {
+            response.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
+        }
+        if status == StatusCode::SERVICE_UNAVAILABLE {
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
+        }
+        response
+    }
+}
+
+impl From<Failure> for Problem {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Unavailable => Self::Unavailable,
+            Failure::Unknown => Self::OutcomeUnknown,
+            Failure::Refused(refusal) => Self::Refused(refusal),
+        }
+    }
+}
+
+impl From<InvalidKey> for Problem {
+    fn from(invalid: InvalidKey) -> Self {
+        match invalid {
+            InvalidKey::Empty => Self::EmptyKey,
+            InvalidKey::TooLong(length) => Self::KeyTooLong(length),
+        }
+    }
+}

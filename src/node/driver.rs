@@ -1,0 +1,74 @@
+//! The tasks that give the replica its turns.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use super::{Node, clock};
+use crate::cad::{NodeId, Role, Status};
+use crate::store::Directory;
+
+pub async fn run(node: Arc<Node>) {
+    let mut reported = node.status();
+    loop {
+        let (status, batch, due_at) = node.replica.update(|replica, now| {
+            let status = replica.tick(now).then(|| replica.status(now));
+            (status, replica.cut(now), replica.due_at())
+        });
+        if let Some(batch) = batch {
+            node.consensus.propose(batch).await;
+        }
+        if let Some(status) = status {
+            // Requests check their deadlines as they wake, and so need no timers of their own.
+            node.replica.wake_all();
+            if !node.stopping.load(Ordering::Relaxed) {
+                report(&reported, &status);
+            }
+            reported = status;
+        }
+        tokio::select! {
+            biased;
+            () = node.replica.alarm.notified() => {}
+            () = sleep(due_at.since(clock::now())) => {}
+        }
+    }
+}
+
+fn report(before: &Status, now: &Status) {
+    let epoch = now.epoch;
+    if (before.leader, before.epoch) != (now.leader, epoch) {
+        match (now.role, now.leader) {
+            (Role::Leader, _) => info!("leading epoch {epoch}"),
+            (_, Some(leader)) => info!("following node {leader} in epoch {epoch}"),
+            (_, None) if before.leader.is_some() => warn!("there is no leader within reach"),
+            (_, None) => {}
+        }
+    } else if now.role == Role::Leader {
+        let only_in = |set: &[NodeId], other: &[NodeId]| {
+            set.iter().copied().filter(|id| !other.contains(id)).collect::<Vec<_>>()
+        };
+        for id in only_in(&before.active_set, &now.active_set) {
+            info!("removed node {id} from the active set");
+        }
+        for id in only_in(&now.active_set, &before.active_set) {
+            info!("admitted node {id} to the active set");
+        }
+    }
+}
+
+/// Keeps the node from campaigning until it may vote, since a campaign is a vote for itself.
+pub async fn join_elections(node: Arc<Node>, directory: Arc<Directory>) {
+    let config = &node.settings.config;
+    while !node.replica.update(|replica, now| replica.may_vote(now)) {
+        sleep(config.tick_interval()).await;
+    }
+    if config.members.len() > 1 {
+        // Nodes that were started together would otherwise split the vote.
+        sleep(config.election_timeout.mul_f64(fastrand::f64() / 2.0)).await;
+    }
+    // Under the lock, so as not to undo the order to stop.
+    node.replica.update(|_, _| node.consensus.campaign(!node.stopping.load(Ordering::Relaxed)));
+    directory.on_vote_hold_passed().await;
+}

@@ -1,0 +1,82 @@
+//! The replica behind its one lock, and the waking of those who wait for it.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::sync::futures::Notified;
+
+use super::clock;
+use crate::cad::{Message, NodeId, Progress, Replica, Time, Wait};
+use crate::peer::Link;
+use crate::raft::Host;
+
+const WAITS: [Wait; 3] = [Wait::Durable, Wait::Majority, Wait::Leadership];
+
+struct Guarded {
+    replica: Replica,
+    progress: Progress,
+    due_at: Time,
+}
+
+pub struct SharedReplica {
+    guarded: Mutex<Guarded>,
+    links: BTreeMap<NodeId, Link<Message, ()>>,
+    waiters: [Notify; WAITS.len()],
+    /// Rung when the replica has work earlier than it last said.
+    pub alarm: Notify,
+}
+
+impl SharedReplica {
+    pub fn new(replica: Replica, links: BTreeMap<NodeId, Link<Message, ()>>) -> Self {
+        let guarded = Guarded { replica, progress: Progress::default(), due_at: Time::ZERO };
+        Self { guarded: guarded.into(), links, waiters: Default::default(), alarm: Notify::new() }
+    }
+
+    pub fn update<T>(&self, event: impl FnOnce(&mut Replica, Time) -> T) -> T {
+        let mut guarded = self.guarded.lock();
+        // Read under the lock: a time from before the wait for it could extend a lease.
+        let now = clock::now();
+        let outcome = event(&mut guarded.replica, now);
+
+        for (to, message) in guarded.replica.messages() {
+            if let Some(link) = self.links.get(&to) {
+                link.tell(&message);
+            }
+        }
+        let (progress, due_at) = (guarded.replica.progress(now), guarded.replica.due_at());
+        let earlier = std::mem::replace(&mut guarded.progress, progress);
+        let sooner = due_at < std::mem::replace(&mut guarded.due_at, due_at);
+        drop(guarded);
+
+        if sooner {
+            self.alarm.notify_one();
+        }
+        if progress != earlier {
+            for wait in WAITS.into_iter().filter(|&wait| progress.may_end(&earlier, wait)) {
+                self.waiters[wait as usize].notify_waiters();
+            }
+        }
+        outcome
+    }
+
+    /// Ends at the next progress of this kind, or the next tick. Called inside [`Self::update`],
+    /// it misses nothing that follows the decision to wait.
+    pub fn progress(&self, wait: Wait) -> Notified<'_> {
+        self.waiters[wait as usize].notified()
+    }
+
+    pub fn wake_all(&self) {
+        self.waiters.iter().for_each(Notify::notify_waiters);
+    }
+}
+
+impl Host for SharedReplica {
+    fn now(&self) -> Time {
+        clock::now()
+    }
+
+    fn dispatch(&self, event: &mut dyn FnMut(&mut Replica, Time)) {
+        self.update(event);
+    }
+}

@@ -1,0 +1,96 @@
+//! A connection that is dialled again whenever it breaks.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::watch;
+use tracing::{info, warn};
+
+use super::{Connection, Error, Lane, NotSent, Peers, Pending};
+use crate::cad::NodeId;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// Nodes start and restart at slightly different times, which is not worth a warning.
+const QUIET_OUTAGE: Duration = Duration::from_secs(2);
+
+type Current<Request, Reply> = Option<Arc<Connection<Request, Reply>>>;
+
+pub struct Link<Request, Reply>(watch::Receiver<Current<Request, Reply>>);
+
+impl<Request, Reply> Clone for Link<Request, Reply> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<Request, Reply> Link<Request, Reply>
+where
+    Request: Serialize + 'static,
+    Reply: DeserializeOwned + Send + 'static,
+{
+    pub(super) fn start(peers: Arc<Peers>, to: NodeId, lane: Lane) -> Self {
+        let (current, link) = watch::channel(None);
+        tokio::spawn(Self::keep_up(peers, to, lane, current));
+        Self(link)
+    }
+
+    async fn keep_up(
+        peers: Arc<Peers>,
+        to: NodeId,
+        lane: Lane,
+        current: watch::Sender<Current<Request, Reply>>,
+    ) {
+        let (mut pause, mut down_since, mut warned) = (FIRST_PAUSE, Instant::now(), false);
+        loop {
+            let error = match Connection::dial(&peers, to, lane).await {
+                Err(error) => error,
+                Ok((connection, traffic)) => {
+                    if std::mem::take(&mut warned) {
+                        info!("reached node {to}");
+                    }
+                    current.send_replace(Some(connection));
+                    let error = traffic.await;
+                    current.send_replace(None);
+                    (pause, down_since) = (FIRST_PAUSE, Instant::now());
+                    error
+                }
+            };
+            let address = &peers.addresses[&to];
+            match error {
+                Error::Refused(why) => {
+                    peers.complain(format!("refusing node {to} at {address}: {why}"));
+                }
+                // One lane speaks for all.
+                _ if lane != Lane::Control || warned || down_since.elapsed() < QUIET_OUTAGE => {}
+                Error::Io(error) => {
+                    warn!("cannot reach node {to} at {address}: {error}");
+                    warned = true;
+                }
+            }
+            tokio::time::sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
+    }
+
+    pub fn call(&self, request: &Request) -> Result<Pending<Reply>, NotSent> {
+        self.0.borrow().as_ref().ok_or(NotSent)?.call(request)
+    }
+
+    /// For a request that may be lost.
+    pub fn tell(&self, request: &Request) {
+        if let Some(connection) = &*self.0.borrow() {
+            connection.tell(request);
+        }
+    }
+
+    /// Waits a moment for the link to be up, so that a caller may retry at once.
+    pub async fn ready(&mut self) -> Result<(), NotSent> {
+        match tokio::time::timeout(LONGEST_PAUSE, self.0.wait_for(Option::is_some)).await {
+            Ok(Ok(_)) => Ok(()),
+            _ => Err(NotSent),
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! Sends Raft's requests, and tells the replica which of them were confirmed.
+//!
+//! openraft keeps confirmation times of its own, but lets one reply stand for requests that were
+//! sent after it. A leader waking from a pause could renew its lease that way. Here each reply
+//! confirms only its own request.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, FuturesOrdered};
+use futures_util::{FutureExt, Stream, StreamExt};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{Backoff, RPCOption};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendError,
+    StreamAppendResult, TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use openraft::{AnyError, EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+
+use super::compaction::Transfers;
+use super::messages::{Append, Ballot, Reply, Request};
+use super::state_machine::SnapshotData;
+use super::{Host, Types, snapshot};
+use crate::cad::NodeId;
+use crate::peer::{Lane, Link, Peers};
+use crate::store::{Entry, State};
+
+/// What may be on its way to one follower, which bounds the memory of both ends.
+const WINDOW_WEIGHT: usize = 8 << 20;
+const WINDOW_REQUESTS: usize = 256;
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+type Outcome<T> = Result<T, RPCError<Types>>;
+type Appended = Outcome<StreamAppendResult<Types>>;
+
+fn unreachable(cause: impl Display) -> Unreachable<Types> {
+    Unreachable::new(&AnyError::error(cause))
+}
+
+struct Shared {
+    host: Arc<dyn Host>,
+    peers: Arc<Peers>,
+    state: Arc<State>,
+    transfers: Transfers,
+}
+
+pub struct Network {
+    shared: Arc<Shared>,
+    log: BTreeMap<NodeId, Link<Request, Reply>>,
+    control: BTreeMap<NodeId, Link<Request, Reply>>,
+}
+
+impl Network {
+    pub fn new(host: Arc<dyn Host>, peers: Arc<Peers>, state: Arc<State>) -> Self {
+        let (log, control) = (peers.links(Lane::Log), peers.links(Lane::Control));
+        let shared = Arc::new(Shared { host, peers, state, transfers: Transfers::default() });
+        Self { shared, log, control }
+    }
+
+    pub fn transfers(&self) -> Transfers {
+        self.shared.transfers.clone()
+    }
+
+    fn client(&self, to: NodeId, heartbeats: bool) -> Client {
+        let links = self.log.get(&to).cloned().zip(self.control.get(&to).cloned());
+        let links = links.map(|(log, control)| Links { log, control });
+        Client { shared: self.shared.clone(), to, links, heartbeats }
+    }
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Client;
+
+    async fn new_client(&mut self, to: NodeId, _: &EmptyNode) -> Client {
+        self.client(to, false)
+    }
+
+    async fn new_heartbeat_client(&mut self, to: NodeId, _: &EmptyNode) -> Client {
+        self.client(to, true)
+    }
+}
+
+struct Links {
+    log: Link<Request, Reply>,
+    control: Link<Request, Reply>,
+}
+
+pub struct Client {
+    shared: Arc<Shared>,
+    to: NodeId,
+    /// `None` for a member whose address this node was not given.
+    links: Option<Links>,
+    heartbeats: bool,
+}
+
+impl Client {
+    fn links(&mut self) -> Result<&mut Links, Unreachable<Types>> {
+        self.links.as_mut().ok_or_else(|| unreachable("no address"))
+    }
+
+    async fn call(&mut self, request: Request) -> Outcome<Reply> {
+        let pending = self.links()?.control.call(&request).map_err(unreachable)?;
+        let reply = pending.await.map_err(unreachable)?;
+        Ok(Some(reply).filter(Reply::is_possible).ok_or_else(|| unreachable("a bad reply"))?)
+    }
+
+    async fn ask_for_vote(
+        &mut self,
+        kind: fn(Ballot) -> Request,
+        request: VoteRequest<Types>,
+    ) -> Outcome<VoteResponse<Types>> {
+        let ballot = Ballot {
+            vote: request.vote.into(),
+            last: request.last_log_id.map(Into::into),
+            handed_over: request.leadership_transfer,
+        };
+        match self.call(kind(ballot)).await? {
+            Reply::Voted { vote, granted, last } => {
+                Ok(VoteResponse::new(VoteOf::<Types>::from(vote), last.map(Into::into), granted))
+            }
+            _ => Err(unreachable("it does not vote yet").into()),
+        }
+    }
+
+    /// Sends at once. Returns the request's weight, and the wait for its reply.
+    fn send(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+    ) -> (usize, impl Future<Output = Appended> + use<>) {
+        let (vote, previous) = (request.vote, request.prev_log_id);
+        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
+        let entries: Vec<Entry> = request.entries.into_iter().map(Into::into).collect();
+        let weight = entries.iter().map(Entry::weight).sum();
+        let request = Request::Append(Append {
+            vote: vote.into(),
+            previous: previous.map(Into::into),
+            committed: request.leader_commit.map(Into::into),
+            entries,
+        });
+
+        let (host, to, heartbeats) = (self.shared.host.clone(), self.to, self.heartbeats);
+        let sent_at = host.now();
+        let pending = self.links().and_then(|links| {
+            let link = if heartbeats { &links.control } else { &links.log };
+            link.call(&request).map_err(unreachable)
+        });
+        let reply = async move {
+            let reply = pending?.await.map_err(unreachable)?;
+            let (report, outcome) = match (&reply, previous) {
+                (&Reply::Accepted(report), _) => (report, Ok(last)),
+                (&Reply::Conflict(report), Some(id)) => {
+                    (report, Err(StreamAppendError::Conflict(id)))
+                }
+                (&Reply::Outvoted(higher), _) if reply.is_possible() => {
+                    return Ok(Err(StreamAppendError::HigherVote(higher.into())));
+                }
+                _ => return Err(unreachable("it is not taking entries").into()),
+            };
+            let epoch = vote.leader_id.term;
+            host.update(|replica, now| replica.on_confirmed(now, to, epoch, sent_at, report));
+            Ok(outcome)
+        };
+        (weight, reply)
+    }
+
+    /// openraft gives up on a heartbeat after one interval, but a late reply still confirms.
+    async fn heartbeat(&mut self, request: AppendEntriesRequest<Types>) -> Appended {
+        tokio::spawn(self.send(request).1).await.map_err(unreachable)?
+    }
+
+    fn pipeline<'s>(
+        &'s mut self,
+        requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 's,
+    ) -> BoxStream<'s, Appended> {
+        let (mut requests, mut replies, mut weight) = (requests.fuse(), FuturesOrdered::new(), 0);
+        Box::pin(stream::poll_fn(move |context| {
+            use std::task::Poll::{Pending, Ready};
+            while weight < WINDOW_WEIGHT && replies.len() < WINDOW_REQUESTS {
+                let Ready(Some(request)) = requests.poll_next_unpin(context) else { break };
+                let (sent, reply) = self.send(request);
+                weight += sent;
+                replies.push_back(reply.map(move |outcome| (sent, outcome)));
+            }
+            match replies.poll_next_unpin(context) {
+                Ready(Some((sent, outcome))) => {
+                    weight -= sent;
+                    Ready(Some(outcome))
+                }
+                Ready(None) if requests.is_done() => Ready(None),
+                _ => Pending,
+            }
+        }))
+    }
+}
+
+impl RaftNetworkV2<Types> for Client {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Outcome<AppendEntriesResponse<Types>> {
+        Ok(match self.send(request).1.await? {
+            Ok(_) => AppendEntriesResponse::Success,
+            Err(StreamAppendError::Conflict(_)) => AppendEntriesResponse::Conflict,
+            Err(StreamAppendError::HigherVote(vote)) => AppendEntriesResponse::HigherVote(vote),
+        })
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        mut requests: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, Outcome<BoxStream<'s, Appended>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        Box::pin(async move {
+            if self.heartbeats {
+                let request = requests.next().await.ok_or_else(|| unreachable("no heartbeat"))?;
+                return Ok(stream::iter([self.heartbeat(request).await]).boxed());
+            }
+            // Taking a request reads the log, which is wasted on a follower that is down.
+            self.links()?.log.ready().await.map_err(unreachable)?;
+            Ok(self.pipeline(requests))
+        })
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Outcome<VoteResponse<Types>> {
+        self.ask_for_vote(Request::PreVote, request).await
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Outcome<VoteResponse<Types>> {
+        self.ask_for_vote(Request::Vote, request).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Outcome<TransferLeaderResponse<Types>> {
+        let request = Request::HandOver {
+            vote: (*request.from_leader()).into(),
+            successor: *request.to_node_id(),
+            last: request.last_log_id().copied().map(Into::into),
+        };
+        match self.call(request).await? {
+            Reply::Done => Ok(Ok(())),
+            _ => Err(unreachable("it cannot take over").into()),
+        }
+    }
+
+    /// Sends the state as it is now, which is no older than openraft expects.
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        _: SnapshotOf<Types, SnapshotData>,
+        cancelled: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let send = async {
+            self.links()?.log.ready().await.map_err(unreachable)?;
+            let Shared { peers, state, transfers, .. } = &*self.shared;
+            let _transfer = transfers.begin();
+            snapshot::send(peers, self.to, vote.into(), state).await.map_err(unreachable)
+        };
+        tokio::select! {
+            theirs = send => Ok(SnapshotResponse::new(theirs?.into())),
+            closed = cancelled => Err(closed.into()),
+        }
+    }
+
+    fn backoff(&self) -> Option<Backoff> {
+        Some(Backoff::new(std::iter::repeat(RETRY_PAUSE)))
+    }
+}

@@ -1,0 +1,102 @@
+//! A snapshot's way from the leader to a follower, on a connection of its own.
+
+use std::sync::Arc;
+
+use openraft::Snapshot;
+use tokio::sync::{Mutex, MutexGuard};
+
+use super::Consensus;
+use super::messages::{Reply, SnapshotPart};
+use super::state_machine::SnapshotData;
+use crate::cad::NodeId;
+use crate::peer::{self, Connection, Incoming, Lane, Peers};
+use crate::store::{Chunk, Import, State, Vote};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error(transparent)]
+    Connection(#[from] peer::Error),
+    #[error("the follower did not take the snapshot")]
+    NotTaken,
+}
+
+/// Returns the follower's vote.
+pub async fn send(
+    peers: &Peers,
+    to: NodeId,
+    vote: Vote,
+    state: &Arc<State>,
+) -> Result<Vote, Failure> {
+    let (connection, traffic) = Connection::dial(peers, to, Lane::Snapshot).await?;
+    let offer = async |chunk| connection.call(&SnapshotPart { vote, chunk }).ok()?.await.ok();
+    let transfer = async {
+        // An empty chunk first, so that nothing is exported for a follower that is busy.
+        let Reply::Done = offer(Chunk::Values(Vec::new())).await? else { return None };
+        tracing::info!("sending a snapshot to node {to}");
+        let mut chunks = state.export().await;
+        loop {
+            let chunk = chunks.recv().await?;
+            let last = matches!(chunk, Chunk::Last(_));
+            match offer(chunk).await? {
+                Reply::Done if last => return Some(vote),
+                Reply::Done => {}
+                reply @ Reply::Outvoted(higher) if reply.is_possible() => {
+                    // openraft would take any other vote for a success.
+                    return (higher.term > vote.term).then_some(higher);
+                }
+                _ => return None,
+            }
+        }
+    };
+    tokio::select! {
+        theirs = transfer => theirs.ok_or(Failure::NotTaken),
+        error = traffic => Err(error.into()),
+    }
+}
+
+enum Reception<'a> {
+    Waiting,
+    Importing(Import, MutexGuard<'a, ()>),
+    Over,
+}
+
+impl Consensus {
+    pub async fn receive_snapshot(&self, incoming: Incoming) -> peer::Error {
+        let (from, reception) = (incoming.from, &Mutex::new(Reception::Waiting));
+        let handle = |part: SnapshotPart| async move {
+            part.check(from)?;
+            Ok(self.receive(part, &mut *reception.lock().await).await.unwrap_or(Reply::NotNow))
+        };
+        incoming.serve(handle).await
+    }
+
+    async fn receive<'a>(
+        &'a self,
+        SnapshotPart { vote, chunk }: SnapshotPart,
+        reception: &mut Reception<'a>,
+    ) -> Option<Reply> {
+        let (import, turn) = match std::mem::replace(reception, Reception::Over) {
+            Reception::Waiting => {
+                let turn = self.importing.try_lock().ok()?;
+                (self.state.start_import().await, turn)
+            }
+            Reception::Importing(import, turn) => (import, turn),
+            Reception::Over => return None,
+        };
+        match chunk {
+            Chunk::Values(values) => {
+                import.add(values).await;
+                *reception = Reception::Importing(import, turn);
+                Some(Reply::Done)
+            }
+            Chunk::Last(applied) => {
+                let meta = applied.clone().into();
+                let snapshot = SnapshotData::Imported(Box::new(import.finish(applied).await));
+                let install =
+                    self.raft.install_full_snapshot(vote.into(), Snapshot { meta, snapshot });
+                let ours = Vote::from(install.await.ok()?.vote);
+                Some(if ours == vote { Reply::Done } else { Reply::Outvoted(ours) })
+            }
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! One RocksDB database of encoded records.
+
+use std::fmt::Display;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{fs, thread};
+
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode,
+    ErrorKind, LogLevel, Options, ReadOptions, WriteBatch, WriteOptions,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Error;
+use crate::codec;
+
+/// Read by every RocksDB that Ratchet links against, so each build opens the others' data.
+const TABLE_FORMAT_VERSION: i32 = 5;
+
+#[derive(Clone)]
+pub enum Kind {
+    /// Every write is fsynced.
+    Log,
+    /// Writes are on disk only after [`Database::flush`].
+    State(BlockCache),
+}
+
+#[derive(Clone)]
+pub struct BlockCache(Cache);
+
+impl BlockCache {
+    pub fn new(bytes: usize) -> Self {
+        Self(Cache::new_lru_cache(bytes))
+    }
+}
+
+/// Changes that happen all together or not at all.
+#[derive(Default)]
+pub struct Changes {
+    batch: WriteBatch,
+    scratch: Vec<u8>,
+}
+
+impl Changes {
+    /// Returns the length of the record.
+    pub fn put(&mut self, key: &[u8], record: &impl Serialize) -> usize {
+        self.scratch.clear();
+        codec::append(record, &mut self.scratch);
+        self.batch.put(key, &self.scratch);
+        self.scratch.len()
+    }
+
+    pub fn delete(&mut self, key: &[u8]) {
+        self.batch.delete(key);
+    }
+
+    pub fn delete_range(&mut self, start: &[u8], end: &[u8]) {
+        self.batch.delete_range(start, end);
+    }
+}
+
+pub struct Database {
+    /// `None` only while it is dropped.
+    engine: Option<DB>,
+    path: PathBuf,
+    kind: Kind,
+    disposable: AtomicBool,
+}
+
+impl Database {
+    pub fn create(path: PathBuf, kind: Kind) -> Result<Self, Error> {
+        let mut options = options(&kind);
+        options.create_if_missing(true);
+        options.set_error_if_exists(true);
+        Self::with(&options, path, kind)
+    }
+
+    pub fn open(path: PathBuf, kind: Kind) -> Result<Self, Error> {
+        if !path.join("CURRENT").exists() {
+            return Err(Error::Damaged { path, cause: "its files are missing".into() });
+        }
+        Self::with(&options(&kind), path, kind)
+    }
+
+    fn with(options: &Options, path: PathBuf, kind: Kind) -> Result<Self, Error> {
+        let mut database = Self { engine: None, path, kind, disposable: false.into() };
+        let engine = DB::open(options, &database.path).map_err(|error| database.failed(error))?;
+        database.engine = Some(engine);
+        Ok(database)
+    }
+
+    fn engine(&self) -> &DB {
+        self.engine.as_ref().expect("the database is open until it is dropped")
+    }
+
+    /// Whether the files go when the last user does.
+    pub fn set_disposable(&self, disposable: bool) {
+        self.disposable.store(disposable, Ordering::Relaxed);
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Error> {
+        let bytes = self.engine().get_pinned(key).map_err(|error| self.failed(error))?;
+        bytes.map(|bytes| self.decode(&bytes)).transpose()
+    }
+
+    /// Visits the keys from `start` up to but excluding `end`, as they were at one instant.
+    pub fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>, Error>,
+    ) -> Result<(), Error> {
+        let mut options = ReadOptions::default();
+        options.fill_cache(false);
+        options.set_iterate_upper_bound(end);
+        let mut cursor = self.engine().raw_iterator_opt(options);
+        cursor.seek(start);
+        while let Some((key, bytes)) = cursor.item() {
+            if visit(key, bytes)?.is_break() {
+                break;
+            }
+            cursor.next();
+        }
+        cursor.status().map_err(|error| self.failed(error))
+    }
+
+    pub fn write(&self, changes: Changes) -> Result<(), Error> {
+        let mut options = WriteOptions::default();
+        match self.kind {
+            Kind::Log => options.set_sync(true),
+            Kind::State(_) => options.disable_wal(true),
+        }
+        self.engine().write_opt(changes.batch, &options).map_err(|error| self.failed(error))
+    }
+
+    pub fn flush(&self) -> Result<(), Error> {
+        self.engine().flush().map_err(|error| self.failed(error))
+    }
+
+    pub fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, Error> {
+        codec::decode(bytes).map_err(|error| self.damaged(error))
+    }
+
+    pub fn damaged(&self, cause: impl Display) -> Error {
+        Error::Damaged { path: self.path.clone(), cause: cause.to_string() }
+    }
+
+    fn failed(&self, error: rocksdb::Error) -> Error {
+        match error.kind() {
+            ErrorKind::Corruption => self.damaged(error),
+            _ => Error::Io { path: self.path.clone(), cause: error.into_string() },
+        }
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        if *self.disposable.get_mut() {
+            // The last user may be an async task. What this leaves behind goes at the next start.
+            let (engine, path) = (self.engine.take(), self.path.clone());
+            thread::spawn(move || {
+                drop(engine);
+                fs::remove_dir_all(path)
+            });
+        }
+    }
+}
+
+fn options(kind: &Kind) -> Options {
+    let mut table = BlockBasedOptions::default();
+    table.set_format_version(TABLE_FORMAT_VERSION);
+
+    let mut options = Options::default();
+    options.set_max_write_buffer_number(3);
+    options.set_level_compaction_dynamic_level_bytes(true);
+    // Tables go out steadily, so that the log's fsync never queues behind a whole one.
+    options.set_bytes_per_sync(1 << 20);
+    options.set_log_level(LogLevel::Warn);
+    options.set_keep_log_file_num(2);
+    options.set_max_log_file_size(1 << 20);
+    options.set_max_manifest_file_size(8 << 20);
+    options.set_stats_dump_period_sec(0);
+    match kind {
+        Kind::Log => {
+            options.set_write_buffer_size(8 << 20);
+            options.set_max_open_files(64);
+            options.set_compression_type(DBCompressionType::None);
+            // The default would silently drop all that follows a damaged record.
+            options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+            table.disable_cache();
+            table.set_block_size(64 << 10);
+        }
+        Kind::State(cache) => {
+            options.set_write_buffer_size(16 << 20);
+            options.set_max_open_files(256);
+            options.set_compression_type(DBCompressionType::Lz4);
+            table.set_bloom_filter(10.0, false);
+            // Indexes and filters grow with the data, so they too live in the bounded cache.
+            table.set_block_cache(&cache.0);
+            table.set_cache_index_and_filter_blocks(true);
+            table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+            table.set_partition_filters(true);
+        }
+    }
+    options.set_block_based_table_factory(&table);
+    options
+}

@@ -1,0 +1,119 @@
+//! Raft's records in types of our own, so that no upgrade of openraft changes a format.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::cad::{Batch, History, NodeId};
+
+/// Names an entry of the Raft log. An entry holds many writes, so this is no write's index.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    pub term: u64,
+    pub slot: u64,
+}
+
+impl Position {
+    pub fn slot_after(position: Option<Self>) -> u64 {
+        position.map_or(0, |position| position.slot.saturating_add(1))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Vote {
+    pub term: u64,
+    pub candidate: NodeId,
+    /// A majority has voted the same way.
+    pub elected: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Members {
+    /// Two sets while the membership changes, and otherwise one.
+    pub voters: Vec<BTreeSet<NodeId>>,
+    pub learners: BTreeSet<NodeId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Entry {
+    pub position: Position,
+    pub payload: Payload,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Payload {
+    Members(Members),
+    /// The first entry of each term is an empty one.
+    Batch(Arc<Batch>),
+}
+
+impl Entry {
+    pub fn batch(&self) -> Option<&Batch> {
+        match &self.payload {
+            Payload::Batch(batch) => Some(batch),
+            Payload::Members(_) => None,
+        }
+    }
+
+    /// Roughly the memory that the entry takes, which is more than its encoding does.
+    pub fn weight(&self) -> usize {
+        const BOOKKEEPING_BYTES: usize = 128;
+        BOOKKEEPING_BYTES + self.batch().map_or(0, Batch::weight)
+    }
+}
+
+/// How far the state has got, stored atomically with the keys.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Applied {
+    pub position: Option<Position>,
+    pub members: Option<(Position, Members)>,
+    pub history: History,
+}
+
+impl Applied {
+    pub fn advance(&mut self, entry: &Entry) {
+        self.position = Some(entry.position);
+        match &entry.payload {
+            Payload::Members(members) => self.members = Some((entry.position, members.clone())),
+            Payload::Batch(batch) => self.history.advance(batch.last_index()),
+        }
+    }
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+    use crate::cad::{Index, Key, Stored, Write};
+    use crate::codec::assert_golden;
+
+    pub fn key(text: &str) -> Key {
+        Key::try_from(bytes::Bytes::from(text.to_owned())).unwrap()
+    }
+
+    /// An entry with one write, whose counter is the slot.
+    pub fn entry(term: u64, slot: u64, name: &str, value: Option<&[u8]>) -> Entry {
+        let write = Write { key: key(name), value: value.map(|value| value.to_vec().into()) };
+        let batch = Batch { previous: Index::new(term, slot - 1), writes: vec![write] };
+        Entry { position: Position { term, slot }, payload: Payload::Batch(Arc::new(batch)) }
+    }
+
+    #[test]
+    fn records_keep_their_encoding() {
+        let put = entry(3, 8, "k", Some(b"v"));
+        assert_golden(&put, &[3, 8, 1, 3, 7, 1, 1, b'k', 1, 1, b'v']);
+        assert_golden(&entry(3, 8, "k", None), &[3, 8, 1, 3, 7, 1, 1, b'k', 0]);
+
+        let members = Members { voters: vec![[1, 2].into()], learners: [5].into() };
+        let founding = Entry { position: Position::default(), payload: Payload::Members(members) };
+        assert_golden(&founding, &[0, 0, 0, 1, 2, 1, 2, 1, 5]);
+
+        let mut applied = Applied::default();
+        applied.advance(&founding);
+        applied.advance(&put);
+        assert_golden(&applied, &[1, 3, 8, 1, 0, 0, 1, 2, 1, 2, 1, 5, 1, 0, 0, 3, 8]);
+
+        assert_golden(&Vote { term: 4, candidate: 2, elected: true }, &[4, 2, 1]);
+        assert_golden(&Stored { index: Index::new(3, 8), value: "v".into() }, &[3, 8, 1, b'v']);
+    }
+}

@@ -1,0 +1,159 @@
+//! Streams the state out of one node and into another, a chunk at a time.
+//!
+//! The receiver fills a new database beside its own, and switches in one atomic step. A crash or a
+//! broken connection leaves it with its old state.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+
+use super::database::{Changes, Database};
+use super::state::{APPLIED_KEY, VALUE_PREFIX, value_key, weigh};
+use super::{Applied, Error, State, on_disk};
+use crate::cad::{Key, Stored};
+
+const CHUNK_WEIGHT: usize = 2 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Chunk {
+    Values(Vec<(Key, Stored)>),
+    Last(Applied),
+}
+
+/// A snapshot on its way in. Dropping it removes its files.
+pub struct Import {
+    database: Arc<Database>,
+    generation: u64,
+}
+
+/// A complete snapshot, on disk.
+pub struct Imported {
+    import: Import,
+    pub applied: Applied,
+}
+
+impl State {
+    /// The state as of one instant, no earlier than the call.
+    pub async fn export(self: &Arc<Self>) -> mpsc::Receiver<Chunk> {
+        let (database, _) = self.start_write_back().await.await;
+        let (chunks, receiver) = mpsc::channel(1);
+        drop(on_disk(move || export(&database, &chunks)));
+        receiver
+    }
+
+    pub async fn start_import(&self) -> Import {
+        let generation = self.last_generation.fetch_add(1, Ordering::Relaxed) + 1;
+        let (path, kind) = (self.directory.state_path(generation), self.kind.clone());
+        on_disk(move || {
+            let database = Database::create(path, kind)?;
+            database.set_disposable(true);
+            Ok(Import { database: Arc::new(database), generation })
+        })
+        .await
+    }
+
+    pub async fn install(self: &Arc<Self>, Imported { import, applied }: Imported) {
+        let writing = self.writing.clone().lock_owned().await;
+        let state = self.clone();
+        on_disk(move || {
+            import.database.set_disposable(false);
+            state.directory.switch_state(import.generation)?;
+            state.replace(import.database, applied);
+            drop((state, writing));
+            Ok(())
+        })
+        .await;
+    }
+}
+
+impl Import {
+    pub async fn add(&self, values: Vec<(Key, Stored)>) {
+        let database = self.database.clone();
+        on_disk(move || {
+            let mut changes = Changes::default();
+            for (key, stored) in &values {
+                changes.put(&value_key(key), stored);
+            }
+            database.write(changes)
+        })
+        .await;
+    }
+
+    pub async fn finish(self, applied: Applied) -> Imported {
+        on_disk(move || {
+            let mut changes = Changes::default();
+            changes.put(APPLIED_KEY, &applied);
+            self.database.write(changes)?;
+            self.database.flush()?;
+            Ok(Imported { import: self, applied })
+        })
+        .await
+    }
+}
+
+/// Ends early, and without error, if the receiver goes away.
+fn export(database: &Database, chunks: &mpsc::Sender<Chunk>) -> Result<(), Error> {
+    let (mut applied, mut values, mut weight) = (None, Vec::new(), 0);
+    database.scan(APPLIED_KEY, &[VALUE_PREFIX + 1], |key, bytes| {
+        let Some(key) = key.strip_prefix(&[VALUE_PREFIX]) else {
+            applied = Some(database.decode(bytes)?);
+            return Ok(ControlFlow::Continue(()));
+        };
+        let key = Key::try_from(Bytes::copy_from_slice(key)).map_err(|it| database.damaged(it))?;
+        let stored = database.decode(bytes)?;
+        weight += weigh(&key, Some(&stored));
+        values.push((key, stored));
+        if weight >= CHUNK_WEIGHT {
+            weight = 0;
+            if chunks.blocking_send(Chunk::Values(std::mem::take(&mut values))).is_err() {
+                return Ok(ControlFlow::Break(()));
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    })?;
+    let applied = applied.ok_or_else(|| database.damaged("it is empty"))?;
+    let _ = chunks.blocking_send(Chunk::Values(values));
+    let _ = chunks.blocking_send(Chunk::Last(applied));
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::store::records::tests::{entry, key};
+    use crate::store::state::tests::open;
+
+    #[tokio::test]
+    async fn a_snapshot_is_of_one_instant_and_replaces_the_whole_state() {
+        let roots = [(); 2].map(|()| TempDir::new().unwrap());
+        let (sender, receiver) = (open(&roots[0], 1 << 20), open(&roots[1], 1 << 20));
+        let value = vec![7; 1 << 20];
+        for slot in 1..=9 {
+            sender.apply(&entry(1, slot, &slot.to_string(), Some(&value))).await;
+        }
+        receiver.apply(&entry(1, 1, "stale", Some(b"value"))).await;
+        assert!(receiver.get(&key("stale")).await.is_some());
+
+        let mut chunks = sender.export().await;
+        let import = receiver.start_import().await;
+        let applied = loop {
+            match chunks.recv().await.unwrap() {
+                Chunk::Values(values) => import.add(values).await,
+                Chunk::Last(applied) => break applied,
+            }
+            sender.apply(&entry(1, 10, "9", None)).await;
+            sender.checkpoint().await;
+        };
+        receiver.install(import.finish(applied).await).await;
+
+        assert_eq!(receiver.applied().position.unwrap().slot, 9);
+        assert_eq!(receiver.get(&key("9")).await.unwrap().value, value);
+        assert_eq!(receiver.get(&key("stale")).await, None);
+    }
+}
