@@ -1,0 +1,97 @@
+//! A request that is not understood gets an error that says what would be, and changes nothing.
+
+use crate::assert_mentions;
+use crate::support::{Cluster, Node};
+
+/// Sends bad requests to a node that holds `key`, and checks that none of them became a write.
+fn assert_harmless(requests: impl FnOnce(&Node)) {
+    let cluster = Cluster::of(1).start();
+    let node = cluster.node(1);
+    let index = node.put("key", "kept").acknowledged();
+    requests(node);
+    assert_eq!(node.status().last_index, index);
+    node.get("key").assert_value("kept");
+}
+
+#[test]
+fn a_typo_never_weakens_a_write() {
+    let levels = ["memory", "replicated", "disk"].as_slice();
+    assert_harmless(|node| {
+        for (query, choices) in [
+            ("durabilty=disk", ["durabilty", "durability"].as_slice()),
+            ("Durability=disk", &["durability"]),
+            ("durability=dsik", levels),
+            ("durability=", levels),
+            ("durability", &["durability"]),
+            ("durability=disk&durability=memory", &["durability"]),
+            ("durability=disk&sync=1", &["sync"]),
+            ("consistency=linearizable", &["durability"]),
+        ] {
+            let target = format!("key?{query}");
+            for reply in [node.put(&target, "changed"), node.delete(&target)] {
+                reply.assert_problem(400, "invalid_parameter");
+                assert_mentions(&reply.detail(), choices);
+            }
+        }
+    });
+}
+
+#[test]
+fn a_typo_never_weakens_a_read() {
+    assert_harmless(|node| {
+        for (query, choices) in [
+            ("consistancy=eventual", ["consistency", "after"].as_slice()),
+            ("consistency=strong", &["monotonic", "linearizable", "eventual"]),
+            ("durability=disk", &["consistency", "after"]),
+            ("after=", &["after"]),
+            ("after=7", &["after"]),
+            ("after=1-2-3", &["after"]),
+            ("after=1-99999999999999999999", &["after"]),
+        ] {
+            let reply = node.get(&format!("key?{query}"));
+            reply.assert_problem(400, "invalid_parameter");
+            assert_mentions(&reply.detail(), choices);
+        }
+        let reply = node.request("GET", "/v1/status?verbose=1", &[], ());
+        reply.assert_problem(400, "invalid_parameter");
+    });
+}
+
+#[test]
+fn a_condition_is_refused_rather_than_ignored() {
+    assert_harmless(|node| {
+        for condition in [("If-Match", "\"1-99\""), ("If-None-Match", "*")] {
+            let put = node.request("PUT", "/v1/kv/key", &[condition], "changed");
+            put.assert_problem(400, "unsupported_header");
+            let delete = node.request("DELETE", "/v1/kv/key", &[condition], ());
+            delete.assert_problem(400, "unsupported_header");
+        }
+    });
+}
+
+#[test]
+fn a_wrong_method_is_told_the_right_ones() {
+    assert_harmless(|node| {
+        for (method, path, allowed) in [
+            ("POST", "/v1/kv/key", ["GET", "HEAD", "PUT", "DELETE"].as_slice()),
+            ("PATCH", "/v1/kv/key", &["GET", "HEAD", "PUT", "DELETE"]),
+            ("PUT", "/v1/status", &["GET"]),
+        ] {
+            let reply = node.request(method, path, &[], "");
+            reply.assert_problem(405, "method_not_allowed");
+            assert_mentions(reply.header("allow"), allowed);
+        }
+    });
+}
+
+#[test]
+fn a_wrong_path_is_not_mistaken_for_a_missing_key() {
+    assert_harmless(|node| {
+        for path in ["/key", "/v2/kv/key", "/v1/kvkey", "//v1/kv/key"] {
+            for method in ["GET", "DELETE"] {
+                let reply = node.request(method, path, &[], ());
+                reply.assert_problem(404, "no_such_route");
+            }
+        }
+    });
+}

@@ -1,0 +1,55 @@
+//! Black-box tests: real `ratchet` processes, seen only as clients and operators see them.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod active_set;
+mod consistency;
+mod crashes;
+mod data_directory;
+mod dev;
+mod durability;
+mod errors;
+mod flags;
+mod formation;
+mod keys;
+mod partitions;
+mod peer_port;
+mod shutdown;
+mod snapshots;
+mod values;
+
+use std::time::{Duration, Instant};
+
+use support::{Cluster, Index, Node};
+
+/// Long enough to tell what waits for the timer from what does not, however slow the machine.
+const FLUSH_INTERVAL: Duration = Duration::from_secs(5);
+
+/// A cluster in which an unread write stays in the leader's memory for [`FLUSH_INTERVAL`].
+#[track_caller]
+fn lazy_cluster(size: u64) -> Cluster {
+    let interval = humantime::format_duration(FLUSH_INTERVAL);
+    Cluster::of(size).flag("--flush-interval", interval).start()
+}
+
+/// Runs requests that must not wait for the flush timer.
+#[track_caller]
+fn without_the_timer<T>(requests: impl FnOnce() -> T) -> T {
+    let start = Instant::now();
+    let result = requests();
+    let elapsed = start.elapsed();
+    assert!(elapsed < FLUSH_INTERVAL / 2, "took {elapsed:?}");
+    result
+}
+
+fn is_durable(leader: &Node, index: Index) -> bool {
+    leader.status().durable_index >= index
+}
+
+#[track_caller]
+fn assert_mentions(text: &str, words: &[&str]) {
+    for word in words {
+        assert!(text.contains(word), "{word:?} is not in: {text}");
+    }
+}

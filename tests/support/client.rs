@@ -1,0 +1,92 @@
+//! An ordinary HTTP client for one node.
+
+use std::net::SocketAddr;
+
+use ureq::http::Request;
+use ureq::{Agent, AsSendBody};
+
+use super::{PATIENCE, Reply, Status};
+
+/// A `target` is what follows `/v1/kv/`, sent as it stands: `a%20b?durability=disk`.
+#[derive(Clone)]
+pub struct Client {
+    pub address: SocketAddr,
+    agent: Agent,
+}
+
+impl Client {
+    pub fn new(address: SocketAddr) -> Self {
+        let config = Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None)
+            .max_redirects(0)
+            .timeout_global(Some(PATIENCE));
+        let agent = config.build().into();
+        Self { address, agent }
+    }
+
+    pub fn url(&self, path: &str) -> String {
+        format!("http://{}{path}", self.address)
+    }
+
+    #[track_caller]
+    pub fn get(&self, target: &str) -> Reply {
+        self.request("GET", &format!("/v1/kv/{target}"), &[], ())
+    }
+
+    #[track_caller]
+    pub fn head(&self, target: &str) -> Reply {
+        self.request("HEAD", &format!("/v1/kv/{target}"), &[], ())
+    }
+
+    #[track_caller]
+    pub fn put(&self, target: &str, value: impl AsRef<[u8]>) -> Reply {
+        self.request("PUT", &format!("/v1/kv/{target}"), &[], value.as_ref())
+    }
+
+    #[track_caller]
+    pub fn delete(&self, target: &str) -> Reply {
+        self.request("DELETE", &format!("/v1/kv/{target}"), &[], ())
+    }
+
+    #[track_caller]
+    pub fn status(&self) -> Status {
+        self.request("GET", "/v1/status", &[], ()).json()
+    }
+
+    /// `None` while the node does not listen.
+    pub fn try_status(&self) -> Option<Status> {
+        let reply = self.try_request("GET", "/v1/status", &[], ());
+        reply.ok().map(|reply| reply.json())
+    }
+
+    #[track_caller]
+    pub fn request(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl AsSendBody,
+    ) -> Reply {
+        match self.try_request(method, path, headers, body) {
+            Ok(reply) => reply,
+            Err(error) => panic!("{method} {:.200}: {error}", self.url(path)),
+        }
+    }
+
+    /// For requests that may get no reply at all.
+    pub fn try_request(
+        &self,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: impl AsSendBody,
+    ) -> Result<Reply, ureq::Error> {
+        let mut request = Request::builder().method(method).uri(self.url(path));
+        for &(name, value) in headers {
+            request = request.header(name, value);
+        }
+        let (head, mut body) = self.agent.run(request.body(body)?)?.into_parts();
+        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body: body.read_to_vec()? })
+    }
+}

@@ -1,0 +1,186 @@
+//! Some nodes and the network between them.
+
+use std::thread;
+
+use rustix::process::Signal;
+
+use super::network::Network;
+use super::{Flags, Node, Role, Sandbox, wait_for};
+
+/// Slower than the defaults, so that on a busy machine the only elections and mark-outs in a test
+/// are those that it causes.
+const RELAXED_TIMEOUTS: [(&str, &str); 4] = [
+    ("--heartbeat-interval", "200ms"),
+    ("--election-timeout", "800ms"),
+    ("--mark-out-timeout", "500ms"),
+    ("--removal-timeout", "1s"),
+];
+
+pub struct Builder {
+    size: u64,
+    flags: Flags,
+    default_timeouts: bool,
+}
+
+impl Builder {
+    /// Gives every node this flag.
+    pub fn flag(mut self, name: &'static str, value: impl ToString) -> Self {
+        self.flags.insert(name, value.to_string());
+        self
+    }
+
+    /// Runs with the timeouts that users get, and so with no other cluster beside it.
+    pub fn default_timeouts(mut self) -> Self {
+        self.default_timeouts = true;
+        self
+    }
+
+    /// Starts every node, and waits for the cluster to settle.
+    #[track_caller]
+    pub fn start(self) -> Cluster {
+        let cluster = self.build();
+        cluster.start_all();
+        cluster.settle();
+        cluster
+    }
+
+    /// Starts nothing.
+    pub fn build(self) -> Cluster {
+        let (sandbox, mut flags) = if self.default_timeouts {
+            (Sandbox::exclusive(), Flags::new())
+        } else {
+            let relaxed = RELAXED_TIMEOUTS.map(|(name, value)| (name, value.to_owned()));
+            (Sandbox::shared(), relaxed.into())
+        };
+        flags.extend(self.flags);
+
+        let network = Network::connected();
+        let peer = |from, to| match sandbox.ports.peer(to) {
+            own if from == to => format!("{to}={own}"),
+            other => format!("{to}={}", network.proxy(from, to, other)),
+        };
+        let node = |id| {
+            let mut flags = flags.clone();
+            if self.size > 1 {
+                let peers: Vec<_> = (1..=self.size).map(|to| peer(id, to)).collect();
+                flags.insert("--peers", peers.join(","));
+            }
+            Node::new(id, &sandbox, flags)
+        };
+        Cluster { nodes: (1..=self.size).map(node).collect(), network, sandbox }
+    }
+}
+
+/// Fails the test, when dropped, if a node has panicked or has died of its own accord.
+pub struct Cluster {
+    // Dropped in this order: the processes go before their ports and directories do.
+    nodes: Vec<Node>,
+    network: Network,
+    pub sandbox: Sandbox,
+}
+
+impl Cluster {
+    /// Nodes with the ids `1..=size`. A single one gets no `--peers`.
+    pub fn of(size: u64) -> Builder {
+        Builder { size, flags: Flags::new(), default_timeouts: false }
+    }
+
+    pub fn node(&self, id: u64) -> &Node {
+        &self.nodes[id as usize - 1]
+    }
+
+    pub fn nodes(&self) -> &[Node] {
+        &self.nodes
+    }
+
+    pub fn started(&self) -> Vec<&Node> {
+        self.nodes.iter().filter(|node| node.is_started()).collect()
+    }
+
+    /// Starts the nodes that are down, and returns once they listen.
+    #[track_caller]
+    pub fn start_all(&self) {
+        for node in self.nodes.iter().filter(|node| !node.is_started()) {
+            node.launch(node.command(&[]));
+        }
+        for node in &self.nodes {
+            node.wait_until_listening();
+        }
+    }
+
+    /// `kill -9` at one instant: every node is frozen before any can see another die.
+    pub fn kill_all(&self) {
+        let nodes = self.started();
+        nodes.iter().for_each(|node| node.signal(Signal::STOP));
+        nodes.iter().for_each(|node| node.kill());
+    }
+
+    pub fn terminate_all(&self) {
+        let nodes = self.started();
+        nodes.iter().for_each(|node| node.signal(Signal::TERM));
+        nodes.iter().for_each(|node| node.wait_for_clean_exit());
+    }
+
+    /// Waits until the started nodes share a leader and fill the active set. Returns the leader and
+    /// the followers.
+    #[track_caller]
+    pub fn settle(&self) -> (&Node, Vec<&Node>) {
+        self.settle_among(&self.started())
+    }
+
+    /// The same for one side of a partition, or for the nodes that are not paused.
+    #[track_caller]
+    pub fn settle_among<'a>(&self, nodes: &[&'a Node]) -> (&'a Node, Vec<&'a Node>) {
+        let cap = self.nodes[0].flags.get("--active-set-size");
+        let size = cap.map_or(nodes.len(), |cap| nodes.len().min(cap.parse().unwrap()));
+        let leader = wait_for("one leader and a full active set", || settled_leader(nodes, size));
+        let followers = nodes.iter().filter(|node| node.id != leader.id);
+        (leader, followers.copied().collect())
+    }
+
+    /// Swallows what `from` sends to `to`, replies included. The other direction still flows.
+    pub fn cut(&self, from: &Node, to: &Node) {
+        self.network.cut(from.id, to.id);
+    }
+
+    pub fn heal(&self, from: &Node, to: &Node) {
+        self.network.heal(from.id, to.id);
+    }
+
+    /// Cuts a node off from its peers, both ways. Clients still reach it.
+    pub fn isolate(&self, node: &Node) {
+        for other in &self.nodes {
+            self.cut(node, other);
+            self.cut(other, node);
+        }
+    }
+
+    pub fn heal_all(&self) {
+        for from in &self.nodes {
+            self.nodes.iter().for_each(|to| self.heal(from, to));
+        }
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if !thread::panicking() {
+            self.started().into_iter().for_each(Node::assert_alive);
+        }
+    }
+}
+
+fn settled_leader<'a>(nodes: &[&'a Node], active_set_size: usize) -> Option<&'a Node> {
+    let statuses: Option<Vec<_>> = nodes.iter().map(|node| node.try_status()).collect();
+    let statuses = statuses?;
+    let position = statuses.iter().position(|it| it.role == Role::Leader)?;
+    let leader = &statuses[position];
+    let agreed = statuses.iter().all(|status| {
+        (status.leader, status.epoch) == (Some(leader.id), leader.epoch)
+            && status.active_set == leader.active_set
+            && status.active == leader.active_set.contains(&status.id)
+    });
+    let active = statuses.iter().filter(|status| status.active).count();
+    let full = active == active_set_size && leader.active_set.len() == active_set_size;
+    (leader.active && agreed && full).then_some(nodes[position])
+}

@@ -1,0 +1,169 @@
+//! One member of a cluster, through all its restarts.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::ops::Deref;
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use rustix::process::Signal;
+
+use super::{Client, Process, Sandbox, ratchet, wait_until};
+
+pub type Flags = BTreeMap<&'static str, String>;
+
+/// Dereferences to its [`Client`]. Faults take `&self`, so that other threads can keep sending.
+pub struct Node {
+    pub id: u64,
+    pub data_dir: PathBuf,
+    pub peer_address: SocketAddr,
+    pub flags: Flags,
+    client: Client,
+    process: Mutex<Option<Process>>,
+    runs: AtomicU32,
+}
+
+impl Node {
+    pub(super) fn new(id: u64, sandbox: &Sandbox, mut flags: Flags) -> Self {
+        let data_dir = sandbox.path(&format!("node-{id}"));
+        let address = sandbox.ports.http(id);
+        let peer_address = sandbox.ports.peer(id);
+        flags.extend([
+            ("--id", id.to_string()),
+            ("--data-dir", data_dir.display().to_string()),
+            ("--listen", address.to_string()),
+            ("--peer-listen", peer_address.to_string()),
+        ]);
+        Self {
+            id,
+            data_dir,
+            peer_address,
+            flags,
+            client: Client::new(address),
+            process: Mutex::default(),
+            runs: AtomicU32::new(0),
+        }
+    }
+
+    /// The command that starts this node, with some flags added or replaced.
+    pub fn command(&self, changes: &[(&'static str, &str)]) -> Command {
+        let mut flags = self.flags.clone();
+        flags.extend(changes.iter().map(|&(name, value)| (name, value.into())));
+        let mut command = ratchet("serve");
+        command.args(flags.iter().map(|(name, value)| format!("{name}={value}")));
+        command
+    }
+
+    /// Returns once the node listens, which may be long before it can serve.
+    #[track_caller]
+    pub fn start(&self) {
+        self.launch(self.command(&[]));
+        self.wait_until_listening();
+    }
+
+    /// Starts the node with a command of the test's choosing, and does not wait.
+    #[track_caller]
+    pub fn launch(&self, command: Command) {
+        assert!(!self.is_started(), "node {} is running", self.id);
+        *self.process.lock() = Some(self.spawn(command));
+    }
+
+    #[track_caller]
+    pub fn wait_until_listening(&self) {
+        wait_until("the node listens", || {
+            assert_eq!(self.process().exit_status(), None, "node {}", self.id);
+            self.try_status().is_some()
+        });
+    }
+
+    /// Expects the node to refuse to run with these changes to its flags, and returns its reason.
+    #[track_caller]
+    pub fn refusal(&self, changes: &[(&'static str, &str)]) -> String {
+        self.spawn(self.command(changes)).refusal()
+    }
+
+    fn spawn(&self, mut command: Command) -> Process {
+        let run = self.runs.fetch_add(1, Ordering::Relaxed) + 1;
+        let name = format!("node-{}-run-{run}", self.id);
+        Process::spawn(&mut command, &self.data_dir.with_file_name(name))
+    }
+
+    /// `kill -9`. Returns once the process is gone.
+    #[track_caller]
+    pub fn kill(&self) {
+        self.signal(Signal::KILL);
+        *self.process.lock() = None;
+    }
+
+    /// SIGTERM. Returns once the process has exited with success.
+    #[track_caller]
+    pub fn terminate(&self) {
+        self.signal(Signal::TERM);
+        self.wait_for_clean_exit();
+    }
+
+    #[track_caller]
+    pub fn wait_for_clean_exit(&self) {
+        let status = self.process().wait();
+        assert!(status.success(), "node {}: {status}", self.id);
+        self.assert_no_panic();
+        *self.process.lock() = None;
+    }
+
+    #[track_caller]
+    pub fn pause(&self) {
+        self.process().pause();
+    }
+
+    #[track_caller]
+    pub fn resume(&self) {
+        self.signal(Signal::CONT);
+    }
+
+    #[track_caller]
+    pub fn signal(&self, signal: Signal) {
+        self.assert_no_panic();
+        self.process().signal(signal);
+    }
+
+    /// Whether the test has started this node and not stopped it since.
+    pub fn is_started(&self) -> bool {
+        self.process.lock().is_some()
+    }
+
+    /// What the node has logged since it last started.
+    #[track_caller]
+    pub fn log(&self) -> String {
+        self.process().stderr()
+    }
+
+    #[track_caller]
+    pub fn assert_alive(&self) {
+        self.assert_no_panic();
+        assert_eq!(self.process().exit_status(), None, "node {}", self.id);
+    }
+
+    /// A debug build outlives a panic in one of its tasks, so only the log tells.
+    #[track_caller]
+    fn assert_no_panic(&self) {
+        assert!(!self.log().contains("panicked"), "node {}", self.id);
+    }
+
+    #[track_caller]
+    fn process(&self) -> MappedMutexGuard<'_, Process> {
+        match MutexGuard::try_map(self.process.lock(), Option::as_mut) {
+            Ok(process) => process,
+            Err(_) => panic!("node {} is not running", self.id),
+        }
+    }
+}
+
+impl Deref for Node {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.client
+    }
+}
