@@ -36,6 +36,8 @@ RUN apt-get update \
 WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
 COPY src src
+# Not built, but cargo reads the manifests of the whole workspace.
+COPY tests tests
 RUN ROCKSDB_LIB_DIR="/usr/lib/$(gcc -print-multiarch)" cargo build --locked --release --bin ratchet
 
 FROM runtime AS release

@@ -1,0 +1,86 @@
+//! Checks Ratchet's guarantees against a history: what clients sent, what came back, and when. It
+//! shares no code with the store.
+//!
+//! The checker is sound: whatever it reports did go wrong, however the requests that timed out
+//! really ended. It is sharpest when the fate of every acknowledged write is known, so a run should
+//! end by reading with `after` until [`unsettled`] has nothing left to ask.
+
+mod history;
+mod linearizability;
+mod reads;
+mod writes;
+
+use std::fmt;
+
+pub use history::{Action, Consistency, Durability, Index, Operation, Seen, Written};
+
+use crate::writes::Writes;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Guarantee {
+    /// Reads return what was written, and writes take effect once, in one order.
+    Integrity,
+    G1,
+    G2,
+    G3,
+    G4,
+    Linearizability,
+}
+
+pub struct Violation {
+    pub guarantee: Guarantee,
+    pub what: &'static str,
+    /// The few operations that conflict, in the order of their start.
+    pub operations: Vec<Operation>,
+}
+
+impl Violation {
+    fn new(guarantee: Guarantee, what: &'static str, operations: &[&Operation]) -> Self {
+        let mut operations: Vec<_> = operations.iter().copied().copied().collect();
+        operations.sort_by_key(|operation| (operation.start, operation.end));
+        operations.dedup();
+        Self { guarantee, what, operations }
+    }
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{:?}: {}", self.guarantee, self.what)?;
+        self.operations.iter().try_for_each(|operation| writeln!(f, "  {operation}"))
+    }
+}
+
+impl fmt::Debug for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Checks G1 to G4, and that `linearizable` reads reflect every acknowledged write that was kept.
+pub fn check(history: &[Operation]) -> Result<(), Violation> {
+    let writes = Writes::gather(history)?;
+    writes.check_order()?;
+    reads::check(history, &writes)?;
+    writes.check_losses()
+}
+
+/// Checks each key that has only `disk` writes. Panics if more than about a dozen of a key's
+/// operations overlap, counting each delete in doubt as never ending.
+pub fn check_linearizable(history: &[Operation]) -> Result<(), Violation> {
+    linearizability::check(history)
+}
+
+/// For a run whose only faults were planned stops.
+pub fn check_nothing_lost(history: &[Operation]) -> Result<(), Violation> {
+    Writes::gather(history)?.check_all_kept()
+}
+
+/// The index to name in `after` next, until the fate of every acknowledged write is known.
+pub fn unsettled(history: &[Operation]) -> Option<Index> {
+    Writes::gather(history).ok()?.unsettled()
+}
+
+/// How many acknowledged writes are known to be lost.
+pub fn lost_writes(history: &[Operation]) -> usize {
+    Writes::gather(history).map_or(0, |writes| writes.count_lost())
+}

@@ -1,0 +1,9 @@
+//! Runs the store's own rules without a disk, a network or a clock.
+
+/// The production source, compiled here so that a broken rule rebuilds in seconds.
+#[path = "../../../src/cad/mod.rs"]
+pub mod cad;
+mod machine;
+pub mod simulation;
+
+pub use machine::Machine;

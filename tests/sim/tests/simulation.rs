@@ -1,0 +1,34 @@
+use ratchet_checker::{Guarantee, check};
+use ratchet_sim::simulation::{run, run_all};
+
+#[test]
+fn two_thousand_seeds_keep_the_guarantees() {
+    let coverage = run_all(0..2000).unwrap();
+    let rarest = [
+        coverage.reads_at_followers,
+        coverage.reads_that_waited,
+        coverage.lost_writes,
+        coverage.elections,
+        coverage.hand_overs,
+        coverage.crashes,
+        coverage.snapshots,
+    ];
+    assert!(rarest.iter().all(|&count| count > 200), "{coverage:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..20 {
+        assert_eq!(run(seed, false).unwrap().history, run(seed, false).unwrap().history);
+    }
+}
+
+#[test]
+fn eventual_reads_go_backward_under_the_same_faults() {
+    let goes_backward = |&seed: &u64| {
+        let history = run(seed, false).unwrap().history;
+        let history: Vec<_> = history.into_iter().map(|it| it.as_if_monotonic()).collect();
+        check(&history).is_err_and(|violation| violation.guarantee == Guarantee::G2)
+    };
+    assert!((0..200).filter(goes_backward).count() >= 10);
+}
