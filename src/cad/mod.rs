@@ -21,7 +21,7 @@ mod history;
 mod index;
 mod leader;
 mod leader_lease;
-mod message;
+pub mod message;
 mod pending;
 mod read_lease;
 mod replica;

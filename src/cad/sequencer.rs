@@ -31,6 +31,8 @@ pub struct Sequencer {
     /// The highest index that somebody waits for.
     wanted_index: Index,
     offer: Offer,
+    /// From a refusal until Raft takes the batch. Writes taken meanwhile might never be logged.
+    pub stalled: bool,
 }
 
 impl Sequencer {
@@ -42,6 +44,7 @@ impl Sequencer {
             flush_at: Time::NEVER,
             wanted_index: Index::ZERO,
             offer: Offer::Settled,
+            stalled: false,
         }
     }
 
@@ -103,7 +106,7 @@ impl Sequencer {
 
     pub fn on_appended(&mut self, last_index: Index) {
         if last_index == self.cut_index {
-            self.offer = Offer::Settled;
+            (self.offer, self.stalled) = (Offer::Settled, false);
         }
     }
 
@@ -112,6 +115,7 @@ impl Sequencer {
             && batch.last_index() == last_index
         {
             self.offer = Offer::Refused { batch: batch.clone(), retry_at: now + REFUSAL_PAUSE };
+            self.stalled = true;
         }
     }
 }

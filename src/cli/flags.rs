@@ -41,7 +41,7 @@ pub struct Tuning {
     #[arg(value_name = "DURATION", value_parser = timeout)]
     pub election_timeout: Duration,
 
-    /// How often the leader makes itself heard; longer than a round trip plus an fsync
+    /// How often the leader makes itself heard
     #[arg(long, env = "RATCHET_HEARTBEAT_INTERVAL", default_value = "50ms")]
     #[arg(value_name = "DURATION", value_parser = timeout)]
     pub heartbeat_interval: Duration,

@@ -4,6 +4,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, Range, RangeBounds};
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::{Stream, StreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
@@ -11,6 +12,7 @@ use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
 
+use super::pacing::Pacing;
 use super::{Host, Types};
 use crate::cad::NodeId;
 use crate::store::{Entry, Log, Position, Vote};
@@ -22,13 +24,14 @@ const READ_WEIGHT: usize = 1 << 20;
 pub struct LogStore {
     log: Log,
     host: Arc<dyn Host>,
+    pacing: Pacing,
     vote: Arc<Mutex<Option<Vote>>>,
     purged: Option<Position>,
     last: Option<Position>,
 }
 
 impl LogStore {
-    pub fn new(id: NodeId, log: Log, host: Arc<dyn Host>) -> Self {
+    pub fn new(id: NodeId, log: Log, host: Arc<dyn Host>, pacing: Pacing) -> Self {
         let recovered = log.recovered;
         if let Some(vote) = recovered.vote {
             // A follower resumes its epoch, and a leader never does.
@@ -36,7 +39,7 @@ impl LogStore {
             host.update(|replica, now| replica.on_epoch(now, vote.term, leader));
         }
         let vote = Arc::new(Mutex::new(recovered.vote));
-        Self { log, host, vote, purged: recovered.purged, last: recovered.last }
+        Self { log, host, pacing, vote, purged: recovered.purged, last: recovered.last }
     }
 }
 
@@ -58,7 +61,9 @@ impl RaftLogStorage<Types> for LogStore {
         let vote = Vote::from(*vote);
         let leader = vote.elected.then_some(vote.candidate);
         self.host.update(|replica, now| replica.on_epoch(now, vote.term, leader));
+        let started = Instant::now();
         self.log.save_vote(vote).await;
+        self.pacing.on_vote_saved(started);
         *self.vote.lock() = Some(vote);
         Ok(())
     }

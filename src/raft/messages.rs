@@ -117,12 +117,16 @@ impl Append {
 }
 
 impl Reply {
-    /// Whether the votes and positions in it could be real.
-    pub fn is_possible(&self) -> bool {
+    /// Whether this could answer a request made with the vote `ours`.
+    pub fn is_possible_for(&self, ours: Vote) -> bool {
+        // Taken at its word, a later vote for this node would make it lead without an election.
+        let possible = |vote: Vote| {
+            vote.term < NUMBER_LIMIT && (vote.term <= ours.term || vote.candidate != ours.candidate)
+        };
         match *self {
-            Self::Outvoted(vote) => vote.term < NUMBER_LIMIT,
+            Self::Outvoted(vote) => possible(vote) && vote.term > ours.term,
             Self::Voted { vote, last, .. } => {
-                vote.term < NUMBER_LIMIT && last.is_none_or(|last| last.slot < NUMBER_LIMIT)
+                possible(vote) && last.is_none_or(|last| last.slot < NUMBER_LIMIT)
             }
             _ => true,
         }

@@ -10,6 +10,7 @@ mod inbound;
 mod log_store;
 mod messages;
 mod network;
+mod pacing;
 mod snapshot;
 mod state_machine;
 
@@ -25,6 +26,7 @@ use openraft::{EmptyNode, EntryPayload, RaftTypeConfig, SnapshotPolicy, StepDown
 
 use self::log_store::LogStore;
 use self::network::Network;
+use self::pacing::Pacing;
 use self::state_machine::StateMachine;
 use crate::cad::{Batch, Config, Index, NodeId, Replica, Time};
 use crate::exit::halt;
@@ -86,9 +88,16 @@ impl Consensus {
         log: Log,
         state: Arc<State>,
     ) -> Arc<Self> {
-        let network = Network::new(host.clone(), peers.clone(), state.clone());
-        let transfers = network.transfers();
-        let log_store = LogStore::new(config.id, log.clone(), host.clone());
+        let (pacing, transfers) = (Pacing::default(), compaction::Transfers::default());
+        let network = Network::new(network::Shared {
+            host: host.clone(),
+            peers: peers.clone(),
+            log: log.clone(),
+            state: state.clone(),
+            transfers: transfers.clone(),
+            pacing: pacing.clone(),
+        });
+        let log_store = LogStore::new(config.id, log.clone(), host.clone(), pacing);
         let machine = StateMachine { state: state.clone(), log: log.clone(), host: host.clone() };
         let settings =
             settings(config, heartbeat_interval).validate().unwrap_or_else(|it| halt(it));
@@ -151,7 +160,8 @@ fn settings(config: &Config, heartbeat_interval: Duration) -> openraft::Config {
         heartbeat_interval: millis(heartbeat_interval),
         // A voter's promise lasts for the maximum. It campaigns a random timeout after that.
         election_timeout_max: millis(config.election_timeout),
-        election_timeout_min: millis(config.election_timeout / 2),
+        // This is also how long a candidate waits for a voter's fsync.
+        election_timeout_min: millis(config.election_timeout * 3 / 4),
         enable_elect: false,
         enable_pre_vote: Some(true),
         // A restarted leader that resumed its term would issue the indexes of lost writes again.

@@ -20,18 +20,21 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, EmptyNode, RaftNetworkFactory, RaftNetworkV2};
+use tokio::task::JoinSet;
 
 use super::compaction::Transfers;
 use super::messages::{Append, Ballot, Reply, Request};
+use super::pacing::Pacing;
 use super::state_machine::SnapshotData;
 use super::{Host, Types, snapshot};
 use crate::cad::NodeId;
 use crate::peer::{Lane, Link, Peers};
-use crate::store::{Entry, State};
+use crate::store::{Entry, Log, State};
 
 /// What may be on its way to one follower, which bounds the memory of both ends.
 const WINDOW_WEIGHT: usize = 8 << 20;
 const WINDOW_REQUESTS: usize = 256;
+const MAX_BACKLOG_BYTES: u64 = 256 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 type Outcome<T> = Result<T, RPCError<Types>>;
@@ -41,11 +44,13 @@ fn unreachable(cause: impl Display) -> Unreachable<Types> {
     Unreachable::new(&AnyError::error(cause))
 }
 
-struct Shared {
-    host: Arc<dyn Host>,
-    peers: Arc<Peers>,
-    state: Arc<State>,
-    transfers: Transfers,
+pub struct Shared {
+    pub host: Arc<dyn Host>,
+    pub peers: Arc<Peers>,
+    pub log: Log,
+    pub state: Arc<State>,
+    pub transfers: Transfers,
+    pub pacing: Pacing,
 }
 
 pub struct Network {
@@ -55,20 +60,15 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn new(host: Arc<dyn Host>, peers: Arc<Peers>, state: Arc<State>) -> Self {
-        let (log, control) = (peers.links(Lane::Log), peers.links(Lane::Control));
-        let shared = Arc::new(Shared { host, peers, state, transfers: Transfers::default() });
-        Self { shared, log, control }
-    }
-
-    pub fn transfers(&self) -> Transfers {
-        self.shared.transfers.clone()
+    pub fn new(shared: Shared) -> Self {
+        let (log, control) = (shared.peers.links(Lane::Log), shared.peers.links(Lane::Control));
+        Self { shared: Arc::new(shared), log, control }
     }
 
     fn client(&self, to: NodeId, heartbeats: bool) -> Client {
         let links = self.log.get(&to).cloned().zip(self.control.get(&to).cloned());
         let links = links.map(|(log, control)| Links { log, control });
-        Client { shared: self.shared.clone(), to, links, heartbeats }
+        Client { shared: self.shared.clone(), to, links, heartbeats, unanswered: JoinSet::new() }
     }
 }
 
@@ -95,6 +95,7 @@ pub struct Client {
     /// `None` for a member whose address this node was not given.
     links: Option<Links>,
     heartbeats: bool,
+    unanswered: JoinSet<Appended>,
 }
 
 impl Client {
@@ -104,8 +105,7 @@ impl Client {
 
     async fn call(&mut self, request: Request) -> Outcome<Reply> {
         let pending = self.links()?.control.call(&request).map_err(unreachable)?;
-        let reply = pending.await.map_err(unreachable)?;
-        Ok(Some(reply).filter(Reply::is_possible).ok_or_else(|| unreachable("a bad reply"))?)
+        Ok(pending.await.map_err(unreachable)?)
     }
 
     async fn ask_for_vote(
@@ -113,13 +113,14 @@ impl Client {
         kind: fn(Ballot) -> Request,
         request: VoteRequest<Types>,
     ) -> Outcome<VoteResponse<Types>> {
+        let ours = request.vote.into();
         let ballot = Ballot {
-            vote: request.vote.into(),
+            vote: ours,
             last: request.last_log_id.map(Into::into),
             handed_over: request.leadership_transfer,
         };
         match self.call(kind(ballot)).await? {
-            Reply::Voted { vote, granted, last } => {
+            reply @ Reply::Voted { vote, granted, last } if reply.is_possible_for(ours) => {
                 Ok(VoteResponse::new(VoteOf::<Types>::from(vote), last.map(Into::into), granted))
             }
             _ => Err(unreachable("it does not vote yet").into()),
@@ -155,7 +156,7 @@ impl Client {
                 (&Reply::Conflict(report), Some(id)) => {
                     (report, Err(StreamAppendError::Conflict(id)))
                 }
-                (&Reply::Outvoted(higher), _) if reply.is_possible() => {
+                (&Reply::Outvoted(higher), _) if reply.is_possible_for(vote.into()) => {
                     return Ok(Err(StreamAppendError::HigherVote(higher.into())));
                 }
                 _ => return Err(unreachable("it is not taking entries").into()),
@@ -167,9 +168,21 @@ impl Client {
         (weight, reply)
     }
 
-    /// openraft gives up on a heartbeat after one interval, but a late reply still confirms.
+    /// openraft gives up on a heartbeat after one interval. On a slow link it would never hear a
+    /// reply, and would refuse all proposals, so a late reply answers the next heartbeat. That
+    /// overstates only openraft's own lease, on which nothing rests.
     async fn heartbeat(&mut self, request: AppendEntriesRequest<Types>) -> Appended {
-        tokio::spawn(self.send(request).1).await.map_err(unreachable)?
+        if self.shared.host.update(|replica, now| replica.may_send_heartbeat(now)) {
+            let (_, reply) = self.send(request);
+            self.unanswered.spawn(reply);
+        }
+        let first = self.unanswered.join_next().await;
+        let newest = std::iter::from_fn(|| self.unanswered.try_join_next()).last().or(first);
+        match newest.ok_or_else(|| unreachable("no quorum"))?.map_err(unreachable)? {
+            // It may be about another entry than openraft would assume.
+            Ok(Err(StreamAppendError::Conflict(_))) => Err(unreachable("a conflict").into()),
+            outcome => outcome,
+        }
     }
 
     fn pipeline<'s>(
@@ -177,10 +190,17 @@ impl Client {
         requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 's,
     ) -> BoxStream<'s, Appended> {
         let (mut requests, mut replies, mut weight) = (requests.fuse(), FuturesOrdered::new(), 0);
+        let mut allowed_backlog = None;
         Box::pin(stream::poll_fn(move |context| {
             use std::task::Poll::{Pending, Ready};
             while weight < WINDOW_WEIGHT && replies.len() < WINDOW_REQUESTS {
                 let Ready(Some(request)) = requests.poll_next_unpin(context) else { break };
+                // An open stream keeps the log from being purged. A follower that is losing ground
+                // must fall back on a snapshot, while one that has just had one may start far back.
+                let backlog = self.shared.log.backlog(request.prev_log_id.map_or(0, |id| id.index));
+                if backlog > *allowed_backlog.get_or_insert(backlog + MAX_BACKLOG_BYTES) {
+                    return Ready(Some(Err(unreachable("it is falling behind").into())));
+                }
                 let (sent, reply) = self.send(request);
                 weight += sent;
                 replies.push_back(reply.map(move |outcome| (sent, outcome)));
@@ -236,6 +256,9 @@ impl RaftNetworkV2<Types> for Client {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Outcome<VoteResponse<Types>> {
+        if !self.shared.pacing.may_campaign() {
+            return Err(unreachable("an election is under way").into());
+        }
         self.ask_for_vote(Request::PreVote, request).await
     }
 

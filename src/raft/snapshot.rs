@@ -1,8 +1,10 @@
 //! A snapshot's way from the leader to a follower, on a connection of its own.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use openraft::Snapshot;
+use openraft::async_runtime::WatchReceiver;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::Consensus;
@@ -10,7 +12,10 @@ use super::messages::{Reply, SnapshotPart};
 use super::state_machine::SnapshotData;
 use crate::cad::NodeId;
 use crate::peer::{self, Connection, Incoming, Lane, Peers};
-use crate::store::{Chunk, Import, State, Vote};
+use crate::store::{Chunk, Import, Position, State, Vote};
+
+/// The log is not purged during a transfer, so one that has stuck must end.
+const CHUNK_TIME_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -28,7 +33,10 @@ pub async fn send(
     state: &Arc<State>,
 ) -> Result<Vote, Failure> {
     let (connection, traffic) = Connection::dial(peers, to, Lane::Snapshot).await?;
-    let offer = async |chunk| connection.call(&SnapshotPart { vote, chunk }).ok()?.await.ok();
+    let offer = async |chunk| {
+        let reply = connection.call(&SnapshotPart { vote, chunk }).ok()?;
+        tokio::time::timeout(CHUNK_TIME_LIMIT, reply).await.ok()?.ok()
+    };
     let transfer = async {
         // An empty chunk first, so that nothing is exported for a follower that is busy.
         let Reply::Done = offer(Chunk::Values(Vec::new())).await? else { return None };
@@ -40,9 +48,8 @@ pub async fn send(
             match offer(chunk).await? {
                 Reply::Done if last => return Some(vote),
                 Reply::Done => {}
-                reply @ Reply::Outvoted(higher) if reply.is_possible() => {
-                    // openraft would take any other vote for a success.
-                    return (higher.term > vote.term).then_some(higher);
+                reply @ Reply::Outvoted(higher) if reply.is_possible_for(vote) => {
+                    return Some(higher);
                 }
                 _ => return None,
             }
@@ -90,6 +97,12 @@ impl Consensus {
                 Some(Reply::Done)
             }
             Chunk::Last(applied) => {
+                // openraft asserts that a snapshot does not contradict what is committed.
+                let committed = self.raft.metrics().borrow_watched().local_committed;
+                let (last, committed) = (applied.position?, committed.map(Position::from));
+                if committed.is_some_and(|it| last > it && last.slot <= it.slot) {
+                    return None;
+                }
                 let meta = applied.clone().into();
                 let snapshot = SnapshotData::Imported(Box::new(import.finish(applied).await));
                 let install =

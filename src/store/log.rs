@@ -4,13 +4,14 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::{ControlFlow, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread;
+use std::{io, thread};
 
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::database::{Changes, Database, Kind};
 use super::tail::Tail;
+use super::watchdog::Watchdog;
 use super::{Directory, Entry, Error, Members, OrHalt, Payload, Position, Vote, on_disk};
 use crate::cad::{Index, NodeId};
 
@@ -113,15 +114,17 @@ impl Log {
 
         let (jobs, mut queue) = mpsc::channel(QUEUED_JOBS);
         let writer = shared.clone();
+        let failed =
+            |it: io::Error| Error::Io { path: directory.log_path(), cause: it.to_string() };
+        let mut watchdog = Watchdog::start().map_err(failed)?;
         let write = move || {
             let mut group = Vec::new();
             while queue.blocking_recv_many(&mut group, QUEUED_JOBS) > 0 {
-                writer.write(&group).or_halt();
+                watchdog.watch(|| writer.write(&group)).or_halt();
                 group.drain(..).for_each(|job| writer.complete(job));
             }
         };
-        let spawned = thread::Builder::new().name("log".into()).spawn(write);
-        spawned.map_err(|it| Error::Io { path: directory.log_path(), cause: it.to_string() })?;
+        thread::Builder::new().name("log".into()).spawn(write).map_err(failed)?;
         Ok(Self { shared, jobs, recovered })
     }
 
@@ -180,6 +183,13 @@ impl Log {
     pub fn last_index_of(&self, slot: u64) -> Option<Index> {
         let entries = self.shared.tail.lock().read(slot..slot + 1, 1)?;
         Some(entries.first()?.batch()?.last_index())
+    }
+
+    /// By how many bytes the log after `slot` is longer than it ever needs to be.
+    pub fn backlog(&self, slot: u64) -> u64 {
+        let sizes = self.shared.sizes.lock();
+        let later = sizes.runs.iter().rev().take_while(|run| run.0 > slot).map(|run| run.1);
+        later.sum::<u64>().saturating_sub(2 * sizes.retention_bytes)
     }
 
     /// The slot up to which the log should be purged, once it is twice its retention.

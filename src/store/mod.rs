@@ -14,6 +14,7 @@ mod records;
 mod snapshot;
 mod state;
 mod tail;
+mod watchdog;
 
 use std::path::PathBuf;
 

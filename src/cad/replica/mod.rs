@@ -19,7 +19,7 @@ use super::leader::Leader;
 use super::message::{Body, Outbox, Session};
 use super::pending::PendingSet;
 use super::read_lease::ReadLease;
-use super::{Batch, Config, History, Index, Message, NodeId, Report, Time};
+use super::{Batch, Config, History, Index, Message, NodeId, Report, Time, Write};
 
 /// The state that outlives a role.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -43,6 +43,15 @@ pub struct Common {
 }
 
 impl Common {
+    /// For a write that another node sequenced, and so with no way to make its writer wait.
+    fn mark(&mut self, index: Index, write: &Write) {
+        self.pending.mark(index, write);
+        // Only a node that is far behind holds more than a leader may.
+        if self.pending.weight() > 2 * self.config.max_pending_bytes {
+            self.pending.collapse();
+        }
+    }
+
     /// Whether no write of this epoch up to `index` can be lost any more.
     pub fn is_safe(&self, index: Index) -> bool {
         index.counter == 0 || self.committed_index.covers(index)
@@ -104,6 +113,14 @@ impl Replica {
         now >= self.votes_from
     }
 
+    /// A leader that has lost its majority falls silent by turns. Otherwise the followers that it
+    /// still reaches would stay loyal, and could keep the rest from electing anyone.
+    pub fn may_send_heartbeat(&self, now: Time) -> bool {
+        let leaseless = now.since(self.common.led_at.unwrap_or(now));
+        let turn = leaseless.as_nanos() / (4 * self.common.config.election_timeout).as_nanos();
+        turn.is_multiple_of(2) || self.leader(now).is_some()
+    }
+
     /// Raft has moved to `epoch`, or learnt its leader. Must come before the node tells anyone so.
     pub fn on_epoch(&mut self, now: Time, epoch: u64, leader: Option<NodeId>) {
         let common = &mut self.common;
@@ -147,11 +164,7 @@ impl Replica {
             return; // Marked when it was sequenced.
         }
         for (index, write) in batch.iter() {
-            common.pending.mark(index, write);
-        }
-        // Only a node that is far behind holds more than a leader may.
-        if common.pending.weight() > 2 * common.config.max_pending_bytes {
-            common.pending.collapse();
+            common.mark(index, write);
         }
     }
 

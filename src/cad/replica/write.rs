@@ -76,7 +76,7 @@ impl Replica {
     /// The leader has acknowledged a write that this node forwarded. The mark keeps a read that
     /// follows through this node from missing it.
     pub fn on_forwarded(&mut self, index: Index, write: &Write) {
-        self.common.pending.mark(index, write);
+        self.common.mark(index, write);
     }
 
     pub(super) fn is_writable(&self, now: Time) -> bool {
@@ -84,6 +84,7 @@ impl Replica {
         let State::Leading(leader) = &self.state else { return false };
         leader.is_established(now, common)
             && leader.lease.allows_writes(now)
+            && !leader.sequencer.stalled
             && common.stopping.is_none()
             && common.pending.weight() < common.config.max_pending_bytes
     }
