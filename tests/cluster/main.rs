@@ -4,6 +4,7 @@
 mod support;
 
 mod active_set;
+mod clients;
 mod consistency;
 mod crashes;
 mod data_directory;
