@@ -14,6 +14,8 @@ pub struct Leader {
     epoch: u64,
     pub sequencer: Sequencer,
     pub lease: LeaderLease,
+    /// Some node is in a later epoch, so this one ends soon, unless that node falls silent.
+    pub draining_until: Time,
     active_set: ActiveSet,
     /// What each follower has in memory.
     receipts: BTreeMap<NodeId, Index>,
@@ -32,6 +34,7 @@ impl Leader {
             epoch,
             sequencer: Sequencer::new(epoch),
             lease: LeaderLease::new(config),
+            draining_until: Time::ZERO,
             active_set: ActiveSet::new(now, config, epoch),
             receipts: config.peers().map(|id| (id, Index::ZERO)).collect(),
             replicated_index: Index::ZERO,

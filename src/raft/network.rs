@@ -151,17 +151,20 @@ impl Client {
         });
         let reply = async move {
             let reply = pending?.await.map_err(unreachable)?;
+            let epoch = vote.leader_id.term;
             let (report, outcome) = match (&reply, previous) {
                 (&Reply::Accepted(report), _) => (report, Ok(last)),
                 (&Reply::Conflict(report), Some(id)) => {
                     (report, Err(StreamAppendError::Conflict(id)))
                 }
                 (&Reply::Outvoted(higher), _) if reply.is_possible_for(vote.into()) => {
-                    return Ok(Err(StreamAppendError::HigherVote(higher.into())));
+                    return match host.update(|replica, now| replica.on_outvoted(now, epoch)) {
+                        true => Ok(Err(StreamAppendError::HigherVote(higher.into()))),
+                        false => Err(unreachable("the tail is not committed yet").into()),
+                    };
                 }
                 _ => return Err(unreachable("it is not taking entries").into()),
             };
-            let epoch = vote.leader_id.term;
             host.update(|replica, now| replica.on_confirmed(now, to, epoch, sent_at, report));
             Ok(outcome)
         };

@@ -17,6 +17,21 @@ pub enum StopStep {
 }
 
 impl Replica {
+    /// A follower has refused a request of `epoch` for a later one. Returns whether Raft may hear
+    /// of it yet. A node can come back from a planned stop with the term of a failed campaign, and
+    /// while the lease holds there is time to commit the tail before stepping down.
+    pub fn on_outvoted(&mut self, now: Time, epoch: u64) -> bool {
+        match &mut self.state {
+            State::Leading(leader) if epoch == self.common.epoch && leader.lease.holds(now) => {
+                let last_index = leader.sequencer.last_index();
+                leader.draining_until = now + self.common.config.election_timeout;
+                leader.sequencer.hurry(last_index);
+                self.common.is_safe(last_index)
+            }
+            _ => true,
+        }
+    }
+
     /// Takes the stop one step further. A leader without a majority waits for ever, so the caller
     /// sets a limit.
     pub fn stop(&mut self, now: Time) -> StopStep {

@@ -85,6 +85,7 @@ impl Replica {
         leader.is_established(now, common)
             && leader.lease.allows_writes(now)
             && !leader.sequencer.stalled
+            && now >= leader.draining_until
             && common.stopping.is_none()
             && common.pending.weight() < common.config.max_pending_bytes
     }

@@ -178,7 +178,11 @@ impl Node {
                     }
                 }
             }
-            Body::Outvoted if term > self.raft.term => self.save_vote(term, None, None),
+            Body::Outvoted if term > self.raft.term => {
+                if self.machine.replica.on_outvoted(self.now, self.raft.term) {
+                    self.save_vote(term, None, None);
+                }
+            }
             _ if term != self.raft.term => {}
             Body::Vote => self.count_vote(context, from),
             Body::HandOver { successor } => {

@@ -1,0 +1,11 @@
+//! The paper's figures and each lease rule, as short transcripts over the store's own rules.
+//!
+//! Node 1 starts as the leader, with every node in the active set and the key `a` durable as "old".
+//! Timeouts are the defaults: mark-out 100 ms, election 300 ms, removal 500 ms.
+
+mod figures;
+mod leaders;
+mod read_leases;
+mod reads;
+mod stage;
+mod writes;

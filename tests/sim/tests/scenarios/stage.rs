@@ -1,0 +1,270 @@
+//! A cluster in which nothing happens unless a scenario says so. Where a step takes a list of
+//! nodes, the first is their leader, and the nodes that are left out hear nothing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ratchet_sim::Machine;
+use ratchet_sim::cad::{
+    Batch, Config, Consistency, Durability, Index, Key, Message, NodeId, Read, ReadStep, Replica,
+    Time, Write, WriteStep,
+};
+
+pub const ALL: &[NodeId] = &[1, 2, 3];
+
+pub fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+pub fn key(name: &'static str) -> Key {
+    Key::try_from(Bytes::from(name)).unwrap()
+}
+
+pub fn monotonic(name: &'static str) -> Read {
+    Read::new(key(name), Consistency::Monotonic, None)
+}
+
+pub fn write(name: &'static str, value: Option<&'static str>) -> Write {
+    Write { key: key(name), value: value.map(Bytes::from) }
+}
+
+pub struct Stage {
+    pub now: Time,
+    machines: BTreeMap<NodeId, Machine>,
+    /// Each node's epoch and leader.
+    votes: BTreeMap<NodeId, (u64, NodeId)>,
+    /// How much of an epoch's log each follower has confirmed.
+    matched: BTreeMap<(u64, NodeId), usize>,
+    mail: Vec<(NodeId, NodeId, Message)>,
+}
+
+impl Stage {
+    pub fn new(size: u64) -> Self {
+        Self::with(size, |_| ())
+    }
+
+    pub fn with(size: u64, change: impl Fn(&mut Config)) -> Self {
+        let machine = |id| {
+            let mut config = Config {
+                id,
+                members: (1..=size).collect(),
+                flush_interval: Duration::from_secs(5),
+                mark_out_timeout: millis(100),
+                removal_timeout: millis(500),
+                election_timeout: millis(300),
+                active_set_size: size as usize,
+                max_pending_bytes: 1 << 20,
+            };
+            change(&mut config);
+            (id, Machine::new(Time::ZERO, config, 0))
+        };
+        let machines = (1..=size).map(machine).collect();
+        let (votes, matched, mail) = Default::default();
+        let mut stage = Self { now: Time::ZERO, machines, votes, matched, mail };
+        let all: Vec<_> = (1..=size).collect();
+        stage.elect(&all);
+        stage.run(1000, &all);
+        stage.reveal("old", &all);
+        stage
+    }
+
+    pub fn machine(&mut self, id: NodeId) -> &mut Machine {
+        self.machines.get_mut(&id).unwrap()
+    }
+
+    pub fn replica(&mut self, id: NodeId) -> &mut Replica {
+        &mut self.machine(id).replica
+    }
+
+    pub fn active_set(&self, leader: NodeId) -> Vec<NodeId> {
+        self.machines[&leader].replica.status(self.now).active_set
+    }
+
+    pub fn durable_index(&self, id: NodeId) -> Index {
+        self.machines[&id].replica.status(self.now).durable_index
+    }
+
+    pub fn try_write(&mut self, id: NodeId, write: &Write, durability: Durability) -> WriteStep {
+        let now = self.now;
+        self.replica(id).write(now, write, durability)
+    }
+
+    #[track_caller]
+    pub fn write(&mut self, leader: NodeId, write: &Write, durability: Durability) -> Index {
+        match self.try_write(leader, write, durability) {
+            WriteStep::Sequenced(index) => index,
+            other => panic!("node {leader} did not take the write: {other:?}"),
+        }
+    }
+
+    #[track_caller]
+    pub fn put(&mut self, leader: NodeId, name: &'static str, value: &'static str) -> Index {
+        self.write(leader, &write(name, Some(value)), Durability::Memory)
+    }
+
+    pub fn takes_writes(&mut self, id: NodeId) -> bool {
+        let step = self.try_write(id, &write("probe", None), Durability::Memory);
+        matches!(step, WriteStep::Sequenced(_))
+    }
+
+    /// The value, or one of "404", "lost", "waits" and "forwards".
+    pub fn get(&mut self, id: NodeId, name: &'static str) -> String {
+        self.resume(id, &mut monotonic(name))
+    }
+
+    pub fn resume(&mut self, id: NodeId, read: &mut Read) -> String {
+        let (now, machine) = (self.now, self.machine(id));
+        let step = match machine.replica.read(now, read) {
+            ReadStep::Fetch => machine.replica.fetched(now, read, machine.get(&read.key)),
+            step => step,
+        };
+        match step {
+            ReadStep::Answer(Some(stored)) => String::from_utf8(stored.value.into()).unwrap(),
+            ReadStep::Answer(None) => "404".into(),
+            ReadStep::Refuse(_) => "lost".into(),
+            ReadStep::Wait(_) | ReadStep::Fetch => "waits".into(),
+            ReadStep::Forward(_) => "forwards".into(),
+        }
+    }
+
+    /// Whether the node answers a read of `a` from its own state, now.
+    pub fn serves(&mut self, id: NodeId) -> bool {
+        !["waits", "forwards"].contains(&self.get(id, "a").as_str())
+    }
+
+    /// Writes `a` and reads it at the leader. Returns how many milliseconds the read took.
+    #[track_caller]
+    pub fn reveal(&mut self, value: &'static str, nodes: &[NodeId]) -> u64 {
+        self.put(nodes[0], "a", value);
+        assert_eq!(self.get(nodes[0], "a"), "waits");
+        self.round(nodes);
+        for elapsed in (0..3000).step_by(5) {
+            if self.get(nodes[0], "a") == value {
+                return elapsed;
+            }
+            self.run(5, nodes);
+        }
+        panic!("the read of {value:?} never ended");
+    }
+
+    /// Time passes, and no node gets a turn.
+    pub fn wait(&mut self, milliseconds: u64) {
+        self.now = self.now + millis(milliseconds);
+    }
+
+    pub fn run(&mut self, milliseconds: u64, nodes: &[NodeId]) {
+        for _ in 0..milliseconds / 5 {
+            self.wait(5);
+            nodes.iter().for_each(|&id| self.tick(id));
+            self.round(nodes);
+        }
+    }
+
+    pub fn tick(&mut self, id: NodeId) {
+        let now = self.now;
+        self.replica(id).tick(now);
+    }
+
+    /// One round of replication, with the news of its commit, in no time at all.
+    pub fn round(&mut self, nodes: &[NodeId]) {
+        self.exchange(nodes);
+        self.cut(nodes[0]);
+        for _ in 0..2 {
+            nodes[1..].iter().for_each(|&follower| self.replicate(nodes[0], follower));
+        }
+        self.exchange(nodes);
+    }
+
+    /// Puts the batch that is due, if there is one, on the leader's own disk.
+    pub fn cut(&mut self, leader: NodeId) {
+        let (now, machine) = (self.now, self.machine(leader));
+        if let Some(batch) = machine.replica.cut(now) {
+            machine.append(batch);
+        }
+        machine.flush(usize::MAX);
+    }
+
+    pub fn replicate(&mut self, leader: NodeId, follower: NodeId) {
+        let (now, (epoch, _)) = (self.now, self.votes[&leader]);
+        let Machine { log, committed, .. } = &self.machines[&leader];
+        let (log, committed) = (log.clone(), *committed);
+        self.enter(follower, epoch, leader);
+        let machine = self.machine(follower);
+        machine.accept(0, &log);
+        machine.flush(usize::MAX);
+        machine.commit(now, committed);
+        machine.apply(now);
+        self.confirm(leader, follower, now);
+
+        self.matched.extend([((epoch, follower), log.len()), ((epoch, leader), log.len())]);
+        let matched = |id: &NodeId| self.matched.get(&(epoch, *id)).copied().unwrap_or(0);
+        let mut lengths: Vec<_> = self.machines.keys().map(matched).collect();
+        lengths.sort_unstable();
+        let machine = self.machine(leader);
+        machine.commit(now, lengths[lengths.len() - machine.config.majority()]);
+        machine.apply(now);
+    }
+
+    /// The leader gets the follower's reply to a heartbeat that it sent at `sent_at`.
+    pub fn confirm(&mut self, leader: NodeId, follower: NodeId, sent_at: Time) {
+        let (now, (epoch, _)) = (self.now, self.votes[&leader]);
+        self.enter(follower, epoch, leader);
+        let report = self.replica(follower).report();
+        self.replica(leader).on_confirmed(now, follower, epoch, sent_at, report);
+    }
+
+    fn enter(&mut self, id: NodeId, epoch: u64, leader: NodeId) {
+        if self.votes.insert(id, (epoch, leader)) != Some((epoch, leader)) {
+            let now = self.now;
+            self.replica(id).on_epoch(now, epoch, Some(leader));
+        }
+    }
+
+    pub fn elect(&mut self, nodes: &[NodeId]) {
+        let epoch = 1 + self.votes.values().map(|vote| vote.0).max().unwrap_or(0);
+        nodes.iter().for_each(|&id| self.enter(id, epoch, nodes[0]));
+        self.machine(nodes[0]).append(Batch::opening(epoch).into());
+    }
+
+    /// A crash that keeps the flushed log and the applied state.
+    pub fn restart(&mut self, id: NodeId) {
+        let (now, (epoch, leader)) = (self.now, self.votes[&id]);
+        let machine = self.machine(id);
+        machine.restart(now, machine.flushed, machine.applied, 1 << 32);
+        machine.replica.on_epoch(now, epoch, Some(leader).filter(|&leader| leader != id));
+    }
+
+    /// Takes what `from` has sent to `to` out of the network.
+    pub fn intercept(&mut self, from: NodeId, to: NodeId) -> Vec<Message> {
+        for (&sender, machine) in &mut self.machines {
+            self.mail.extend(machine.replica.messages().map(|(to, message)| (sender, to, message)));
+        }
+        self.mail.extract_if(.., |it| (it.0, it.1) == (from, to)).map(|it| it.2).collect()
+    }
+
+    pub fn hand(&mut self, from: NodeId, to: NodeId, messages: Vec<Message>) {
+        let now = self.now;
+        messages.into_iter().for_each(|message| self.replica(to).on_message(now, from, message));
+    }
+
+    pub fn deliver(&mut self, from: NodeId, to: NodeId) {
+        let messages = self.intercept(from, to);
+        self.hand(from, to, messages);
+    }
+
+    /// Lease messages only: there and back, twice.
+    pub fn exchange(&mut self, nodes: &[NodeId]) {
+        for &follower in nodes[1..].iter().chain(&nodes[1..]) {
+            self.deliver(follower, nodes[0]);
+            self.deliver(nodes[0], follower);
+        }
+    }
+
+    /// The follower asks for a lease, and the leader's answer is held up.
+    pub fn ask(&mut self, follower: NodeId, leader: NodeId) -> Vec<Message> {
+        self.tick(follower);
+        self.deliver(follower, leader);
+        self.intercept(leader, follower)
+    }
+}
