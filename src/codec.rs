@@ -42,12 +42,31 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Malformed> {
     }
 }
 
-/// Checks a record against its released encoding, both ways.
+/// Decodes any bytes. If they are a record, checks that it survives another round trip and that no
+/// shorter bytes pass for it.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn check<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let record = decode(bytes).ok()?;
+    let canonical = encode(&record);
+    assert_eq!(encode(&decode::<T>(&canonical).unwrap()), canonical);
+    assert!(decode::<T>(&canonical[..canonical.len() - 1]).is_err());
+    Some(record)
+}
+
+/// Checks a record against its released encoding, and its type against seeded damage to that.
 #[cfg(test)]
 #[track_caller]
 pub fn assert_golden<T: Serialize + DeserializeOwned>(record: &T, golden: &[u8]) {
     assert_eq!(encode(record), golden);
-    assert_eq!(encode(&decode::<T>(golden).unwrap()), golden);
+    assert_eq!(encode(&check::<T>(golden).unwrap()), golden);
+
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..500 {
+        let (mut bytes, at) = (golden.to_vec(), random.usize(..golden.len()));
+        let noise = [random.u8(..5), random.u8(248..), random.u8(..), random.u8(..)];
+        bytes.splice(at..=at, noise.into_iter().skip(random.usize(..3)).take(random.usize(..4)));
+        check::<T>(&bytes);
+    }
 }
 
 #[cfg(test)]
@@ -55,10 +74,45 @@ mod tests {
     use bytes::Bytes;
 
     use super::*;
+    use crate::cad::message::{Body, LeaseRequest, Session, ToFollower, ToLeader, Verdict};
+    use crate::cad::{Index, Message, Time};
 
     #[test]
     fn integers_are_little_endian_varints() {
         assert_golden(&(250_u64, 251_u64, 1_u64 << 16), &[250, 251, 251, 0, 252, 0, 0, 1, 0]);
+    }
+
+    /// Here rather than beside them, since the rules know nothing of encodings.
+    #[test]
+    fn lease_messages_keep_their_encoding() {
+        let (session, index) = (Session(7), Index::new(3, 9));
+        let request = LeaseRequest { session, sent_at: Time::ZERO, first: true };
+        let to_leader = [
+            (ToLeader::Renew(request), &[0, 7, 0, 1][..]),
+            (ToLeader::MarkedOut(session), &[1, 7]),
+            (ToLeader::Receipt(index), &[2, 3, 9]),
+            (ToLeader::Stopping(session), &[3, 7]),
+        ];
+        for (body, golden) in to_leader {
+            let message = Message { epoch: 3, body: Body::ToLeader(body) };
+            assert_golden(&message, &[&[3, 0], golden].concat());
+        }
+
+        let answer =
+            |verdict| ToFollower::Answer { verdict, durable_index: index, active_set: vec![1] };
+        let granted = Verdict::Granted { request, floor: index };
+        let to_follower = [
+            (answer(granted), &[0, 0, 7, 0, 1, 3, 9, 3, 9, 1, 1][..]),
+            (answer(Verdict::NotYet), &[0, 1, 3, 9, 1, 1]),
+            (answer(Verdict::MarkOut(session)), &[0, 2, 7, 3, 9, 1, 1]),
+            (answer(Verdict::MayStop(session)), &[0, 3, 7, 3, 9, 1, 1]),
+            (ToFollower::Durable(index), &[1, 3, 9]),
+            (ToFollower::AskReceipt(index), &[2, 3, 9]),
+        ];
+        for (body, golden) in to_follower {
+            let message = Message { epoch: 3, body: Body::ToFollower(body) };
+            assert_golden(&message, &[&[3, 1], golden].concat());
+        }
     }
 
     #[test]

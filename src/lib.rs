@@ -24,6 +24,9 @@ pub mod cad;
 pub mod cli;
 mod codec;
 mod exit;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod http;
 mod node;
 mod peer;

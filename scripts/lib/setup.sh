@@ -125,3 +125,21 @@ prepare_build() {
 build_release() {
     (cd "$repo_root" && cargo build --locked --release --bin ratchet --target-dir target)
 }
+
+# run_on_release_build CARGO_RUN_ARGUMENT...: runs one of the harness's programs.
+run_on_release_build() {
+    local scratch status=0 isolated=()
+    prepare_build
+    build_release
+    cd "$repo_root" || exit
+    # Ctrl-C skips the harness's own cleaning up, so its mounts and files are kept together.
+    scratch=$(mktemp -d)
+    if unshare --mount true 2>/dev/null; then
+        isolated=(unshare --mount)
+    fi
+    trap : INT
+    TMPDIR=$scratch CARGO_BIN_EXE_ratchet=${RATCHET_BINARY:-$repo_root/target/release/ratchet} \
+        "${isolated[@]}" cargo run --locked --release --quiet --package ratchet-harness "$@" || status=$?
+    rm -rf --one-file-system "$scratch"
+    return "$status"
+}

@@ -68,7 +68,25 @@ impl FromStr for Index {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
+
+    fn index() -> impl Strategy<Value = Index> {
+        let number = || prop_oneof![0..12_u64, any::<u64>()];
+        (number(), number()).prop_map(|(epoch, counter)| Index::new(epoch, counter))
+    }
+
+    proptest! {
+        #![proptest_config(crate::cad::seeded())]
+
+        #[test]
+        fn indexes_are_ordered_as_pairs_of_numbers_and_survive_as_text(a in index(), b in index()) {
+            assert_eq!(a.cmp(&b), (a.epoch, a.counter).cmp(&(b.epoch, b.counter)));
+            assert_eq!(a.covers(b), (Index::opening(a.epoch)..=a).contains(&b));
+            assert_eq!(a.to_string().parse(), Ok(a));
+        }
+    }
 
     #[test]
     fn parses_only_two_plain_numbers() {

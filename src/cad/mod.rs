@@ -39,3 +39,10 @@ pub use replica::{
 };
 pub use time::Time;
 pub use write::{Batch, InvalidKey, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Stored, Write};
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
+}

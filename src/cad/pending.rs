@@ -103,3 +103,69 @@ impl PendingSet {
         *self = Self { released: self.released, floor: self.floor.max(highest), ..Self::default() };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[derive(Clone, Debug)]
+    enum Step {
+        Mark(u64),
+        Release(u64),
+        Collapse,
+    }
+
+    /// An index names one write, however often and however late it is marked.
+    fn write(number: u64) -> (Index, Write) {
+        let key = Key::try_from(Bytes::from(vec![(number % 4) as u8])).unwrap();
+        let value = (!number.is_multiple_of(3)).then(|| number.to_string().into());
+        (Index::new(number / 20, number % 20), Write { key, value })
+    }
+
+    fn step() -> impl Strategy<Value = Step> {
+        prop_oneof![
+            12 => (1..60_u64).prop_map(Step::Mark),
+            3 => (0..50_u64).prop_map(Step::Release),
+            1 => Just(Step::Collapse),
+        ]
+    }
+
+    proptest! {
+        #![proptest_config(crate::cad::seeded())]
+
+        #[test]
+        fn it_agrees_with_a_list_of_every_mark(steps in prop::collection::vec(step(), ..40)) {
+            let mut pending = PendingSet::default();
+            let (mut marks, mut released, mut floor) = (Vec::new(), 0, 0);
+            for step in steps {
+                match step {
+                    Step::Mark(number) => {
+                        pending.mark(write(number).0, &write(number).1);
+                        marks.push(number);
+                    }
+                    Step::Release(number) => {
+                        pending.release(write(number).0);
+                        released = released.max(number);
+                    }
+                    Step::Collapse => {
+                        pending.collapse();
+                        floor = marks.drain(..).fold(floor, u64::max);
+                    }
+                }
+                marks.retain(|&number| number > released);
+
+                for key in 0..4 {
+                    let latest = marks.iter().filter(|&number| number % 4 == key).max();
+                    let expected = latest.map(|&it| write(it)).map(|(at, it)| (at, it.outcome(at)));
+                    let found = pending.get(&write(key).1.key).cloned();
+                    assert_eq!(found.map(|it| (it.index, it.into_stored())), expected);
+                }
+                assert_eq!(pending.is_complete(), released >= floor);
+                assert_eq!(pending.weight() == 0, marks.is_empty());
+                assert!(pending.weight() <= marks.iter().map(|&it| write(it).1.weight()).sum());
+            }
+        }
+    }
+}

@@ -52,10 +52,14 @@ impl Flags {
         (Ipv4Addr::LOCALHOST, self.port + offset + id as u16 - 1).into()
     }
 
+    fn node_dir(&self, id: NodeId) -> PathBuf {
+        self.data_dir.join(format!("node-{id}"))
+    }
+
     fn command(&self, id: NodeId, matches: &ArgMatches) -> std::io::Result<Command> {
         let peer = |id| format!("{id}={}", self.address(id, PEER_PORT_OFFSET));
         let mut data_dir = OsString::from("--data-dir=");
-        data_dir.push(self.data_dir.join(format!("node-{id}")));
+        data_dir.push(self.node_dir(id));
 
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["serve", "--supervised", &format!("--id={id}")]).arg(data_dir);
@@ -112,6 +116,15 @@ impl Nodes {
 pub fn run(flags: Flags, matches: &ArgMatches) -> Result<(), Error> {
     // Found here, a mistake is reported once rather than by each node.
     let config = flags.tuning.config(1, flags.ids().collect())?;
+    let founded = (1..).take_while(|&id| flags.node_dir(id).exists()).count();
+    if founded != 0 && founded != usize::from(flags.nodes) {
+        return Err(format!(
+            "{:?} holds a cluster of {founded}; run with --nodes {founded}, choose another \
+             --data-dir, or delete it",
+            flags.data_dir
+        )
+        .into());
+    }
     for address in flags.ids().flat_map(|id| [0, PEER_PORT_OFFSET].map(|it| flags.address(id, it)))
     {
         TcpListener::bind(address)
@@ -161,7 +174,7 @@ async fn supervise(
             () = &mut signal => return Ok(()),
             exit = nodes.next_exit() => match exit {
                 Some(Ok(())) => {}
-                Some(Err(how)) => drop(writeln!(std::io::stderr(), "{how}")),
+                Some(Err(how)) => drop(writeln!(std::io::stderr(), "{how}; it rejoins when `ratchet dev` next starts")),
                 None => return Err("no node is left".into()),
             },
         }

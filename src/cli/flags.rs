@@ -51,7 +51,8 @@ pub struct Tuning {
     #[arg(value_name = "DURATION", value_parser = timeout)]
     pub request_timeout: Duration,
 
-    /// How long a client may idle, or take to send a request or to read a reply
+    /// How long a client may idle, or take to send a request or to read a reply; counts as at
+    /// least twice the request timeout
     #[arg(long, env = "RATCHET_CLIENT_TIMEOUT", default_value = "60s")]
     #[arg(value_name = "DURATION", value_parser = timeout)]
     pub client_timeout: Duration,
@@ -118,7 +119,7 @@ impl Tuning {
     }
 }
 
-fn duration(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(duration) if duration <= Duration::from_secs(24 * 60 * 60) => Ok(duration),
         Ok(_) => Err("the limit is 24h".into()),
@@ -131,7 +132,11 @@ fn timeout(text: &str) -> Result<Duration, String> {
     timeout.ok_or_else(|| "the least is 5ms".into())
 }
 
-fn size(text: &str) -> Result<u64, String> {
+pub fn size(text: &str) -> Result<u64, String> {
+    // A bare 64 is more likely to mean mebibytes than bytes.
+    if text != "0" && text.parse::<f64>().is_ok() {
+        return Err("a size has a unit, as in 512KiB or 4MiB".into());
+    }
     match text.parse() {
         Ok(ByteSize(bytes)) if bytes <= 1 << 40 => Ok(bytes),
         Ok(_) => Err("the limit is 1TiB".into()),

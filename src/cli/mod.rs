@@ -1,7 +1,7 @@
 //! The `ratchet` command.
 
 mod dev;
-mod flags;
+pub(crate) mod flags;
 mod logging;
 mod serve;
 mod signals;

@@ -108,7 +108,8 @@ async fn serve(flags: Flags, settings: Settings) -> Result<(), Error> {
     };
     let limits = Limits {
         max_connections: affordable_connections(flags.tuning.max_connections),
-        stall_timeout: flags.tuning.client_timeout + flags.tuning.request_timeout,
+        // A client that waits for the node has not stalled.
+        stall_timeout: flags.tuning.client_timeout.max(2 * flags.tuning.request_timeout),
     };
 
     let node = Node::start(settings, peer_listener).await?;
@@ -128,7 +129,7 @@ async fn serve(flags: Flags, settings: Settings) -> Result<(), Error> {
 }
 
 async fn listen(flag: &str, address: &str, insecure: bool) -> Result<TcpListener, String> {
-    let failed = |error| format!("cannot listen on {address} ({flag}): {error}");
+    let failed = |error| format!("cannot listen on {address}: {error}; choose another {flag}");
     let candidates: Vec<_> = lookup_host(address).await.map_err(failed)?.collect();
     if !insecure && candidates.iter().any(|it| !it.ip().to_canonical().is_loopback()) {
         return Err(format!(

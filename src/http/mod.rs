@@ -3,7 +3,7 @@
 mod body;
 mod kv;
 mod problem;
-mod query;
+pub mod query;
 mod server;
 mod status;
 

@@ -40,8 +40,8 @@ pub enum Problem {
     #[error("this node is at its limit of {0}, and did nothing; try again, or try another node")]
     Overloaded(&'static str),
     #[error(
-        "the leader was lost or timed out, so the write may or may not have happened; read the \
-         key to find out, or send the write again if repeating it is harmless"
+        "the leader was lost or timed out, so the write may or may not have happened, and may yet \
+         happen; send it again if repeating it is harmless"
     )]
     OutcomeUnknown,
 }

@@ -42,8 +42,8 @@ fn report(before: &Status, now: &Status) {
         match (now.role, now.leader) {
             (Role::Leader, _) => info!("leading epoch {epoch}"),
             (_, Some(leader)) => info!("following node {leader} in epoch {epoch}"),
-            (_, None) if before.leader.is_some() => warn!("there is no leader within reach"),
-            (_, None) => {}
+            (_, None) if before.epoch != epoch => {} // An election, and perhaps a planned one.
+            (_, None) => warn!("there is no leader within reach"),
         }
     } else if now.role == Role::Leader {
         let only_in = |set: &[NodeId], other: &[NodeId]| {

@@ -3,7 +3,7 @@
 
 mod clock;
 mod driver;
-mod forward;
+pub mod forward;
 mod requests;
 mod shared;
 

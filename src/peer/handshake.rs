@@ -24,7 +24,7 @@ const MAX_HELLO_BYTES: usize = 16 << 10;
 const TIME_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Serialize, Deserialize)]
-struct Hello {
+pub struct Hello {
     from: NodeId,
     to: NodeId,
     lane: Lane,
@@ -132,8 +132,8 @@ impl Peers {
         let ours = Timeouts::from(&self.config);
         if timeouts != ours {
             return Err(Error::Refused(format!(
-                "node {from} has {timeouts:?}, and this node {ours:?}; leases are safe only if \
-                 all nodes have the same"
+                "node {from} has {timeouts}, and this node {ours}. Leases are safe only if these \
+                 are equal, so restart the nodes that have the old ones"
             )));
         }
         if !self.directory.learn_disks(disks).await {
@@ -160,8 +160,8 @@ impl Peers {
             halt(format_args!(
                 "the cluster knows node {id} by another data directory: this one was wiped, or is \
                  another cluster's. A voter that has forgotten its data could lose writes that \
-                 were read. Start it on its own directory; an empty one can only join under a \
-                 new id"
+                 were read. Start it on its own directory, or else leave it off: a replacement \
+                 needs a new id, and so a new cluster"
             ));
         }
     }

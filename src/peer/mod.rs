@@ -4,8 +4,8 @@
 //! or a lease. Nothing is ever sent twice: a request whose connection breaks has an unknown fate.
 
 mod connection;
-mod frame;
-mod handshake;
+pub mod frame;
+pub mod handshake;
 mod link;
 mod listener;
 

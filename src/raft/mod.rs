@@ -8,7 +8,7 @@ mod compaction;
 mod convert;
 mod inbound;
 mod log_store;
-mod messages;
+pub mod messages;
 mod network;
 mod pacing;
 mod snapshot;

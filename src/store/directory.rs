@@ -1,6 +1,7 @@
 //! The data directory: its lock, its format version, and the record of whose it is.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
@@ -33,6 +34,14 @@ pub struct Timeouts {
     pub election: Duration,
     pub mark_out: Duration,
     pub removal: Duration,
+}
+
+impl fmt::Display for Timeouts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { election, mark_out, removal } = self;
+        write!(f, "--election-timeout {election:?} --mark-out-timeout {mark_out:?} ")?;
+        write!(f, "--removal-timeout {removal:?}")
+    }
 }
 
 impl From<&Config> for Timeouts {
@@ -260,6 +269,9 @@ impl Directory {
 }
 
 fn lock(path: &Path) -> Result<File, Error> {
+    if path.is_file() {
+        return Err(Error::Foreign(path.to_owned()));
+    }
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed(path))?;
     let handle = File::open(path).map_err(failed(path))?;
     match handle.try_lock() {

@@ -28,13 +28,15 @@ use crate::cad::NodeId;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot use {path:?}: {cause}")]
+    #[error("cannot use {path:?}: {cause}; mend that, and start the node again")]
     Io { path: PathBuf, cause: String },
     #[error(
         "{path:?} is damaged: {cause}. Leave this node stopped; the other members have the data"
     )]
     Damaged { path: PathBuf, cause: String },
-    #[error("the data directory {0:?} is in use by another process")]
+    #[error(
+        "the data directory {0:?} is in use; stop the node that has it, or choose another --data-dir"
+    )]
     InUse(PathBuf),
     #[error("{0:?} is neither empty nor a Ratchet data directory; choose another --data-dir")]
     Foreign(PathBuf),

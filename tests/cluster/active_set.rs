@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::support::{Cluster, Node, RawConnection, holds_for, wait_until};
+use ratchet_harness::{Cluster, Node, RawConnection, holds_for, wait_until};
 
 fn counts_in(leader: &Node, follower: &Node) -> bool {
     leader.status().active_set.contains(&follower.id)

@@ -3,12 +3,12 @@
 use std::io::Read;
 use std::net::TcpStream;
 
-use crate::support::{Cluster, PATIENCE, RawConnection, wait_until};
+use ratchet_harness::{Cluster, PATIENCE, RawConnection, wait_until};
 
 #[test]
 fn a_client_that_stalls_is_dropped_and_its_write_with_it() {
     let builder = Cluster::of(1).flag("--client-timeout", "200ms");
-    let cluster = builder.flag("--request-timeout", "800ms").start();
+    let cluster = builder.flag("--request-timeout", "100ms").start();
     let node = cluster.node(1);
 
     let mut silent = TcpStream::connect(node.address).unwrap();

@@ -1,7 +1,7 @@
 //! What a read reflects: the three levels, a client's own writes, and `after`.
 
-use crate::support::{Cluster, Index, wait_until};
 use crate::{is_durable, lazy_cluster, without_the_timer};
+use ratchet_harness::{Cluster, Index, wait_until};
 
 fn assert_a_follower_reads_its_own_writes(cluster: &Cluster) {
     let (_, followers) = cluster.settle();

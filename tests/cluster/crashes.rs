@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::lazy_cluster;
-use crate::support::{Cluster, Index, Node, wait_until};
+use ratchet_harness::{Cluster, Index, Node, wait_until};
 
 /// Writes that only reads can have made durable, and then one that nobody read.
 struct History {

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::assert_mentions;
-use crate::support::{Cluster, Node};
+use ratchet_harness::{Cluster, Node};
 
 fn store_a_value(cluster: &Cluster) {
     let (leader, _) = cluster.settle();
@@ -83,5 +83,24 @@ fn a_wiped_node_is_refused_under_its_old_id() {
     for _ in 0..2 {
         assert_mentions(&wiped.refusal(&[]), &["new id"]);
     }
+    assert_value_is_kept(&cluster);
+}
+
+#[test]
+fn the_directory_of_another_cluster_is_refused() {
+    let elsewhere = tempfile::TempDir::new().unwrap();
+    let stray = elsewhere.path().join("node-1");
+    {
+        let other = Cluster::of(3).start();
+        other.terminate_all();
+        fs::rename(&other.node(1).data_dir, &stray).unwrap();
+    }
+    let cluster = Cluster::of(3).start();
+    store_a_value(&cluster);
+    cluster.node(1).terminate();
+
+    let reason = cluster.node(1).refusal(&[("--data-dir", stray.to_str().unwrap())]);
+    assert_mentions(&reason, &["another cluster"]);
+    cluster.start_all();
     assert_value_is_kept(&cluster);
 }

@@ -5,8 +5,8 @@ use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process, kill_process_group, test_kill_process};
 
-use crate::support::{Client, Process, Role, Sandbox, ratchet, wait_for, wait_until};
 use crate::without_the_timer;
+use ratchet_harness::{Client, Process, Role, Sandbox, ratchet, wait_for, wait_until};
 
 struct Dev {
     process: Process,
@@ -118,6 +118,11 @@ fn ctrl_c_of_dev_loses_nothing_and_leaves_no_process() {
         dev.press_ctrl_c();
         dev.assert_stops_cleanly();
     });
+
+    let mut fewer = ratchet("dev");
+    fewer.arg("--data-dir").arg(sandbox.path("data"));
+    fewer.args(["--port", &sandbox.ports.http(1).port().to_string()]);
+    assert!(Process::spawn(&mut fewer, &sandbox.path("fewer")).refusal().contains("--nodes 5"));
 
     let dev = Dev::start(&sandbox, "second", &flags);
     let reply = dev.nodes[0].0.get("key");

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::support::{Cluster, Index, RawConnection, holds_for, wait_until};
 use crate::{is_durable, lazy_cluster, without_the_timer};
+use ratchet_harness::{Cluster, Index, RawConnection, holds_for, wait_until};
 
 fn nodes_that_persisted(cluster: &Cluster, index: Index) -> usize {
     let statuses = cluster.nodes().iter().map(|node| node.status());

@@ -1,7 +1,7 @@
 //! A request that is not understood gets an error that says what would be, and changes nothing.
 
 use crate::assert_mentions;
-use crate::support::{Cluster, Node};
+use ratchet_harness::{Cluster, Node};
 
 /// Sends bad requests to a node that holds `key`, and checks that none of them became a write.
 fn assert_harmless(requests: impl FnOnce(&Node)) {

@@ -3,8 +3,8 @@
 use std::net::TcpListener;
 use std::time::Duration;
 
-use crate::support::{Cluster, holds_for, ratchet};
 use crate::{assert_mentions, is_durable};
+use ratchet_harness::{Cluster, holds_for, ratchet, wait_until};
 
 #[test]
 fn every_flag_is_also_a_variable() {
@@ -62,6 +62,7 @@ fn settings_that_cannot_be_right_are_refused_by_name() {
         ("--heartbeat-interval", "1h", "--election-timeout"),
         ("--flush-interval", "5", "--flush-interval"),
         ("--log-retention", "lots", "--log-retention"),
+        ("--cache-size", "64", "unit"),
         ("--flush-intreval", "5ms", "--flush-interval"),
     ] {
         assert_mentions(&node.refusal(&[(flag, value)]), &[named]);
@@ -92,4 +93,20 @@ fn a_port_in_use_is_named() {
         let _taken = TcpListener::bind(address).unwrap();
         assert_mentions(&node.refusal(&[]), &[&address.to_string(), "in use"]);
     }
+}
+
+#[test]
+fn timeouts_change_by_a_rolling_restart_during_which_unequal_nodes_refuse_each_other() {
+    let cluster = Cluster::of(3).start();
+    cluster.node(1).put("key", "value").acknowledged();
+    for node in cluster.nodes() {
+        node.terminate();
+        node.launch(node.command(&[("--removal-timeout", "1500ms")]));
+        if node.id == 1 {
+            wait_until("it says why", || node.log().contains("--removal-timeout 1.5s"));
+            assert_eq!(node.status().leader, None);
+        }
+    }
+    let (leader, _) = cluster.settle();
+    leader.get("key").assert_value("value");
 }

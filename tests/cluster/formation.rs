@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::support::{Cluster, Role, holds_for};
+use ratchet_harness::{Cluster, Role, holds_for};
 
 /// Writes and deletes through each node, and reads each outcome through all of them.
 fn assert_any_node_takes_any_request(cluster: &Cluster) {

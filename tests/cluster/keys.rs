@@ -3,7 +3,7 @@
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use crate::assert_mentions;
-use crate::support::Cluster;
+use ratchet_harness::Cluster;
 
 const KEY_LIMIT: usize = 4096;
 

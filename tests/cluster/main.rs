@@ -1,12 +1,10 @@
 //! Black-box tests: real `ratchet` processes, seen only as clients and operators see them.
 
-#[path = "../support/mod.rs"]
-mod support;
-
 mod active_set;
 mod clients;
 mod consistency;
 mod crashes;
+mod damage;
 mod data_directory;
 mod dev;
 mod durability;
@@ -14,15 +12,17 @@ mod errors;
 mod flags;
 mod formation;
 mod keys;
+mod nemesis;
 mod partitions;
 mod peer_port;
 mod shutdown;
+mod slowness;
 mod snapshots;
 mod values;
 
 use std::time::{Duration, Instant};
 
-use support::{Cluster, Index, Node};
+use ratchet_harness::{Cluster, Index, Node};
 
 /// Long enough to tell what waits for the timer from what does not, however slow the machine.
 const FLUSH_INTERVAL: Duration = Duration::from_secs(5);

@@ -1,7 +1,9 @@
 //! A leader that has lost its majority stops acting as one, whether or not anyone tells it.
 
 use crate::lazy_cluster;
-use crate::support::{Cluster, RawConnection, wait_until};
+use std::time::Duration;
+
+use ratchet_harness::{Cluster, RawConnection, holds_for, wait_until};
 
 #[test]
 fn a_cut_off_leader_stops_acknowledging_and_its_tail_reports_as_lost() {
@@ -58,4 +60,44 @@ fn a_leader_that_wakes_deposed_serves_no_old_value() {
     assert!(!deposed.status().active);
     cluster.heal_all();
     read.reply().assert_value("new");
+}
+
+#[test]
+fn a_leader_without_a_majority_does_not_keep_one_from_forming() {
+    let cluster = Cluster::of(5).start();
+    let (deposed, followers) = cluster.settle();
+    let (dead, majority) = (followers[0], &followers[1..]);
+    dead.kill();
+    // It still reaches one follower, whose vote the other two need.
+    cluster.partition(&[deposed], &majority[1..]);
+    wait_until("a write is taken", || majority[1].put("key", "value").status == 200);
+}
+
+#[test]
+fn a_forwarded_write_whose_reply_is_dropped_is_in_doubt_and_never_repeated() {
+    let cluster = Cluster::of(3).start();
+    let (leader, followers) = cluster.settle();
+    let before = leader.status().last_index;
+
+    cluster.cut(leader, followers[0]);
+    followers[0].put("key", "value").assert_problem(504, "outcome_unknown");
+    cluster.heal_all();
+    cluster.settle();
+    let index = leader.get("key").assert_value("value").update_index();
+    assert_eq!((index.counter, leader.status().last_index), (before.counter + 1, index));
+}
+
+#[test]
+fn a_restarted_voter_elects_nobody_while_the_lease_that_it_promised_holds() {
+    let cluster = Cluster::of(3).flag("--election-timeout", "2s").start();
+    let (leader, followers) = cluster.settle();
+    let (eager, forgetful, epoch) = (followers[0], followers[1], leader.status().epoch);
+    cluster.partition(&[leader], &[eager]);
+    holds_for(Duration::from_secs(4), "one follower is enough", || leader.status().active);
+
+    cluster.isolate(leader);
+    forgetful.kill();
+    forgetful.start();
+    wait_until("they hold an election", || eager.status().epoch > epoch);
+    assert!(!leader.status().active);
 }

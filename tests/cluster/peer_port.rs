@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 
-use crate::support::{Cluster, Node, PATIENCE, wait_for, wait_until};
+use ratchet_harness::{Cluster, Node, PATIENCE, wait_for, wait_until};
 
 fn preamble(version: u32) -> Vec<u8> {
     [b"RATCHET\0".as_slice(), &version.to_be_bytes()].concat()

@@ -2,8 +2,8 @@
 
 use std::{iter, thread};
 
-use crate::support::{Cluster, Index, Node, wait_until};
 use crate::{is_durable, lazy_cluster, without_the_timer};
+use ratchet_harness::{Cluster, Index, Node, wait_until};
 
 /// Leaves a write in the leader's memory, and stops something before the timer can flush it.
 #[track_caller]

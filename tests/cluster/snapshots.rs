@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::support::{Cluster, Index, Node, wait_until};
+use ratchet_harness::{Cluster, Index, Node, wait_until};
 
 /// What was written, to compare with what a node has.
 type Contents = BTreeMap<String, (Vec<u8>, Index)>;

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::support::{Cluster, Node, RawConnection};
+use ratchet_harness::{Cluster, Node, RawConnection};
 
 const VALUE_LIMIT: usize = 4 * 1024 * 1024;
 

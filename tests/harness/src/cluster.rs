@@ -1,11 +1,12 @@
 //! Some nodes and the network between them.
 
 use std::thread;
+use std::time::Duration;
 
 use rustix::process::Signal;
 
 use super::network::Network;
-use super::{Flags, Node, Role, Sandbox, wait_for};
+use super::{Disk, Flags, Node, Role, Sandbox, Shim, wait_for};
 
 /// Slower than the defaults, so that on a busy machine the only elections and mark-outs in a test
 /// are those that it causes.
@@ -20,6 +21,9 @@ pub struct Builder {
     size: u64,
     flags: Flags,
     default_timeouts: bool,
+    sandbox: fn() -> Sandbox,
+    shim: bool,
+    disks: bool,
 }
 
 impl Builder {
@@ -31,8 +35,23 @@ impl Builder {
 
     /// Runs with the timeouts that users get, and so with no other cluster beside it.
     pub fn default_timeouts(mut self) -> Self {
-        self.default_timeouts = true;
+        (self.default_timeouts, self.sandbox) = (true, Sandbox::exclusive);
         self
+    }
+
+    /// Does not wait for other clusters to end.
+    pub fn beside_any_others(self) -> Self {
+        Self { sandbox: Sandbox::unmetered, ..self }
+    }
+
+    /// Gives every node a [`Shim`].
+    pub fn shim(self) -> Self {
+        Self { shim: true, ..self }
+    }
+
+    /// Gives every node a [`Disk`].
+    pub fn disks(self) -> Self {
+        Self { disks: true, ..self }
     }
 
     /// Starts every node, and waits for the cluster to settle.
@@ -46,12 +65,10 @@ impl Builder {
 
     /// Starts nothing.
     pub fn build(self) -> Cluster {
-        let (sandbox, mut flags) = if self.default_timeouts {
-            (Sandbox::exclusive(), Flags::new())
-        } else {
-            let relaxed = RELAXED_TIMEOUTS.map(|(name, value)| (name, value.to_owned()));
-            (Sandbox::shared(), relaxed.into())
-        };
+        let (sandbox, mut flags) = ((self.sandbox)(), Flags::new());
+        if !self.default_timeouts {
+            flags.extend(RELAXED_TIMEOUTS.map(|(name, value)| (name, value.to_owned())));
+        }
         flags.extend(self.flags);
 
         let network = Network::connected();
@@ -65,7 +82,10 @@ impl Builder {
                 let peers: Vec<_> = (1..=self.size).map(|to| peer(id, to)).collect();
                 flags.insert("--peers", peers.join(","));
             }
-            Node::new(id, &sandbox, flags)
+            let mut node = Node::new(id, &sandbox, flags);
+            node.shim = self.shim.then(|| Shim::new(&node.data_dir));
+            node.disk = self.disks.then(|| Disk::new(&node.data_dir));
+            node
         };
         Cluster { nodes: (1..=self.size).map(node).collect(), network, sandbox }
     }
@@ -82,7 +102,8 @@ pub struct Cluster {
 impl Cluster {
     /// Nodes with the ids `1..=size`. A single one gets no `--peers`.
     pub fn of(size: u64) -> Builder {
-        Builder { size, flags: Flags::new(), default_timeouts: false }
+        let (flags, sandbox) = (Flags::new(), Sandbox::shared);
+        Builder { size, flags, default_timeouts: false, sandbox, shim: false, disks: false }
     }
 
     pub fn node(&self, id: u64) -> &Node {
@@ -100,10 +121,15 @@ impl Cluster {
     /// Starts the nodes that are down, and returns once they listen.
     #[track_caller]
     pub fn start_all(&self) {
-        for node in self.nodes.iter().filter(|node| !node.is_started()) {
+        self.start_these(&self.nodes.iter().collect::<Vec<_>>());
+    }
+
+    #[track_caller]
+    pub fn start_these(&self, nodes: &[&Node]) {
+        for node in nodes.iter().filter(|node| !node.is_started()) {
             node.launch(node.command(&[]));
         }
-        for node in &self.nodes {
+        for node in nodes {
             node.wait_until_listening();
         }
     }
@@ -149,9 +175,24 @@ impl Cluster {
 
     /// Cuts a node off from its peers, both ways. Clients still reach it.
     pub fn isolate(&self, node: &Node) {
-        for other in &self.nodes {
-            self.cut(node, other);
-            self.cut(other, node);
+        self.partition(&[node], &self.nodes.iter().collect::<Vec<_>>());
+    }
+
+    pub fn partition(&self, side: &[&Node], other_side: &[&Node]) {
+        for (one, other) in side.iter().flat_map(|one| other_side.iter().map(move |it| (one, it))) {
+            self.cut(one, other);
+            self.cut(other, one);
+        }
+    }
+
+    /// What `from` sends to `to` from now on arrives this much later.
+    pub fn delay(&self, from: &Node, to: &Node, delay: Duration) {
+        self.network.delay(from.id, to.id, delay);
+    }
+
+    pub fn delay_all(&self, delay: Duration) {
+        for from in &self.nodes {
+            self.nodes.iter().for_each(|to| self.delay(from, to, delay));
         }
     }
 

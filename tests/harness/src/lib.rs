@@ -1,8 +1,6 @@
 //! Runs real `ratchet` processes on loopback, and does to them what the world does.
 //!
-//! A test binary includes this with `#[path = "../support/mod.rs"] mod support;`.
-//!
-//! ```ignore
+//! ```text
 //! let cluster = Cluster::of(3).flag("--flush-interval", "5s").start();
 //! let (leader, followers) = cluster.settle();
 //! leader.put("key", "value").acknowledged();
@@ -10,12 +8,15 @@
 //! cluster.isolate(followers[0]);
 //! ```
 //!
-//! Nothing here repeats a request: a test that expects to wait says so with [`wait_until`].
+//! A [`Client`] never repeats a request: a test that expects to wait says so with [`wait_until`].
 //! Dropping a [`Cluster`] or a [`Sandbox`] removes all that it made, and prints the nodes' logs if
 //! the test is failing.
 
 mod client;
 mod cluster;
+mod disk;
+mod mode;
+pub mod nemesis;
 mod network;
 mod node;
 mod ports;
@@ -23,15 +24,23 @@ mod process;
 mod raw;
 mod reply;
 mod sandbox;
+mod shim;
 mod status;
+pub mod study;
 mod wait;
+mod workload;
 
 pub use client::Client;
-pub use cluster::Cluster;
+pub use cluster::{Builder, Cluster};
+pub use disk::{Disk, disks_are_available};
+pub use mode::Mode;
 pub use node::{Flags, Node};
 pub use process::{Process, ratchet};
+pub use ratchet_checker::Index;
 pub use raw::RawConnection;
 pub use reply::Reply;
 pub use sandbox::Sandbox;
-pub use status::{Index, Role, Status};
+pub use shim::{Fsync, Shim};
+pub use status::{Role, Status};
 pub use wait::{PATIENCE, holds_for, wait_for, wait_until};
+pub use workload::Workload;

@@ -3,23 +3,31 @@
 //! A cut is a black hole as TCP sees one. Nothing is refused or reset; bytes, and the end of a
 //! stream, just do not arrive. After a heal they arrive late, as retransmissions would.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{self, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep_until};
 
 use super::ports::loopback;
 
-/// The (sender, receiver) pairs between which no bytes flow, whichever of the two dialled.
-type Cuts = BTreeSet<(u64, u64)>;
+const READS_IN_FLIGHT: usize = 64;
+
+/// By (sender, receiver), whichever of the two dialled.
+#[derive(Default)]
+struct Conditions {
+    cuts: BTreeSet<(u64, u64)>,
+    delays: BTreeMap<(u64, u64), Duration>,
+}
 
 pub struct Network {
-    cuts: watch::Sender<Cuts>,
+    conditions: watch::Sender<Conditions>,
     runtime: Runtime,
 }
 
@@ -27,8 +35,8 @@ impl Network {
     pub fn connected() -> Self {
         let mut runtime = runtime::Builder::new_multi_thread();
         Self {
-            cuts: watch::Sender::default(),
-            runtime: runtime.worker_threads(1).enable_io().build().unwrap(),
+            conditions: watch::Sender::default(),
+            runtime: runtime.worker_threads(1).enable_all().build().unwrap(),
         }
     }
 
@@ -48,16 +56,19 @@ impl Network {
     }
 
     pub fn cut(&self, from: u64, to: u64) {
-        self.cuts.send_modify(|cuts| cuts.extend([(from, to)]));
+        self.conditions.send_modify(|it| it.cuts.extend([(from, to)]));
     }
 
     pub fn heal(&self, from: u64, to: u64) {
-        self.cuts.send_if_modified(|cuts| cuts.remove(&(from, to)));
+        self.conditions.send_if_modified(|it| it.cuts.remove(&(from, to)));
+    }
+
+    pub fn delay(&self, from: u64, to: u64, delay: Duration) {
+        self.conditions.send_modify(|it| it.delays.extend([((from, to), delay)]));
     }
 
     fn wire(&self, from: u64, to: u64) -> Wire {
-        let cuts = self.cuts.subscribe();
-        Wire { from, to, cuts }
+        Wire { from, to, conditions: self.conditions.subscribe() }
     }
 }
 
@@ -83,26 +94,40 @@ async fn relay(
 struct Wire {
     from: u64,
     to: u64,
-    cuts: watch::Receiver<Cuts>,
+    conditions: watch::Receiver<Conditions>,
 }
 
 impl Wire {
     async fn intact(&mut self) -> io::Result<()> {
         let pair = (self.from, self.to);
-        let healed = self.cuts.wait_for(|cuts| !cuts.contains(&pair)).await;
+        let healed = self.conditions.wait_for(|it| !it.cuts.contains(&pair)).await;
         healed.map(drop).map_err(io::Error::other)
     }
 
     async fn carry(mut self, mut source: ReadHalf<'_>, mut sink: WriteHalf<'_>) -> io::Result<()> {
-        let mut buffer = vec![0; 64 * 1024];
-        loop {
+        let (sent, mut in_flight) = mpsc::channel(READS_IN_FLIGHT);
+        let (conditions, pair) = (self.conditions.clone(), (self.from, self.to));
+        let read = async move {
+            let mut buffer = vec![0; 64 * 1024];
             // A reset ends the stream like a close, and crosses a cut no sooner.
-            let length = source.read(&mut buffer).await.unwrap_or(0);
-            self.intact().await?;
-            if length == 0 {
-                return sink.shutdown().await;
+            while let Ok(length @ 1..) = source.read(&mut buffer).await {
+                let delay = conditions.borrow().delays.get(&pair).copied().unwrap_or_default();
+                if sent.send((Instant::now() + delay, buffer[..length].to_vec())).await.is_err() {
+                    break;
+                }
             }
-            sink.write_all(&buffer[..length]).await?;
-        }
+        };
+        let write = async move {
+            while let Some((due_at, bytes)) = in_flight.recv().await {
+                if Instant::now() < due_at {
+                    sleep_until(due_at).await;
+                }
+                self.intact().await?;
+                sink.write_all(&bytes).await?;
+            }
+            self.intact().await?;
+            sink.shutdown().await
+        };
+        tokio::join!(read, write).1
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rustix::process::Signal;
 
-use super::{Client, Process, Sandbox, ratchet, wait_until};
+use super::{Client, Disk, Process, Sandbox, Shim, ratchet, wait_until};
 
 pub type Flags = BTreeMap<&'static str, String>;
 
@@ -23,6 +23,9 @@ pub struct Node {
     client: Client,
     process: Mutex<Option<Process>>,
     runs: AtomicU32,
+    pub(super) shim: Option<Shim>,
+    // After the process, so that it is unmounted once that has gone.
+    pub(super) disk: Option<Disk>,
 }
 
 impl Node {
@@ -44,6 +47,8 @@ impl Node {
             client: Client::new(address),
             process: Mutex::default(),
             runs: AtomicU32::new(0),
+            shim: None,
+            disk: None,
         }
     }
 
@@ -85,6 +90,7 @@ impl Node {
     }
 
     fn spawn(&self, mut command: Command) -> Process {
+        self.shim.iter().for_each(|shim| shim.load_into(&mut command));
         let run = self.runs.fetch_add(1, Ordering::Relaxed) + 1;
         let name = format!("node-{}-run-{run}", self.id);
         Process::spawn(&mut command, &self.data_dir.with_file_name(name))
@@ -95,6 +101,41 @@ impl Node {
     pub fn kill(&self) {
         self.signal(Signal::KILL);
         *self.process.lock() = None;
+    }
+
+    /// At one instant: every node is frozen before any disk fails. The nodes stay down.
+    #[track_caller]
+    pub fn cut_power(nodes: &[&Self]) {
+        nodes.iter().for_each(|node| node.signal(Signal::STOP));
+        nodes.iter().for_each(|node| node.pause());
+        nodes.iter().for_each(|node| node.disk().cut_power());
+        for node in nodes {
+            node.kill();
+            node.disk().restore_power();
+        }
+    }
+
+    #[track_caller]
+    pub fn shim(&self) -> &Shim {
+        self.shim.as_ref().expect("a cluster built with `shim`")
+    }
+
+    #[track_caller]
+    pub fn disk(&self) -> &Disk {
+        self.disk.as_ref().expect("a cluster built with `disks`")
+    }
+
+    #[track_caller]
+    pub fn has_exited(&self) -> bool {
+        self.process().exit_status().is_some()
+    }
+
+    /// Expects the node to stop by itself, and to give this reason.
+    #[track_caller]
+    pub fn assert_halts(&self, reason: &str) {
+        let process = self.process.lock().take().expect("a running node");
+        let log = process.refusal();
+        assert!(log.contains(reason), "node {} does not say {reason:?}", self.id);
     }
 
     /// SIGTERM. Returns once the process has exited with success.

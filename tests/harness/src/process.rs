@@ -4,13 +4,15 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
+use parking_lot::RwLock;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use super::wait_for;
 
 /// The binary under test, deaf to any settings in the developer's environment.
 pub fn ratchet(subcommand: &str) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_ratchet"));
+    let mut command =
+        Command::new(std::env::var_os("CARGO_BIN_EXE_ratchet").expect("cargo names the binary"));
     command.arg(subcommand);
     for (name, _) in std::env::vars_os() {
         if name.as_encoded_bytes().starts_with(b"RATCHET_") {
@@ -18,6 +20,17 @@ pub fn ratchet(subcommand: &str) -> Command {
         }
     }
     command
+}
+
+/// Read-locked while a child may hold copies of this process's descriptors.
+pub static SPAWNING: RwLock<()> = RwLock::new(());
+
+/// Runs a tool that must succeed.
+#[track_caller]
+pub fn run(command: &mut Command) {
+    let _spawning = SPAWNING.read();
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
 }
 
 pub struct Process {
@@ -29,6 +42,7 @@ impl Process {
     /// Writes to `output` with the extensions `stdout` and `stderr`. Pipes would fill and block.
     pub fn spawn(command: &mut Command, output: &Path) -> Self {
         let file = |extension| File::create_new(output.with_extension(extension)).unwrap();
+        let _spawning = SPAWNING.read();
         let child = command
             .stdin(Stdio::null())
             .stdout(file("stdout"))

@@ -30,6 +30,11 @@ impl Sandbox {
         Self::with(Permit::acquire(SLOTS))
     }
 
+    /// For a program that decides by itself how many clusters to run.
+    pub(super) fn unmetered() -> Self {
+        Self::with(Permit { slots: 0 })
+    }
+
     fn with(permit: Permit) -> Self {
         Self {
             ports: Ports::claim(),

@@ -1,0 +1,74 @@
+//! Feeds arbitrary bytes to all that reads outside input. Each function panics if it finds a fault.
+
+use bytes::BytesMut;
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+
+use crate::cad::{Index, Message};
+use crate::cli::flags;
+use crate::http::query;
+use crate::node::forward;
+use crate::peer::{frame, handshake};
+use crate::raft::messages;
+use crate::{codec, store};
+
+/// Takes the input both as a stream of frames and, to get past the checksum, as one's body.
+pub fn peer_frames(input: &[u8]) {
+    let mut stream = BytesMut::from(input);
+    while let Ok(Some(_)) = frame::take::<(u64, messages::Request)>(&mut stream, 1 << 20) {}
+
+    if let Some(request) = codec::check::<messages::Request>(input) {
+        let _ = request.check(1);
+    }
+    if let Some(part) = codec::check::<messages::SnapshotPart>(input) {
+        let _ = part.check(1);
+    }
+    codec::check::<messages::Reply>(input);
+    codec::check::<handshake::Hello>(input);
+    codec::check::<Message>(input);
+    codec::check::<forward::Request>(input);
+    codec::check::<forward::Reply>(input);
+    codec::check::<store::Entry>(input);
+}
+
+pub fn parsers(input: &[u8]) {
+    let text = &*String::from_utf8_lossy(input);
+    if let Ok(key) = query::key(text) {
+        let respelt = percent_encode(key.as_bytes(), NON_ALPHANUMERIC).to_string();
+        assert_eq!(query::key(&respelt), Ok(key));
+    }
+    if let Ok([level, after]) = query::parameters(Some(text), ["durability", "after"]) {
+        let _ = (level.choice(&[("disk", ())]), after.index());
+    }
+    if let Ok(index) = text.parse::<Index>() {
+        assert_eq!(index.to_string().parse(), Ok(index));
+    }
+    if let Ok(peers) = flags::peers(text) {
+        let respelt: Vec<_> = peers.iter().map(|(id, address)| format!("{id}={address}")).collect();
+        assert_eq!(flags::peers(&respelt.join(",")), Ok(peers));
+    }
+    let _ = (flags::duration(text), flags::size(text));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn feed(target: fn(&[u8]), words: &[&[u8]]) {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let input = (0..random.usize(..16)).flat_map(|_| *random.choice(words).unwrap());
+            target(&input.copied().collect::<Vec<_>>());
+        }
+    }
+
+    #[test]
+    fn peer_frames_withstand_seeded_input() {
+        feed(peer_frames, &[&[0], &[0], &[1], &[1], &[2], &[3], &[251], &[253], &[255; 8]]);
+    }
+
+    #[test]
+    fn parsers_withstand_seeded_input() {
+        let words = "% 2 F - = & , : 1= a:1 é after= durability= disk ms KiB 99999999999 . [ ]";
+        feed(parsers, &words.split(' ').map(str::as_bytes).collect::<Vec<_>>());
+    }
+}

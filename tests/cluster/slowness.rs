@@ -1,0 +1,71 @@
+//! Slow disks and slow links cost time, and neither the leader nor any write.
+
+use std::time::Duration;
+
+use ratchet_harness::{Cluster, Node, holds_for, wait_until};
+
+use crate::is_durable;
+
+const STALL: Duration = Duration::from_millis(200);
+
+fn stall(nodes: &[&Node], delay: Duration) {
+    nodes.iter().for_each(|node| node.shim().delay_fsync(delay));
+}
+
+#[test]
+fn stalled_fsyncs_cause_no_election_and_plain_writes_do_not_wait_for_them() {
+    let cluster = Cluster::of(3).default_timeouts().shim().start();
+    let (leader, followers) = cluster.settle();
+    let epoch = leader.status().epoch;
+
+    for stalled in [&[followers[0]][..], &[leader], &cluster.started()] {
+        stall(stalled, STALL);
+        let (mut writes, mut ahead_of_the_disk) = (0, 0);
+        holds_for(Duration::from_millis(1500), "the leader stays", || {
+            let index = leader.put("key", "value").acknowledged();
+            writes += 1;
+            ahead_of_the_disk += usize::from(stalled[0].status().persisted_index < index);
+            index.epoch == epoch
+        });
+        assert!(2 * ahead_of_the_disk > writes, "{ahead_of_the_disk} of {writes}");
+        leader.get("key").assert_value("value");
+        stall(stalled, Duration::ZERO);
+        cluster.settle();
+    }
+}
+
+#[test]
+fn a_leader_is_elected_although_every_fsync_stalls() {
+    let cluster = Cluster::of(3).default_timeouts().shim().start();
+    let (leader, followers) = cluster.settle();
+    stall(&followers, STALL);
+    leader.kill();
+    wait_until("a write reaches the disks", || {
+        followers[0].put("key?durability=disk", "value").status == 200
+    });
+}
+
+#[test]
+fn writes_become_durable_over_links_that_are_slower_than_the_heartbeat() {
+    let cluster = Cluster::of(3).default_timeouts().start();
+    let (leader, _) = cluster.settle();
+    cluster.delay_all(Duration::from_millis(40));
+    // Idle for long enough that only heartbeats keep Raft's own lease alive.
+    holds_for(Duration::from_secs(1), "the leader stays", || leader.status().active);
+
+    let index = leader.put("key", "value").acknowledged();
+    wait_until("it is durable", || is_durable(leader, index));
+}
+
+#[test]
+fn a_leader_whose_disk_hangs_stops_and_makes_way() {
+    let cluster = Cluster::of(3).shim().start();
+    let (leader, followers) = cluster.settle();
+    stall(&[leader], Duration::from_secs(3600));
+    leader.put("key?durability=disk", "value").acknowledged();
+
+    holds_for(Duration::from_secs(15), "it bears with the disk", || !leader.has_exited());
+    leader.assert_halts("has not finished a write");
+    cluster.settle();
+    followers[0].get("key").assert_value("value");
+}

@@ -1,0 +1,174 @@
+//! Concurrent clients on every node, and the history of what they saw.
+
+use std::io::ErrorKind;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+use ratchet_checker::{Action, Consistency, Durability, Index, Operation, Seen, Written};
+
+use super::{Client, Cluster, Node, Reply, wait_until};
+
+const CLIENTS_PER_NODE: u64 = 2;
+const KEYS: u32 = 6;
+const PROBE_KEY: u32 = KEYS;
+/// From here on, keys get only `disk` writes and `linearizable` reads. Each is used briefly, which
+/// keeps the search for a linearization small.
+pub const FIRST_STRONG_KEY: u32 = 100;
+const OPERATIONS_PER_STRONG_KEY: u32 = 60;
+
+pub struct Workload {
+    began: Instant,
+    history: Mutex<Vec<Operation>>,
+    last_value: AtomicU64,
+    strong_operations: AtomicU32,
+    /// What some client has just done, for the others to chase.
+    latest: Mutex<(u32, Option<Index>)>,
+    over: AtomicBool,
+}
+
+/// Stops the clients even if the test is failing.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+fn read(consistency: Consistency, after: Option<Index>) -> Action {
+    Action::Read { consistency, after, outcome: Seen::Nothing }
+}
+
+impl Workload {
+    /// Keeps the clients going during `faults`, which must leave all nodes running. Then asks what
+    /// became of every write, and returns the history.
+    pub fn record(cluster: &Cluster, seed: u64, faults: impl FnOnce(&Self)) -> Vec<Operation> {
+        let workload = &Self {
+            began: Instant::now(),
+            history: Mutex::default(),
+            last_value: 0.into(),
+            strong_operations: 0.into(),
+            latest: Mutex::default(),
+            over: false.into(),
+        };
+        let mut random = Rng::with_seed(seed);
+        thread::scope(|scope| {
+            let _stop = Stop(&workload.over);
+            for node in cluster.nodes().iter().flat_map(|it| [it; CLIENTS_PER_NODE as usize]) {
+                let random = random.fork();
+                scope.spawn(move || workload.keep_sending(node, random));
+            }
+            faults(workload);
+        });
+
+        for node in cluster.nodes() {
+            (0..KEYS)
+                .for_each(|key| workload.insist(node, key, || read(Consistency::Monotonic, None)));
+        }
+        let unsettled = || ratchet_checker::unsettled(&workload.history.lock());
+        while let Some(index) = unsettled() {
+            workload.insist(cluster.node(1), 0, || read(Consistency::Monotonic, Some(index)));
+        }
+        std::mem::take(&mut workload.history.lock())
+    }
+
+    /// G5: each of these nodes takes a write, and a read that must wait for it.
+    #[track_caller]
+    pub fn assert_served_by(&self, nodes: &[&Node]) {
+        for node in nodes {
+            self.insist(node, PROBE_KEY, || self.write(true, Durability::Memory));
+            self.insist(node, PROBE_KEY, || read(Consistency::Monotonic, None));
+        }
+    }
+
+    #[track_caller]
+    fn insist(&self, node: &Node, key: u32, action: impl Fn() -> Action) {
+        let what = format!("G5: node {} serves", node.id);
+        wait_until(&what, || self.send(node.id, node, key, action()).succeeded());
+    }
+
+    fn write(&self, put: bool, durability: Durability) -> Action {
+        let value = put.then(|| self.last_value.fetch_add(1, Relaxed));
+        Action::Write { value, durability, outcome: Written::Unknown }
+    }
+
+    fn keep_sending(&self, node: &Node, mut random: Rng) {
+        let client = Client::new(node.address);
+        while !self.over.load(Relaxed) {
+            let (key, action) = self.choose(&mut random);
+            let operation = self.send(node.id, &client, key, action);
+            if operation.succeeded() && key < KEYS {
+                *self.latest.lock() = (key, operation.acknowledged());
+            }
+            thread::sleep(Duration::from_millis(random.u64(..30)));
+        }
+    }
+
+    fn choose(&self, random: &mut Rng) -> (u32, Action) {
+        let (key, (chased, index)) = (random.u32(..KEYS), *self.latest.lock());
+        match random.u32(..100) {
+            ..30 => (key, self.write(random.u32(..5) > 0, Durability::Memory)),
+            30..32 => (key, self.write(true, Durability::Replicated)),
+            32..55 => (key, read(Consistency::Monotonic, None)),
+            55..72 => (chased, read(Consistency::Monotonic, None)),
+            72..75 => (chased, read(Consistency::Monotonic, index)),
+            75..77 => (chased, read(Consistency::Linearizable, None)),
+            77..90 => (chased, read(Consistency::Eventual, None)),
+            _ => {
+                let turn = self.strong_operations.fetch_add(1, Relaxed);
+                let key = FIRST_STRONG_KEY + turn / OPERATIONS_PER_STRONG_KEY;
+                match turn % OPERATIONS_PER_STRONG_KEY {
+                    30 => (key, self.write(false, Durability::Disk)),
+                    _ if random.bool() => (key, self.write(true, Durability::Disk)),
+                    _ => (key, read(Consistency::Linearizable, None)),
+                }
+            }
+        }
+    }
+
+    fn send(&self, node: u64, client: &Client, key: u32, mut action: Action) -> Operation {
+        let start = self.began.elapsed();
+        match &mut action {
+            Action::Write { value, durability, outcome } => {
+                let path = format!("/v1/kv/{key}?durability={durability:?}").to_lowercase();
+                let reply = match value {
+                    Some(value) => client.try_request("PUT", &path, &[], value.to_string()),
+                    None => client.try_request("DELETE", &path, &[], ()),
+                };
+                *outcome = written(reply);
+            }
+            Action::Read { consistency, after, outcome } => {
+                let after = after.map(|index| format!("&after={index}")).unwrap_or_default();
+                let path =
+                    format!("/v1/kv/{key}?consistency={consistency:?}{after}").to_lowercase();
+                *outcome = client.try_request("GET", &path, &[], ()).map_or(Seen::Nothing, seen);
+            }
+        }
+        let operation = Operation { node, key, start, end: self.began.elapsed(), action };
+        self.history.lock().push(operation);
+        operation
+    }
+}
+
+fn written(reply: Result<Reply, ureq::Error>) -> Written {
+    match reply {
+        Ok(reply) if reply.status == 503 => Written::Refused,
+        Ok(reply) if reply.status == 504 => Written::Unknown,
+        Ok(reply) => Written::At(reply.acknowledged()),
+        Err(ureq::Error::Io(it)) if it.kind() == ErrorKind::ConnectionRefused => Written::Refused,
+        Err(_) => Written::Unknown,
+    }
+}
+
+fn seen(reply: Reply) -> Seen {
+    match reply.status {
+        200 => Seen::Value(reply.json(), reply.update_index()),
+        404 => Seen::NotFound,
+        410 => Seen::Lost,
+        503 => Seen::Nothing,
+        _ => panic!("{reply:?}"),
+    }
+}
