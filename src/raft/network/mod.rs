@@ -1,8 +1,6 @@
-//! Sends Raft's requests, and tells the replica which of them were confirmed.
-//!
-//! openraft keeps confirmation times of its own, but lets one reply stand for requests that were
-//! sent after it. A leader waking from a pause could renew its lease that way. Here each reply
-//! confirms only its own request.
+//! openraft's view of the other nodes.
+
+mod appends;
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -10,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use futures_util::stream::{self, BoxStream, FuturesOrdered};
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt};
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
 use openraft::raft::{
@@ -23,18 +21,14 @@ use openraft::{AnyError, EmptyNode, RaftNetworkFactory, RaftNetworkV2};
 use tokio::task::JoinSet;
 
 use super::compaction::Transfers;
-use super::messages::{Append, Ballot, Reply, Request};
+use super::messages::{Ballot, Reply, Request};
 use super::pacing::Pacing;
 use super::state_machine::SnapshotData;
 use super::{Host, Types, snapshot};
 use crate::cad::NodeId;
 use crate::peer::{Lane, Link, Peers};
-use crate::store::{Entry, Log, State};
+use crate::store::{Log, State};
 
-/// What may be on its way to one follower, which bounds the memory of both ends.
-const WINDOW_WEIGHT: usize = 8 << 20;
-const WINDOW_REQUESTS: usize = 256;
-const MAX_BACKLOG_BYTES: u64 = 256 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 
 type Outcome<T> = Result<T, RPCError<Types>>;
@@ -125,98 +119,6 @@ impl Client {
             }
             _ => Err(unreachable("it does not vote yet").into()),
         }
-    }
-
-    /// Sends at once. Returns the request's weight, and the wait for its reply.
-    fn send(
-        &mut self,
-        request: AppendEntriesRequest<Types>,
-    ) -> (usize, impl Future<Output = Appended> + use<>) {
-        let (vote, previous) = (request.vote, request.prev_log_id);
-        let last = request.entries.last().map(|entry| entry.log_id).or(previous);
-        let entries: Vec<Entry> = request.entries.into_iter().map(Into::into).collect();
-        let weight = entries.iter().map(Entry::weight).sum();
-        let request = Request::Append(Append {
-            vote: vote.into(),
-            previous: previous.map(Into::into),
-            committed: request.leader_commit.map(Into::into),
-            entries,
-        });
-
-        let (host, to, heartbeats) = (self.shared.host.clone(), self.to, self.heartbeats);
-        let sent_at = host.now();
-        let pending = self.links().and_then(|links| {
-            let link = if heartbeats { &links.control } else { &links.log };
-            link.call(&request).map_err(unreachable)
-        });
-        let reply = async move {
-            let reply = pending?.await.map_err(unreachable)?;
-            let epoch = vote.leader_id.term;
-            let (report, outcome) = match (&reply, previous) {
-                (&Reply::Accepted(report), _) => (report, Ok(last)),
-                (&Reply::Conflict(report), Some(id)) => {
-                    (report, Err(StreamAppendError::Conflict(id)))
-                }
-                (&Reply::Outvoted(higher), _) if reply.is_possible_for(vote.into()) => {
-                    return match host.update(|replica, now| replica.on_outvoted(now, epoch)) {
-                        true => Ok(Err(StreamAppendError::HigherVote(higher.into()))),
-                        false => Err(unreachable("the tail is not committed yet").into()),
-                    };
-                }
-                _ => return Err(unreachable("it is not taking entries").into()),
-            };
-            host.update(|replica, now| replica.on_confirmed(now, to, epoch, sent_at, report));
-            Ok(outcome)
-        };
-        (weight, reply)
-    }
-
-    /// openraft gives up on a heartbeat after one interval. On a slow link it would never hear a
-    /// reply, and would refuse all proposals, so a late reply answers the next heartbeat. That
-    /// overstates only openraft's own lease, on which nothing rests.
-    async fn heartbeat(&mut self, request: AppendEntriesRequest<Types>) -> Appended {
-        if self.shared.host.update(|replica, now| replica.may_send_heartbeat(now)) {
-            let (_, reply) = self.send(request);
-            self.unanswered.spawn(reply);
-        }
-        let first = self.unanswered.join_next().await;
-        let newest = std::iter::from_fn(|| self.unanswered.try_join_next()).last().or(first);
-        match newest.ok_or_else(|| unreachable("no quorum"))?.map_err(unreachable)? {
-            // It may be about another entry than openraft would assume.
-            Ok(Err(StreamAppendError::Conflict(_))) => Err(unreachable("a conflict").into()),
-            outcome => outcome,
-        }
-    }
-
-    fn pipeline<'s>(
-        &'s mut self,
-        requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 's,
-    ) -> BoxStream<'s, Appended> {
-        let (mut requests, mut replies, mut weight) = (requests.fuse(), FuturesOrdered::new(), 0);
-        let mut allowed_backlog = None;
-        Box::pin(stream::poll_fn(move |context| {
-            use std::task::Poll::{Pending, Ready};
-            while weight < WINDOW_WEIGHT && replies.len() < WINDOW_REQUESTS {
-                let Ready(Some(request)) = requests.poll_next_unpin(context) else { break };
-                // An open stream keeps the log from being purged. A follower that is losing ground
-                // must fall back on a snapshot, while one that has just had one may start far back.
-                let backlog = self.shared.log.backlog(request.prev_log_id.map_or(0, |id| id.index));
-                if backlog > *allowed_backlog.get_or_insert(backlog + MAX_BACKLOG_BYTES) {
-                    return Ready(Some(Err(unreachable("it is falling behind").into())));
-                }
-                let (sent, reply) = self.send(request);
-                weight += sent;
-                replies.push_back(reply.map(move |outcome| (sent, outcome)));
-            }
-            match replies.poll_next_unpin(context) {
-                Ready(Some((sent, outcome))) => {
-                    weight -= sent;
-                    Ready(Some(outcome))
-                }
-                Ready(None) if requests.is_done() => Ready(None),
-                _ => Pending,
-            }
-        }))
     }
 }
 
