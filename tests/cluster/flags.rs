@@ -104,7 +104,12 @@ fn timeouts_change_by_a_rolling_restart_during_which_unequal_nodes_refuse_each_o
         node.launch(node.command(&[("--removal-timeout", "1500ms")]));
         if node.id == 1 {
             wait_until("it says why", || node.log().contains("--removal-timeout 1.5s"));
-            assert_eq!(node.status().leader, None);
+            // At first it names the leader that it had before the restart.
+            wait_until("it gives up on the leader", || node.status().leader.is_none());
+            holds_for(Duration::from_millis(500), "it stays out", || {
+                let status = node.status();
+                status.leader.is_none() && !status.active
+            });
         }
     }
     let (leader, _) = cluster.settle();
