@@ -17,10 +17,11 @@ fn a_grant_that_was_held_up_does_not_revive_a_removed_follower() {
 
 #[test]
 fn each_grant_puts_off_the_removal() {
-    let mut stage = Stage::new(3);
-    for _ in 0..200 {
-        stage.run(5, ALL);
-        assert_eq!(stage.active_set(1), ALL);
+    for renewing in [0, 100, 200, 300, 400] {
+        let mut stage = Stage::new(3);
+        stage.run(renewing, ALL);
+        stage.run(470, &[1, 2]);
+        assert_eq!(stage.active_set(1), ALL, "after {renewing} ms of renewals");
     }
 }
 
