@@ -47,7 +47,8 @@ impl Disk {
     }
 
     fn mount(&self) {
-        let options = ["-t", "ext4", "-o", "loop,noinit_itable"];
+        // No periodic commit of the journal, which would save some of what was never synced.
+        let options = ["-t", "ext4", "-o", "loop,noinit_itable,commit=3600"];
         run(Command::new("mount").args(options).args([&self.image, &self.mount_point]));
     }
 

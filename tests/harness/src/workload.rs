@@ -1,5 +1,6 @@
 //! Concurrent clients on every node, and the history of what they saw.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::thread;
@@ -67,6 +68,11 @@ impl Workload {
         for node in cluster.nodes() {
             (0..KEYS)
                 .for_each(|key| workload.insist(node, key, || read(Consistency::Monotonic, None)));
+        }
+        // A write that was read counts as settled, and later writes could hide its loss.
+        let last_read = last_read_of_each_epoch(&workload.history.lock());
+        for index in last_read.into_values() {
+            workload.insist(cluster.node(1), 0, || read(Consistency::Monotonic, Some(index)));
         }
         let unsettled = || ratchet_checker::unsettled(&workload.history.lock());
         while let Some(index) = unsettled() {
@@ -151,6 +157,19 @@ impl Workload {
         self.history.lock().push(operation);
         operation
     }
+}
+
+fn last_read_of_each_epoch(history: &[Operation]) -> BTreeMap<u64, Index> {
+    let mut last = BTreeMap::new();
+    for operation in history {
+        if let Action::Read { consistency, outcome: Seen::Value(_, index), .. } = operation.action
+            && consistency != Consistency::Eventual
+        {
+            let known = last.entry(index.epoch).or_insert(index);
+            *known = index.max(*known);
+        }
+    }
+    last
 }
 
 fn written(reply: Result<Reply, ureq::Error>) -> Written {
