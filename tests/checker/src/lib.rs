@@ -60,8 +60,9 @@ impl fmt::Debug for Violation {
 pub fn check(history: &[Operation]) -> Result<(), Violation> {
     let writes = Writes::gather(history)?;
     writes.check_order()?;
-    reads::check(history, &writes)?;
-    writes.check_losses()
+    // First, since a lost delete also leaves the reads that saw it without an explanation.
+    writes.check_losses()?;
+    reads::check(history, &writes)
 }
 
 /// Checks each key that has only `disk` writes. Panics if more than about a dozen of a key's
