@@ -73,5 +73,6 @@ fn a_power_cut_exposes_an_fsync_that_lies() {
         cluster.start_all();
     });
     let violation = check(&history).unwrap_err();
-    assert!(matches!(violation.guarantee, Guarantee::G1 | Guarantee::G2), "{violation}");
+    // Which of the two depends on whether the last write to be lost was read, or a `disk` write.
+    assert!(matches!(violation.guarantee, Guarantee::G1 | Guarantee::G3), "{violation}");
 }
