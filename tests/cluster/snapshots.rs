@@ -11,6 +11,15 @@ fn forgetful_cluster() -> Cluster {
     Cluster::of(3).flag("--log-retention", "64KiB").flag("--log-level", "debug").start()
 }
 
+/// Read twice, so that the node has the values cached.
+fn put_old_values(node: &Node) {
+    for key in ["overwritten", "deleted"] {
+        node.put(key, "old").acknowledged();
+        node.get(key).assert_value("old");
+        node.get(key).assert_value("old");
+    }
+}
+
 /// Writes many times the log's retention, and goes on until the leader has compacted past that.
 fn outgrow_the_log(leader: &Node, contents: &mut Contents) {
     let mut random = fastrand::Rng::with_seed(1);
@@ -46,10 +55,7 @@ fn a_node_that_missed_compacted_log_catches_up_from_a_snapshot() {
     let cluster = forgetful_cluster();
     let (leader, followers) = cluster.settle();
     let laggard = followers[0];
-    for key in ["overwritten", "deleted"] {
-        laggard.put(key, "old").acknowledged();
-        laggard.get(key).assert_value("old");
-    }
+    put_old_values(laggard);
 
     laggard.kill();
     leader.delete("deleted").acknowledged();
@@ -79,11 +85,7 @@ fn a_snapshot_replaces_what_a_running_node_has_cached() {
     let cluster = forgetful_cluster();
     let (leader, followers) = cluster.settle();
     let laggard = followers[0];
-    for key in ["overwritten", "deleted"] {
-        laggard.put(key, "old").acknowledged();
-        laggard.get(key).assert_value("old");
-        laggard.get(key).assert_value("old");
-    }
+    put_old_values(laggard);
 
     // Only once the leader has given up on it, or the log would wait in its socket.
     cluster.isolate(laggard);

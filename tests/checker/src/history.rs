@@ -98,6 +98,13 @@ impl Operation {
         }
     }
 
+    pub fn after(&self) -> Option<Index> {
+        match self.action {
+            Action::Read { after, .. } => after,
+            _ => None,
+        }
+    }
+
     pub fn is_delete(&self) -> bool {
         matches!(self.action, Action::Write { value: None, .. })
     }

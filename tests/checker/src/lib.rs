@@ -10,7 +10,9 @@ mod linearizability;
 mod reads;
 mod writes;
 
+use std::collections::BTreeSet;
 use std::fmt;
+use std::time::Duration;
 
 pub use history::{Action, Consistency, Durability, Index, Operation, Seen, Written};
 
@@ -76,9 +78,14 @@ pub fn check_nothing_lost(history: &[Operation]) -> Result<(), Violation> {
     Writes::gather(history)?.check_all_kept()
 }
 
-/// The index to name in `after` next, until the fate of every acknowledged write is known.
-pub fn unsettled(history: &[Operation]) -> Option<Index> {
-    Writes::gather(history).ok()?.unsettled()
+/// The index to name in `after` next, until the fate of every write is known. The faults were over
+/// at `calm_since`. Writes that were read before then are asked about too, since later writes could
+/// hide their loss.
+pub fn unsettled(history: &[Operation], calm_since: Duration) -> Option<Index> {
+    let writes = Writes::gather(history).ok()?;
+    let audit = history.iter().filter(|it| it.start >= calm_since && it.succeeded());
+    let asked: BTreeSet<_> = audit.filter_map(Operation::after).collect();
+    writes.last_kept().find(|index| !asked.contains(index)).or_else(|| writes.unsettled())
 }
 
 /// How many acknowledged writes are known to be lost.

@@ -144,6 +144,11 @@ impl<'a> Writes<'a> {
         }
     }
 
+    /// Of each epoch.
+    pub fn last_kept(&self) -> impl Iterator<Item = Index> {
+        self.last_kept.values().map(|&(index, _)| index)
+    }
+
     pub fn unsettled(&self) -> Option<Index> {
         let indexes = self.acknowledged().map(|(index, _)| index);
         let mut open = indexes.filter(|&it| self.kept(it).or(self.lost(it)).is_none()).peekable();

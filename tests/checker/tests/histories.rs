@@ -202,11 +202,21 @@ fn the_search_finds_what_indexes_cannot_and_shows_only_the_conflict() {
 #[test]
 fn fates_are_settled_by_bisection() {
     let mut lines = vec!["0 1 1 1 put 7 -> 1-1", "2 3 1 1 put 8 -> 1-2", "4 5 1 1 put 9 -> 1-3"];
-    let next = |lines: &[&str]| unsettled(&history(lines)).map(|index| index.counter);
+    let next = |lines: &[&str]| unsettled(&history(lines), Duration::ZERO).map(|it| it.counter);
     assert_eq!(next(&lines), Some(2));
     lines.push("6 7 2 1 get after=1-2 -> 8@1-2");
     assert_eq!(next(&lines), Some(3));
     lines.push("8 9 2 1 get after=1-3 -> 410");
     assert_eq!(next(&lines), None);
     assert_eq!(check_nothing_lost(&history(&lines)).unwrap_err().guarantee, G3);
+}
+
+#[test]
+fn a_write_that_was_read_is_asked_about_again_once_the_faults_are_over() {
+    let mut lines = vec!["0 1 1 1 put 7 -> 1-1", "2 3 1 1 get after=1-1 -> 7@1-1"];
+    let next = |lines: &[&str]| unsettled(&history(lines), Duration::from_secs(4));
+    assert_eq!(next(&lines), Some(Index { epoch: 1, counter: 1 }));
+    lines.push("4 5 2 1 get after=1-1 -> 410");
+    assert_eq!(next(&lines), None);
+    assert_eq!(check(&history(&lines)).unwrap_err().guarantee, G1);
 }

@@ -83,9 +83,13 @@ pub fn judge(history: &[Operation]) -> Result<(), Violation> {
     ratchet_checker::check_linearizable(&strong)
 }
 
+/// Key by key, since the checker stops at the first violation, and such reads also break G1 and G4.
 pub fn eventual_reads_went_backward(history: &[Operation]) -> bool {
-    let history: Vec<_> = history.iter().map(|operation| operation.as_if_monotonic()).collect();
-    ratchet_checker::check(&history).is_err_and(|it| it.guarantee == Guarantee::G2)
+    (0..FIRST_STRONG_KEY).any(|key| {
+        let of_key = history.iter().filter(|operation| operation.key == key);
+        let history: Vec<_> = of_key.map(|operation| operation.as_if_monotonic()).collect();
+        ratchet_checker::check(&history).is_err_and(|it| it.guarantee == Guarantee::G2)
+    })
 }
 
 struct Nemesis<'a> {
@@ -162,6 +166,8 @@ impl<'a> Nemesis<'a> {
             Fault::Partition | Fault::LeaderAndOneAgainstTheRest => {
                 cluster.partition(minority, majority);
                 self.endure(majority);
+                // The minority's own clients mostly sit in requests that cannot be served.
+                self.workload.peek(one);
                 cluster.heal_all();
             }
             Fault::OneWayPartition => {

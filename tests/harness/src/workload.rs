@@ -1,6 +1,5 @@
 //! Concurrent clients on every node, and the history of what they saw.
 
-use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::thread;
@@ -65,16 +64,12 @@ impl Workload {
             faults(workload);
         });
 
+        let calm_since = workload.began.elapsed();
         for node in cluster.nodes() {
             (0..KEYS)
                 .for_each(|key| workload.insist(node, key, || read(Consistency::Monotonic, None)));
         }
-        // A write that was read counts as settled, and later writes could hide its loss.
-        let last_read = last_read_of_each_epoch(&workload.history.lock());
-        for index in last_read.into_values() {
-            workload.insist(cluster.node(1), 0, || read(Consistency::Monotonic, Some(index)));
-        }
-        let unsettled = || ratchet_checker::unsettled(&workload.history.lock());
+        let unsettled = || ratchet_checker::unsettled(&workload.history.lock(), calm_since);
         while let Some(index) = unsettled() {
             workload.insist(cluster.node(1), 0, || read(Consistency::Monotonic, Some(index)));
         }
@@ -88,6 +83,12 @@ impl Workload {
             self.insist(node, PROBE_KEY, || self.write(true, Durability::Memory));
             self.insist(node, PROBE_KEY, || read(Consistency::Monotonic, None));
         }
+    }
+
+    /// An `eventual` read of what [`Self::assert_served_by`] last wrote.
+    #[track_caller]
+    pub fn peek(&self, node: &Node) {
+        self.insist(node, PROBE_KEY, || read(Consistency::Eventual, None));
     }
 
     #[track_caller]
@@ -157,19 +158,6 @@ impl Workload {
         self.history.lock().push(operation);
         operation
     }
-}
-
-fn last_read_of_each_epoch(history: &[Operation]) -> BTreeMap<u64, Index> {
-    let mut last = BTreeMap::new();
-    for operation in history {
-        if let Action::Read { consistency, outcome: Seen::Value(_, index), .. } = operation.action
-            && consistency != Consistency::Eventual
-        {
-            let known = last.entry(index.epoch).or_insert(index);
-            *known = index.max(*known);
-        }
-    }
-    last
 }
 
 fn written(reply: Result<Reply, ureq::Error>) -> Written {

@@ -151,6 +151,7 @@ impl World {
     pub fn recover(&mut self) -> Result<(), String> {
         self.clients.busy = false;
         let majority = self.leave_a_majority()?;
+        let calm_since = self.context.now;
         for &id in &majority {
             self.insist(Plan::probe_write(id))?;
         }
@@ -159,7 +160,7 @@ impl World {
                 self.insist(Plan::read(id, key, None))?;
             }
         }
-        while let Some(index) = ratchet_checker::unsettled(&self.clients.history) {
+        while let Some(index) = ratchet_checker::unsettled(&self.clients.history, calm_since) {
             self.insist(Plan::read(majority[0], 0, Some(index)))?;
         }
         Ok(())
