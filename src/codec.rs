@@ -74,8 +74,10 @@ mod tests {
     use bytes::Bytes;
 
     use super::*;
-    use crate::cad::message::{Body, LeaseRequest, Session, ToFollower, ToLeader, Verdict};
-    use crate::cad::{Index, Message, Time};
+    use crate::cad::message::{
+        Body, Clock, LeaseRequest, Probe, Session, ToFollower, ToLeader, Verdict,
+    };
+    use crate::cad::{Index, Message, Time, Timestamp};
 
     #[test]
     fn integers_are_little_endian_varints() {
@@ -113,6 +115,14 @@ mod tests {
             let message = Message { epoch: 3, body: Body::ToFollower(body) };
             assert_golden(&message, &[&[3, 1], golden].concat());
         }
+    }
+
+    #[test]
+    fn clock_messages_keep_their_encoding() {
+        let probe = Probe { nonce: 7, sent_at: Time::ZERO };
+        let echo = Clock::Echo { probe, wall: Timestamp(8), time: Some(Timestamp(9)) };
+        assert_golden(&Body::Clock(Clock::Probe(probe)), &[2, 0, 7, 0]);
+        assert_golden(&Body::Clock(echo), &[2, 1, 7, 0, 8, 1, 9]);
     }
 
     #[test]

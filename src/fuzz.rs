@@ -4,8 +4,11 @@ use bytes::BytesMut;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
 use crate::cad::{Index, Message};
+use crate::cli::commands::import;
 use crate::cli::flags;
-use crate::http::query;
+use crate::client::EventParser;
+use crate::http::arguments::Arguments;
+use crate::http::{routes, transaction};
 use crate::node::forward;
 use crate::peer::{frame, handshake};
 use crate::raft::messages;
@@ -32,13 +35,24 @@ pub fn peer_frames(input: &[u8]) {
 
 pub fn parsers(input: &[u8]) {
     let text = &*String::from_utf8_lossy(input);
-    if let Ok(key) = query::key(text) {
-        let respelt = percent_encode(key.as_bytes(), NON_ALPHANUMERIC).to_string();
-        assert_eq!(query::key(&respelt), Ok(key));
+    let headers = hyper::HeaderMap::new();
+    let parameters = routes::ROUTES[0].parameters;
+    let key = |path| Arguments::parse(parameters, path, None, &headers)?.key();
+    if let Ok(parsed) = key(text) {
+        let respelt = percent_encode(parsed.as_bytes(), NON_ALPHANUMERIC).to_string();
+        assert_eq!(
+            Arguments::parse(parameters, &respelt, None, &headers).unwrap().key(),
+            Ok(parsed)
+        );
     }
-    if let Ok([level, after]) = query::parameters(Some(text), ["durability", "after"]) {
-        let _ = (level.choice(&[("disk", ())]), after.index());
+    for route in &routes::ROUTES {
+        if let Ok(arguments) = Arguments::parse(route.parameters, "", Some(text), &headers) {
+            let _ = (arguments.durability(), arguments.consistency());
+        }
     }
+    let _ = transaction::parse(input);
+    let _ = import::read(input, &mut |_| Ok(()));
+    let _ = EventParser::default().feed(input);
     if let Ok(index) = text.parse::<Index>() {
         assert_eq!(index.to_string().parse(), Ok(index));
     }

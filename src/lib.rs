@@ -1,34 +1,50 @@
 //! Ratchet is a replicated key-value store whose reads never go backward. It acknowledges a write
 //! from the leader's memory, and makes it durable before anyone reads it.
 //!
+//! Applications want the [`client`]. With `default-features = false`, that is all that gets built.
+//!
 //! Imports point one way, down this list:
 //!
 //! | Module | Job |
 //! |---|---|
 //! | `cli` | flags and subcommands |
-//! | `http` | translates requests, and holds no rules |
+//! | `http`, `client` | the two ends of the HTTP interface; they translate, and hold no rules |
+//! | `wire` | the JSON that passes between those |
 //! | `node` | owns the tasks, the clock and the queues that drive the rules |
 //! | `raft` | the only place that names openraft |
 //! | `peer` | connections between nodes |
 //! | `store` | the data directory, and the only place that names RocksDB |
 //! | `cad` | the rules, as synchronous state machines. Start reading here. |
 //!
-//! The supported interfaces are the `ratchet` binary and its HTTP API. Hidden modules are public
-//! for the project's own tests, and may change in any release.
+//! Hidden modules are public for the project's own tests, and may change in any release.
 
 #![deny(unsafe_code)]
 
 #[doc(hidden)]
 pub mod cad;
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod cli;
+pub mod client;
+#[cfg(feature = "server")]
 mod codec;
+#[cfg(feature = "server")]
 mod exit;
-#[cfg(any(test, feature = "fuzzing"))]
+#[cfg(all(feature = "server", any(test, feature = "fuzzing")))]
 #[doc(hidden)]
 pub mod fuzz;
+#[cfg(feature = "server")]
 mod http;
+#[cfg(feature = "server")]
 mod node;
+#[cfg(feature = "server")]
 mod peer;
+#[cfg(feature = "server")]
 mod raft;
+#[cfg(feature = "server")]
 mod store;
+#[cfg(feature = "server")]
+mod text;
+// The client alone leaves the server's half unused.
+#[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
+mod wire;

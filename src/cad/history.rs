@@ -2,7 +2,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::Index;
+use super::{Batch, Index, Stamp};
 
 const REMEMBERED_EPOCHS: usize = 4096;
 
@@ -12,6 +12,8 @@ pub struct History {
     /// Oldest first.
     closed: VecDeque<Index>,
     last: Index,
+    /// With the epoch of its batch.
+    last_stamp: Option<(u64, Stamp)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +33,17 @@ impl History {
         self.last
     }
 
-    pub fn advance(&mut self, applied: Index) {
+    pub fn last_stamp(&self) -> Option<(u64, Stamp)> {
+        self.last_stamp
+    }
+
+    pub fn record(&mut self, applied: &Batch) {
+        self.advance(applied.last_index());
+        let stamp = applied.stamp.map(|stamp| (applied.previous.epoch, stamp));
+        self.last_stamp = stamp.or(self.last_stamp);
+    }
+
+    fn advance(&mut self, applied: Index) {
         if applied.epoch > self.last.epoch {
             if self.closed.len() >= REMEMBERED_EPOCHS {
                 self.closed.pop_front();

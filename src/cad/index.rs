@@ -1,10 +1,10 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// A write's place in the one order of all writes, written `EPOCH-COUNTER`.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Index {
     /// The Raft term of the leader that took the write.
     pub epoch: u64,
@@ -13,8 +13,10 @@ pub struct Index {
 }
 
 impl Index {
+    /// Before every write.
     pub const ZERO: Self = Self::opening(0);
 
+    /// The index `epoch-counter`.
     pub const fn new(epoch: u64, counter: u64) -> Self {
         Self { epoch, counter }
     }
@@ -48,6 +50,26 @@ impl fmt::Debug for Index {
     }
 }
 
+/// As text in JSON, and as two numbers in binary formats.
+impl Serialize for Index {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match serializer.is_human_readable() {
+            true => serializer.collect_str(self),
+            false => (self.epoch, self.counter).serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Index {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match deserializer.is_human_readable() {
+            true => String::deserialize(deserializer)?.parse().map_err(de::Error::custom),
+            false => Deserialize::deserialize(deserializer).map(|(e, c)| Self::new(e, c)),
+        }
+    }
+}
+
+/// Text that is not an [`Index`].
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("an index is EPOCH-COUNTER, such as 3-1042")]
 pub struct InvalidIndex;

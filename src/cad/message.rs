@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Index, NodeId, Time};
+use super::{Index, NodeId, Time, Timestamp};
 
 /// Names a run of lease requests. A follower that drops its lease starts a new session and never
 /// returns to an old one, which voids every request still in flight.
@@ -11,7 +11,7 @@ pub struct Session(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Message {
-    /// Messages count only within their epoch.
+    /// The sender's. Messages between leader and follower count only within their epoch.
     pub epoch: u64,
     pub body: Body,
 }
@@ -20,6 +20,27 @@ pub struct Message {
 pub enum Body {
     ToLeader(ToLeader),
     ToFollower(ToFollower),
+    Clock(Clock),
+}
+
+/// Between any two members.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Clock {
+    Probe(Probe),
+    /// A leader adds cluster `time` to the reading of its `wall` clock.
+    Echo {
+        probe: Probe,
+        wall: Timestamp,
+        time: Option<Timestamp>,
+    },
+}
+
+/// The peer only hands it back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Probe {
+    /// Tells this process's probes from an earlier one's.
+    pub nonce: u64,
+    pub sent_at: Time,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

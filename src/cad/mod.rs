@@ -13,8 +13,12 @@
 //!
 //! That argument needs "may serve" to end before a node stops being waited for. Followers hold a
 //! [`read_lease`] for this, and the leader a [`leader_lease`].
+//!
+//! Conditions, counters and expiry are all a [`transaction`], which the leader turns into plain
+//! writes. Deadlines are in the time of the [`cluster_clock`].
 
 mod active_set;
+mod cluster_clock;
 mod config;
 mod follower;
 mod history;
@@ -23,22 +27,31 @@ mod leader;
 mod leader_lease;
 pub mod message;
 mod pending;
+mod range;
 mod read_lease;
 mod replica;
 mod sequencer;
 mod time;
+mod transaction;
+mod wall_clocks;
 mod write;
 
+pub use cluster_clock::Stamp;
 pub use config::{Config, NodeId};
 pub use history::{Fate, History};
 pub use index::{Index, InvalidIndex};
 pub use message::{Message, Report};
+pub use range::{KeyRange, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, Page};
 pub use replica::{
-    Acknowledgement, Consistency, Durability, Progress, Read, ReadStep, Refusal, Replica, Role,
-    Status, StopStep, Wait, WriteStep,
+    Acknowledgement, Consistency, Decision, Durability, Lookup, Progress, Read, ReadStep, Refusal,
+    Replica, Role, Scan, Status, StopStep, Wait, WriteState, WriteStep,
 };
-pub use time::Time;
-pub use write::{Batch, InvalidKey, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Stored, Write};
+pub use time::{Time, Timestamp};
+pub use transaction::{
+    Abort, Action, Effect, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, Outcome, Oversized, Test,
+    Transaction, integer,
+};
+pub use write::{Batch, InvalidKey, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Stored, Update, Write};
 
 /// Property tests try the same cases on every run.
 #[cfg(test)]

@@ -11,21 +11,13 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 
-use bytes::Bytes;
-
-use super::{Index, Key, Stored, Write};
+use super::{Index, Key, KeyRange, Stored, Write};
 
 /// One version of a key. It holds the value, so a read need not wait for it to be applied.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Version {
     pub index: Index,
-    value: Option<Bytes>,
-}
-
-impl Version {
-    pub fn into_stored(self) -> Option<Stored> {
-        self.value.map(|value| Stored { index: self.index, value })
-    }
+    pub stored: Option<Stored>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -50,6 +42,18 @@ impl PendingSet {
         self.latest.get(key)
     }
 
+    pub fn within<'a>(
+        &'a self,
+        range: &'a KeyRange,
+    ) -> impl Iterator<Item = (&'a Key, &'a Version)> {
+        range.select(&self.latest)
+    }
+
+    pub fn highest_in(&self, range: &KeyRange) -> Option<Index> {
+        self.within(range).next()?;
+        self.marks.iter().rev().find(|mark| range.contains(&mark.key)).map(|mark| mark.index)
+    }
+
     pub fn weight(&self) -> usize {
         self.weight
     }
@@ -68,7 +72,7 @@ impl PendingSet {
         if index <= self.released {
             return;
         }
-        let version = Version { index, value: write.value.clone() };
+        let version = Version { index, stored: write.outcome(index) };
         match self.latest.entry(write.key.clone()) {
             Entry::Occupied(known) if known.get().index >= index => return,
             Entry::Occupied(mut known) => *known.get_mut() = version,
@@ -76,7 +80,7 @@ impl PendingSet {
         }
         let mark = Mark { index, key: write.key.clone(), weight: write.weight() };
         self.weight += mark.weight;
-        if self.marks.back().is_none_or(|last| last.index < index) {
+        if self.marks.back().is_none_or(|last| last.index <= index) {
             self.marks.push_back(mark);
         } else {
             let at = self.marks.partition_point(|other| other.index < index);
@@ -106,6 +110,7 @@ impl PendingSet {
 
 #[cfg(test)]
 mod tests {
+    use bytes::Bytes;
     use proptest::prelude::*;
 
     use super::*;
@@ -121,7 +126,7 @@ mod tests {
     fn write(number: u64) -> (Index, Write) {
         let key = Key::try_from(Bytes::from(vec![(number % 4) as u8])).unwrap();
         let value = (!number.is_multiple_of(3)).then(|| number.to_string().into());
-        (Index::new(number / 20, number % 20), Write { key, value })
+        (Index::new(number / 20, number % 20), Write { key, value, deadline: None })
     }
 
     fn step() -> impl Strategy<Value = Step> {
@@ -160,7 +165,11 @@ mod tests {
                     let latest = marks.iter().filter(|&number| number % 4 == key).max();
                     let expected = latest.map(|&it| write(it)).map(|(at, it)| (at, it.outcome(at)));
                     let found = pending.get(&write(key).1.key).cloned();
-                    assert_eq!(found.map(|it| (it.index, it.into_stored())), expected);
+                    assert_eq!(found.map(|it| (it.index, it.stored)), expected);
+
+                    let from_key = KeyRange::default().starting_at(vec![key as u8].into());
+                    let highest = marks.iter().filter(|&number| number % 4 >= key).max();
+                    assert_eq!(pending.highest_in(&from_key), highest.map(|&it| write(it).0));
                 }
                 assert_eq!(pending.is_complete(), released >= floor);
                 assert_eq!(pending.weight() == 0, marks.is_empty());

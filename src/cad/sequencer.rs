@@ -8,9 +8,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Batch, Index, Time, Write};
+use super::{Batch, Index, Stamp, Time, Update, Write};
 
-/// A batch ends with the write that takes it past this, so that no entry holds up a link for long.
+/// A batch ends with the update that takes it past this, so that no entry holds up a link for long.
 const FULL_BATCH_WEIGHT: usize = 512 << 10;
 const REFUSAL_PAUSE: Duration = Duration::from_millis(10);
 
@@ -25,7 +25,7 @@ enum Offer {
 pub struct Sequencer {
     /// The last index in a batch.
     cut_index: Index,
-    uncut: VecDeque<Write>,
+    uncut: VecDeque<Update>,
     uncut_weight: usize,
     flush_at: Time,
     /// The highest index that somebody waits for.
@@ -52,11 +52,10 @@ impl Sequencer {
         self.cut_index.plus(self.uncut.len())
     }
 
-    pub fn push(&mut self, write: Write, flush_at: Time) -> Index {
+    pub fn push(&mut self, update: Update, flush_at: Time) {
         self.flush_at = self.flush_at.min(flush_at);
-        self.uncut_weight += write.weight();
-        self.uncut.push_back(write);
-        self.last_index()
+        self.uncut_weight += weigh(&update);
+        self.uncut.push_back(update);
     }
 
     /// Somebody waits for `index`, so it must not wait for the flush interval.
@@ -75,27 +74,28 @@ impl Sequencer {
         }
     }
 
-    pub fn cut(&mut self, now: Time) -> Option<Arc<Batch>> {
+    pub fn cut(&mut self, now: Time, stamp: impl FnOnce() -> Option<Stamp>) -> Option<Arc<Batch>> {
         if now < self.due_at() {
             return None;
         }
         let batch = match &self.offer {
             Offer::Refused { batch, .. } => batch.clone(),
-            _ => Arc::new(self.take_batch()),
+            _ => Arc::new(self.take_batch(stamp())),
         };
         self.offer = Offer::Outstanding(batch.clone());
         Some(batch)
     }
 
-    fn take_batch(&mut self) -> Batch {
+    fn take_batch(&mut self, stamp: Option<Stamp>) -> Batch {
         let mut weight = 0;
-        let fitting = self.uncut.iter().take_while(|write| {
+        let fitting = self.uncut.iter().take_while(|update| {
             let fits = weight < FULL_BATCH_WEIGHT;
-            weight += if fits { write.weight() } else { 0 };
+            weight += if fits { weigh(update) } else { 0 };
             fits
         });
         let count = fitting.count();
-        let batch = Batch { previous: self.cut_index, writes: self.uncut.drain(..count).collect() };
+        let updates = self.uncut.drain(..count).collect();
+        let batch = Batch { previous: self.cut_index, stamp, updates };
         self.cut_index = batch.last_index();
         self.uncut_weight -= weight;
         if self.uncut.is_empty() {
@@ -118,4 +118,8 @@ impl Sequencer {
             self.stalled = true;
         }
     }
+}
+
+fn weigh(update: &Update) -> usize {
+    update.iter().map(Write::weight).sum()
 }

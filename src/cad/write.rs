@@ -1,11 +1,12 @@
 //! Keys, writes, and the batches in which writes travel.
 
+use std::borrow::Borrow;
 use std::fmt;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Index;
+use super::{Index, Stamp, Timestamp};
 
 pub const MAX_KEY_BYTES: usize = 4096;
 pub const MAX_VALUE_BYTES: usize = 4 << 20;
@@ -25,6 +26,12 @@ pub enum InvalidKey {
 
 impl Key {
     pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Borrow<[u8]> for Key {
+    fn borrow(&self) -> &[u8] {
         &self.0
     }
 }
@@ -52,6 +59,8 @@ impl fmt::Debug for Key {
 pub struct Stored {
     pub index: Index,
     pub value: Bytes,
+    /// When the leader is to delete the key. Until it has, the key is there.
+    pub deadline: Option<Timestamp>,
 }
 
 /// A put, or a delete where `value` is `None`.
@@ -59,6 +68,7 @@ pub struct Stored {
 pub struct Write {
     pub key: Key,
     pub value: Option<Bytes>,
+    pub deadline: Option<Timestamp>,
 }
 
 impl Write {
@@ -70,40 +80,49 @@ impl Write {
 
     /// What a read finds once this write has happened at `index`.
     pub fn outcome(&self, index: Index) -> Option<Stored> {
-        self.value.clone().map(|value| Stored { index, value })
+        self.value.clone().map(|value| Stored { index, value, deadline: self.deadline })
     }
 }
 
-/// Consecutive writes of one epoch. A batch is one Raft entry.
+/// The writes that share one index, each to a different key.
+pub type Update = Vec<Write>;
+
+/// Consecutive updates of one epoch. A batch is one Raft entry.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Batch {
-    /// The index just before the first write.
+    /// The index just before the first update.
     pub previous: Index,
-    pub writes: Vec<Write>,
+    /// `None` until the leader has started its clock.
+    pub stamp: Option<Stamp>,
+    pub updates: Vec<Update>,
 }
 
 impl Batch {
     /// The empty batch `E-0`.
     pub fn opening(epoch: u64) -> Self {
-        Self { previous: Index::opening(epoch), writes: Vec::new() }
+        Self { previous: Index::opening(epoch), stamp: None, updates: Vec::new() }
     }
 
     pub fn last_index(&self) -> Index {
-        self.previous.plus(self.writes.len())
+        self.previous.plus(self.updates.len())
     }
 
     pub fn weight(&self) -> usize {
-        self.writes.iter().map(Write::weight).sum()
+        self.updates.iter().flatten().map(Write::weight).sum()
+    }
+
+    pub fn indexed(&self) -> impl Iterator<Item = (Index, &Update)> {
+        self.updates.iter().enumerate().map(|(at, update)| (self.previous.plus(at + 1), update))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Index, &Write)> {
-        self.writes.iter().enumerate().map(|(at, write)| (self.previous.plus(at + 1), write))
+        self.indexed().flat_map(|(index, update)| update.iter().map(move |write| (index, write)))
     }
 }
 
 /// Leaves the writes out, since they are users' data and this goes into logs.
 impl fmt::Display for Batch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} writes up to {}", self.writes.len(), self.last_index())
+        write!(f, "{} updates up to {}", self.updates.len(), self.last_index())
     }
 }

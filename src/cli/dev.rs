@@ -10,23 +10,23 @@ use std::process::{ExitStatus, Stdio};
 use std::time::Duration;
 
 use clap::{ArgMatches, Args};
-use serde::Deserialize;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::process::{ChildStdin, Command};
 use tokio::task::JoinSet;
 
 use super::flags::{MAX_MEMBERS, Tuning};
 use super::{Error, signals};
 use crate::cad::NodeId;
+use crate::client::Client;
 
+pub const DEFAULT_NODES: u16 = 3;
+pub const DEFAULT_PORT: u16 = 7401;
 const PEER_PORT_OFFSET: u16 = 100;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Args)]
 pub struct Flags {
     /// How many nodes to run
-    #[arg(long, env = "RATCHET_NODES", default_value_t = 3)]
+    #[arg(long, env = "RATCHET_NODES", default_value_t = DEFAULT_NODES)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=MAX_MEMBERS as i64))]
     nodes: u16,
 
@@ -35,7 +35,7 @@ pub struct Flags {
     data_dir: PathBuf,
 
     /// The first node's HTTP port; the others follow it, and peer ports are 100 higher
-    #[arg(long, env = "RATCHET_PORT", default_value_t = 7401)]
+    #[arg(long, env = "RATCHET_PORT", default_value_t = DEFAULT_PORT)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=65_400))]
     port: u16,
 
@@ -158,13 +158,20 @@ async fn supervise(
         "\nThe data is in {}. Ctrl-C stops the cluster. Try:\n",
         flags.data_dir.display()
     )?;
-    writeln!(banner, "  curl -X PUT -d hello {url}\n  curl {url}\n")?;
+    writeln!(banner, "  curl -X PUT -d hello {url}\n  curl {url}")?;
+    let endpoints: Vec<_> = flags.ids().map(|id| flags.address(id, 0).to_string()).collect();
+    if flags.port != DEFAULT_PORT {
+        writeln!(banner, "  export RATCHET_ENDPOINTS={}", endpoints.join(","))?;
+    }
+    let program = std::env::args_os().next().unwrap_or_default();
+    writeln!(banner, "  {} status\n", program.display())?;
+    let cluster = Client::new(endpoints)?;
 
     tokio::select! {
         biased;
         () = &mut signal => return Ok(()),
         Some(exit) = nodes.next_exit() => return Ok(exit?),
-        () = formed(flags, active_set_size) => {}
+        () = formed(&cluster, active_set_size) => {}
     }
     let _ = std::io::stdout().write_all(banner.as_bytes());
 
@@ -181,32 +188,15 @@ async fn supervise(
     }
 }
 
-async fn formed(flags: &Flags, active_set_size: usize) {
+async fn formed(cluster: &Client, active_set_size: usize) {
     loop {
-        let mut statuses = Vec::new();
-        for id in flags.ids() {
-            statuses.extend(status(flags.address(id, 0)).await.filter(|it| it.leader.is_some()));
-        }
-        let active = statuses.iter().filter(|status| status.active).count();
-        if statuses.len() == usize::from(flags.nodes)
-            && active >= active_set_size.min(statuses.len())
+        let answers = cluster.status().await;
+        let statuses = || answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
+        if statuses().filter(|status| status.leader.is_some()).count() == answers.len()
+            && statuses().filter(|it| it.active).count() >= active_set_size.min(answers.len())
         {
             return;
         }
         tokio::time::sleep(POLL_INTERVAL).await;
     }
-}
-
-#[derive(Deserialize)]
-struct Status {
-    leader: Option<NodeId>,
-    active: bool,
-}
-
-async fn status(address: SocketAddr) -> Option<Status> {
-    let (mut stream, mut reply) = (TcpStream::connect(address).await.ok()?, String::new());
-    let request = format!("GET /v1/status HTTP/1.0\r\nHost: {address}\r\n\r\n");
-    stream.write_all(request.as_bytes()).await.ok()?;
-    stream.read_to_string(&mut reply).await.ok()?;
-    serde_json::from_str(reply.split_once("\r\n\r\n")?.1).ok()
 }

@@ -127,7 +127,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-fn timeout(text: &str) -> Result<Duration, String> {
+pub fn timeout(text: &str) -> Result<Duration, String> {
     let timeout = Some(duration(text)?).filter(|&it| it >= Duration::from_millis(5));
     timeout.ok_or_else(|| "the least is 5ms".into())
 }

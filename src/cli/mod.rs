@@ -1,23 +1,41 @@
 //! The `ratchet` command.
 
+pub(crate) mod commands;
 mod dev;
 pub(crate) mod flags;
 mod logging;
 mod serve;
 mod signals;
 
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use std::io::Write;
+
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap_complete::Shell;
 
 use crate::exit::exit;
 
 type Error = Box<dyn std::error::Error>;
 
+/// The subcommands that are no clients.
+const LOCAL: [&str; 3] = ["dev", "serve", "completions"];
+
+const INSTALLING_COMPLETIONS: &str = "\
+To install them:
+  ratchet completions bash > ~/.local/share/bash-completion/completions/ratchet
+  ratchet completions zsh  > \"${fpath[1]}/_ratchet\"
+  ratchet completions fish > ~/.config/fish/completions/ratchet.fish";
+
 /// A replicated key-value store whose reads never go backward.
 #[derive(Parser)]
-#[command(name = "ratchet", version, max_term_width = 100)]
+#[command(name = "ratchet", version, max_term_width = 100, after_help = commands::EXIT_CODES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
+
+    #[command(flatten)]
+    options: commands::Options,
 }
 
 #[derive(Subcommand)]
@@ -26,21 +44,63 @@ enum Command {
     Dev(dev::Flags),
     /// Run one node
     Serve(serve::Flags),
+    #[command(flatten)]
+    Client(commands::Command),
+    /// Print a script that completes these commands in a shell
+    #[command(after_help = INSTALLING_COMPLETIONS)]
+    Completions { shell: Shell },
 }
 
 pub fn main() -> ! {
-    let matches = Cli::command().get_matches();
+    let matches = interface().get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    let outcome = match (cli.command, matches.subcommand()) {
-        (Command::Dev(flags), Some((_, matches))) => dev::run(flags, matches),
-        (Command::Serve(flags), _) => serve::run(flags),
-        (_, None) => unreachable!("clap requires a subcommand"),
+    let (name, own_matches) = matches.subcommand().expect("clap requires a subcommand");
+    if LOCAL.contains(&name) {
+        refuse_client_options(name, own_matches);
+    }
+    conclude(match cli.command {
+        Command::Dev(flags) => dev::run(flags, own_matches),
+        Command::Serve(flags) => serve::run(flags),
+        Command::Client(command) => exit(commands::run(command, &cli.options)),
+        Command::Completions { shell } => completions(shell),
+    })
+}
+
+/// Client options are global, so that they can stand before the subcommand too. A hidden twin keeps
+/// each out of the help of the subcommands that have no use for it.
+fn interface() -> clap::Command {
+    let hide = |command: clap::Command| {
+        command.args(client_options().into_iter().map(|it| it.hide(true).global(false)))
     };
-    conclude(outcome)
+    LOCAL.into_iter().fold(Cli::command(), |cli, name| cli.mut_subcommand(name, hide))
+}
+
+fn client_options() -> Vec<clap::Arg> {
+    commands::Options::augment_args(clap::Command::new("")).get_arguments().cloned().collect()
+}
+
+fn refuse_client_options(name: &str, matches: &ArgMatches) {
+    let given = |id| matches.value_source(id) == Some(ValueSource::CommandLine);
+    for option in client_options().iter().map(|it| it.get_id().as_str()) {
+        if given(option) {
+            let cause = format!("--{option} is for the client commands, not for `{name}`");
+            Cli::command().error(ErrorKind::UnknownArgument, cause).exit();
+        }
+    }
+}
+
+fn completions(shell: Shell) -> Result<(), Error> {
+    // The generator panics if it cannot write.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut interface(), "ratchet", &mut script);
+    let mut stdout = std::io::stdout();
+    match stdout.write_all(&script).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
 }
 
 fn conclude(outcome: Result<(), Error>) -> ! {
-    use std::io::Write;
     if let Err(error) = &outcome {
         let _ = writeln!(std::io::stderr(), "error: {error}");
     }

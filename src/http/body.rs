@@ -9,12 +9,20 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Problem;
 use crate::cad::MAX_VALUE_BYTES;
+use crate::wire::MAX_JSON_BYTES;
 
 const BUDGET_BYTES: usize = 256 << 20;
 /// Bounded by the number of connections instead, so that stalled large ones cannot starve them.
 const SMALL_VALUE_BYTES: usize = 16 << 10;
 
+#[derive(Clone, Copy)]
+pub enum Limit {
+    Value,
+    Json,
+}
+
 /// The memory that slow clients can tie up in large values.
+#[derive(Clone)]
 pub struct Budget(Arc<Semaphore>);
 
 /// Part of the budget, returned when dropped.
@@ -52,9 +60,17 @@ impl Budget {
 
     /// Copies, since a slice would keep the connection's whole buffer alive for as long as the
     /// value is cached. Memory is taken as bytes arrive, not as they are announced.
-    pub async fn receive(&self, mut body: Incoming) -> Result<(Bytes, Share), Problem> {
-        if body.size_hint().lower() > MAX_VALUE_BYTES as u64 {
-            return Err(Problem::ValueTooLarge);
+    pub async fn receive(
+        &self,
+        mut body: Incoming,
+        limit: Limit,
+    ) -> Result<(Bytes, Share), Problem> {
+        let (limit, too_large) = match limit {
+            Limit::Value => (MAX_VALUE_BYTES, Problem::ValueTooLarge),
+            Limit::Json => (MAX_JSON_BYTES, Problem::BodyTooLarge),
+        };
+        if body.size_hint().lower() > limit as u64 {
+            return Err(too_large);
         }
         let (mut value, mut share) = (Vec::new(), Share::default());
         while !body.is_end_stream()
@@ -62,8 +78,8 @@ impl Budget {
         {
             let Ok(data) = frame.map_err(|_| Problem::InvalidBody)?.into_data() else { continue };
             let length = value.len() + data.len();
-            if length > MAX_VALUE_BYTES {
-                return Err(Problem::ValueTooLarge);
+            if length > limit {
+                return Err(too_large);
             }
             self.cover(&mut share, length)?;
             value.extend_from_slice(&data);
@@ -80,4 +96,14 @@ impl Budget {
             None => value,
         })
     }
+}
+
+/// `curl -d by=5` would otherwise add one.
+pub async fn expect_none(mut body: Incoming) -> Result<(), Problem> {
+    while let Some(frame) = body.frame().await {
+        if frame.map_err(|_| Problem::InvalidBody)?.data_ref().is_some_and(|it| !it.is_empty()) {
+            return Err(Problem::UnexpectedBody);
+        }
+    }
+    Ok(())
 }

@@ -1,68 +1,116 @@
 //! The HTTP interface. It translates, and holds no rules.
 
+pub mod arguments;
 mod body;
-mod kv;
+mod openapi;
+mod parameters;
 mod problem;
-pub mod query;
+mod reads;
+pub mod routes;
 mod server;
 mod status;
+pub mod transaction;
+mod watch;
+mod writes;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http_body_util::Full;
+use http_body_util::{Either, Full};
+use hyper::Request;
 use hyper::body::Incoming;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
-use hyper::{Method, Request};
+use serde::Serialize;
 pub use server::{Limits, Server};
+use tokio_util::sync::CancellationToken;
 
+use self::arguments::{Arguments, check_headers_of_write};
 use self::body::Budget;
 use self::problem::Problem;
+use self::routes::Endpoint;
+use self::server::Activity;
 use crate::node::Node;
 
-type Response = hyper::Response<Full<Bytes>>;
+type Body = Either<Full<Bytes>, watch::Events>;
+type Response = hyper::Response<Body>;
 
 struct Api {
     node: Arc<Node>,
+    limits: Limits,
     budget: Budget,
+    /// Apart, so that stalled watchers cannot crowd out other requests.
+    watch_budget: Budget,
+    closing: CancellationToken,
 }
 
 impl Api {
-    async fn respond(&self, request: Request<Incoming>) -> Response {
-        self.route(request).await.unwrap_or_else(Problem::into_response)
+    async fn respond(&self, request: Request<Incoming>, activity: &Arc<Activity>) -> Response {
+        self.route(request, activity).await.unwrap_or_else(Problem::into_response)
     }
 
-    async fn route(&self, request: Request<Incoming>) -> Result<Response, Problem> {
+    async fn route(
+        &self,
+        request: Request<Incoming>,
+        activity: &Arc<Activity>,
+    ) -> Result<Response, Problem> {
         let (head, body) = request.into_parts();
-        let path = head.uri.path();
-        if let Some(key) = path.strip_prefix("/v1/kv/") {
-            return match head.method {
-                Method::GET | Method::HEAD => self.get(key, &head).await,
-                Method::PUT => self.write(key, &head, Some(body)).await,
-                Method::DELETE => self.write(key, &head, None).await,
-                _ => Err(Problem::MethodNotAllowed("GET, HEAD, PUT, DELETE")),
-            };
+        let (route, rest) = routes::find(&head.method, head.uri.path())?;
+        let arguments = &Arguments::parse(route.parameters, rest, head.uri.query(), &head.headers)?;
+        if !head.method.is_safe() {
+            check_headers_of_write(route.parameters, &head.headers)?;
         }
-        match (path, &head.method) {
-            ("/v1/status", &Method::GET | &Method::HEAD) => self.status(&head),
-            ("/v1/status", _) => Err(Problem::MethodNotAllowed("GET, HEAD")),
-            _ => Err(Problem::NoSuchRoute),
+        match route.endpoint {
+            Endpoint::Get => self.get(arguments).await,
+            Endpoint::Put => self.put(arguments, body).await,
+            Endpoint::Delete => self.delete(arguments).await,
+            Endpoint::Incr => self.incr(arguments, body).await,
+            Endpoint::Status => Ok(self.status()),
+            Endpoint::OpenApi => Ok(json(&openapi::document())),
+            // Boxed, or every request would carry room for the largest of these.
+            Endpoint::Scan => Box::pin(self.scan(arguments)).await,
+            Endpoint::Txn => Box::pin(self.txn(arguments, body)).await,
+            Endpoint::Watch => Box::pin(self.watch(arguments, activity)).await,
+            Endpoint::WriteState => Box::pin(self.write_state(arguments)).await,
+            Endpoint::Sync => Box::pin(self.sync(arguments, body)).await,
         }
+    }
+
+    /// For a reply that holds values.
+    fn large_json(&self, reply: &impl Serialize) -> Result<Response, Problem> {
+        Ok(guarded("application/json", whole(self.budget.send(encode(reply))?)))
     }
 }
 
-fn response(content_type: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()));
+fn encode(reply: &impl Serialize) -> Bytes {
+    let mut bytes = serde_json::to_vec(reply).expect("a reply is plain data");
+    bytes.push(b'\n');
+    bytes.into()
+}
+
+fn json(reply: &impl Serialize) -> Response {
+    guarded("application/json", whole(encode(reply)))
+}
+
+fn whole(bytes: Bytes) -> Body {
+    Either::Left(Full::new(bytes))
+}
+
+fn response(content_type: &'static str, body: Body) -> Response {
+    let mut response = Response::new(body);
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(content_type));
     response
 }
 
 /// A reply with stored or echoed text. No cache may replay it, since that would be a read that
 /// goes backward, and no browser may guess that it is a page.
-fn guarded_response(content_type: &'static str, body: impl Into<Bytes>) -> Response {
+fn guarded(content_type: &'static str, body: Body) -> Response {
     let mut response = response(content_type, body);
     let headers = response.headers_mut();
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     response
+}
+
+fn header(ascii: String) -> HeaderValue {
+    HeaderValue::try_from(ascii).expect("indexes, durations and methods are ASCII")
 }

@@ -2,23 +2,27 @@
 
 use hyper::StatusCode;
 use hyper::header::{ALLOW, HeaderValue, RETRY_AFTER};
-use serde_json::json;
 
-use super::{Response, guarded_response};
-use crate::cad::{InvalidKey, MAX_KEY_BYTES, MAX_VALUE_BYTES, Refusal};
+use super::arguments::excerpt;
+use super::{Response, encode, guarded, header, whole};
+use crate::cad::{
+    Abort, InvalidKey, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
+    MAX_VALUE_BYTES, Oversized, Refusal,
+};
 use crate::node::Failure;
+use crate::wire::{self, MAX_JSON_BYTES};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("there is no such key")]
     NotFound,
-    #[error("there is no such route; keys are under /v1/kv/, and the node's state is /v1/status")]
+    #[error("there is no such route; keys are under /v1/kv/, and /openapi.json lists the rest")]
     NoSuchRoute,
     #[error("this route takes only {0}")]
-    MethodNotAllowed(&'static str),
-    #[error("the key is empty; put 1 to {MAX_KEY_BYTES} bytes after /v1/kv/")]
+    MethodNotAllowed(String),
+    #[error("the key is empty; put 1 to {MAX_KEY_BYTES} bytes after the slash")]
     EmptyKey,
-    #[error("the key has a % that two hex digits do not follow; write a percent sign as %25")]
+    #[error("the path has a % that two hex digits do not follow; write a percent sign as %25")]
     BrokenEscape,
     #[error("the key has {0} bytes, and the limit is {MAX_KEY_BYTES}; use a shorter key")]
     KeyTooLong(usize),
@@ -26,9 +30,31 @@ pub enum Problem {
     ValueTooLarge,
     #[error("the body was cut short or badly framed, and nothing was stored; send it again")]
     InvalidBody,
+    #[error("this request takes no body, and nothing was done; put its parameters in the URL")]
+    UnexpectedBody,
+    #[error("{0}")]
+    InvalidJson(String),
+    #[error("the body is over the limit of {MAX_JSON_BYTES} bytes; split the transaction")]
+    BodyTooLarge,
+    #[error(
+        "a transaction has at most {MAX_TRANSACTION_PARTS} conditions and operations together; \
+         split it"
+    )]
+    TooManyParts,
+    #[error(
+        "a transaction may hold, examine and return at most {MAX_TRANSACTION_BYTES} bytes each; \
+         split it"
+    )]
+    TransactionTooLarge,
+    #[error("the condition does not hold, and nothing was changed; read the key again")]
+    ConditionFailed,
+    #[error("the value of `{0}` is not a decimal 64-bit integer, and nothing was changed; put one")]
+    NotAnInteger(String),
+    #[error("`{0}` would pass the range of a 64-bit integer, and nothing was changed; add less")]
+    Overflow(String),
     #[error("{0}")]
     InvalidParameter(String),
-    #[error("{0} is not supported on writes, and nothing was changed; send the write without it")]
+    #[error("{0} is not supported here, and nothing was changed; send the request without it")]
     UnsupportedHeader(&'static str),
     #[error("{0}; {remedy}", remedy = remedy(.0))]
     Refused(Refusal),
@@ -49,8 +75,8 @@ pub enum Problem {
 fn remedy(refusal: &Refusal) -> &'static str {
     match refusal {
         Refusal::Lost(_) => "write it again",
-        Refusal::Forgotten(_) => "read without `after`",
-        Refusal::NeverIssued(_) => "give `after` an index that a write to this cluster returned",
+        Refusal::Forgotten(_) => "read the keys afresh, and go on from the index of that read",
+        Refusal::NeverIssued(_) => "give an index that this cluster returned",
     }
 }
 
@@ -63,7 +89,16 @@ impl Problem {
             Self::EmptyKey | Self::BrokenEscape => (StatusCode::BAD_REQUEST, "invalid_key"),
             Self::KeyTooLong(_) => (StatusCode::URI_TOO_LONG, "key_too_long"),
             Self::ValueTooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "value_too_large"),
-            Self::InvalidBody => (StatusCode::BAD_REQUEST, "invalid_body"),
+            Self::InvalidBody | Self::UnexpectedBody | Self::InvalidJson(_) => {
+                (StatusCode::BAD_REQUEST, "invalid_body")
+            }
+            Self::BodyTooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large"),
+            Self::TooManyParts | Self::TransactionTooLarge => {
+                (StatusCode::PAYLOAD_TOO_LARGE, "transaction_too_large")
+            }
+            Self::ConditionFailed => (StatusCode::PRECONDITION_FAILED, "condition_failed"),
+            Self::NotAnInteger(_) => (StatusCode::CONFLICT, "not_an_integer"),
+            Self::Overflow(_) => (StatusCode::CONFLICT, "overflow"),
             Self::InvalidParameter(_) => (StatusCode::BAD_REQUEST, "invalid_parameter"),
             Self::UnsupportedHeader(_) => (StatusCode::BAD_REQUEST, "unsupported_header"),
             Self::Refused(Refusal::Lost(_)) => (StatusCode::GONE, "write_lost"),
@@ -77,16 +112,16 @@ impl Problem {
 
     pub fn into_response(self) -> Response {
         let (status, code) = self.status_and_code();
-        let problem = json!({
-            "title": status.canonical_reason(),
-            "status": status.as_u16(),
-            "code": code,
-            "detail": self.to_string(),
-        });
-        let mut response = guarded_response("application/problem+json", format!("{problem}\n"));
+        let problem = wire::Problem {
+            title: status.canonical_reason().unwrap_or_default().into(),
+            status: status.as_u16(),
+            code: code.into(),
+            detail: self.to_string(),
+        };
+        let mut response = guarded("application/problem+json", whole(encode(&problem)));
         *response.status_mut() = status;
         if let Self::MethodNotAllowed(methods) = self {
-            response.headers_mut().insert(ALLOW, HeaderValue::from_static(methods));
+            response.headers_mut().insert(ALLOW, header(methods));
         }
         if status == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
@@ -101,6 +136,21 @@ impl From<Failure> for Problem {
             Failure::Unavailable => Self::Unavailable,
             Failure::Unknown => Self::OutcomeUnknown,
             Failure::Refused(refusal) => Self::Refused(refusal),
+            Failure::Aborted(Abort::NotAnInteger(key)) => {
+                Self::NotAnInteger(excerpt(key.as_bytes()))
+            }
+            Failure::Aborted(Abort::Overflow(key)) => Self::Overflow(excerpt(key.as_bytes())),
+            Failure::Aborted(Abort::TooLarge) => Self::TransactionTooLarge,
+        }
+    }
+}
+
+impl From<Oversized> for Problem {
+    fn from(oversized: Oversized) -> Self {
+        match oversized {
+            Oversized::Parts => Self::TooManyParts,
+            Oversized::Bytes => Self::TransactionTooLarge,
+            Oversized::Value => Self::ValueTooLarge,
         }
     }
 }

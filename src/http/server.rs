@@ -11,7 +11,7 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -41,18 +41,37 @@ pub struct Server {
     tasks: TaskTracker,
 }
 
-struct Shared {
-    api: Api,
-    limits: Limits,
-    closing: CancellationToken,
+/// Whether one connection is getting anywhere.
+#[derive(Default)]
+pub struct Activity {
+    idle_checks: AtomicU32,
+    hung_up: Notify,
+}
+
+impl Activity {
+    pub fn note(&self) {
+        self.idle_checks.store(0, Ordering::Relaxed);
+    }
+
+    pub fn hang_up(&self) {
+        self.hung_up.notify_one();
+    }
+
+    async fn stalled(&self, limit: Duration) {
+        while self.idle_checks.fetch_add(1, Ordering::Relaxed) <= STALL_CHECKS {
+            if timeout(limit / STALL_CHECKS, self.hung_up.notified()).await.is_ok() {
+                return;
+            }
+        }
+    }
 }
 
 impl Server {
     pub fn start(listener: TcpListener, node: Arc<Node>, limits: Limits) -> Self {
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let api = Api { node, budget: Budget::new() };
-        let shared = Arc::new(Shared { api, limits, closing: closing.clone() });
-        let accepting = accept(listener, shared, tasks.clone());
+        let (budget, watch_budget) = (Budget::new(), Budget::new());
+        let api = Arc::new(Api { node, limits, budget, watch_budget, closing: closing.clone() });
+        let accepting = accept(listener, api, tasks.clone());
         tasks.spawn(closing.clone().run_until_cancelled_owned(accepting));
         Self { closing, tasks }
     }
@@ -65,8 +84,8 @@ impl Server {
     }
 }
 
-async fn accept(listener: TcpListener, shared: Arc<Shared>, tasks: TaskTracker) {
-    let places = Arc::new(Semaphore::new(shared.limits.max_connections));
+async fn accept(listener: TcpListener, api: Arc<Api>, tasks: TaskTracker) {
+    let places = Arc::new(Semaphore::new(api.limits.max_connections));
     let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
     loop {
         let stream = match listener.accept().await {
@@ -77,9 +96,9 @@ async fn accept(listener: TcpListener, shared: Arc<Shared>, tasks: TaskTracker) 
                 continue;
             }
         };
-        let shared = shared.clone();
+        let api = api.clone();
         if let Ok(place) = places.clone().try_acquire_owned() {
-            tasks.spawn(async move { (shared.serve(stream).await, place).0 });
+            tasks.spawn(async move { (api.serve(stream).await, place).0 });
         } else if let Ok(place) = refusals.clone().try_acquire_owned() {
             tasks.spawn(async move { (timeout(LINGER, refuse(stream)).await, place).0 });
         }
@@ -92,28 +111,23 @@ fn protocol() -> http1::Builder {
     protocol
 }
 
-impl Shared {
+impl Api {
     async fn serve(&self, mut stream: TcpStream) {
         let _ = stream.set_nodelay(true);
-        let idle_checks = &AtomicU32::new(0);
+        let activity = &Arc::<Activity>::default();
         let service = service_fn(|request| async move {
-            idle_checks.store(0, Ordering::Relaxed);
-            let response = self.api.respond(request).await;
-            idle_checks.store(0, Ordering::Relaxed);
+            activity.note();
+            let response = self.respond(request, activity).await;
+            activity.note();
             Ok::<_, Infallible>(response)
         });
-        let stalled = async {
-            while idle_checks.fetch_add(1, Ordering::Relaxed) <= STALL_CHECKS {
-                sleep(self.limits.stall_timeout / STALL_CHECKS).await;
-            }
-        };
         {
             let mut connection =
                 pin!(protocol().serve_connection(TokioIo::new(&mut stream), service));
             tokio::select! {
                 biased;
                 _ = &mut connection => {}
-                () = stalled => return,
+                () = activity.stalled(self.limits.stall_timeout) => return,
                 () = self.closing.cancelled() => {
                     connection.as_mut().graceful_shutdown();
                     let _ = connection.await;

@@ -1,52 +1,33 @@
 //! `/v1/status`
 
-use hyper::http::request::Parts;
-use serde::Serialize;
-
-use super::{Api, Problem, Response, guarded_response, query};
-use crate::cad::{NodeId, Role};
-
-#[derive(Serialize)]
-struct Status<'a> {
-    id: NodeId,
-    role: &'static str,
-    leader: Option<NodeId>,
-    epoch: u64,
-    active: bool,
-    active_set: Vec<NodeId>,
-    last_index: String,
-    persisted_index: String,
-    durable_index: String,
-    members: Vec<Member<'a>>,
-}
-
-#[derive(Serialize)]
-struct Member<'a> {
-    id: NodeId,
-    address: &'a str,
-}
+use super::{Api, Response, json};
+use crate::cad::Role;
+use crate::wire;
 
 impl Api {
-    pub(super) fn status(&self, head: &Parts) -> Result<Response, Problem> {
-        let [] = query::parameters(head.uri.query(), [])?;
-        let (status, addresses) = (self.node.status(), &self.node.settings.addresses);
-        let status = Status {
+    pub(super) fn status(&self) -> Response {
+        let status = self.node.status();
+        let members = self.node.settings.addresses.iter().map(|(&id, address)| wire::Member {
+            id,
+            address: address.clone(),
+            clock_offset_ms: status.clock_offsets.get(&id).map(|&micros| micros as f64 / 1000.0),
+        });
+        json(&wire::Status {
             id: self.node.id(),
             role: match status.role {
-                Role::Leader => "leader",
-                Role::Follower => "follower",
-                Role::Candidate => "candidate",
+                Role::Leader => wire::Role::Leader,
+                Role::Follower => wire::Role::Follower,
+                Role::Candidate => wire::Role::Candidate,
             },
             leader: status.leader,
             epoch: status.epoch,
             active: status.active,
+            last_index: status.last_index,
+            persisted_index: status.persisted_index,
+            durable_index: status.durable_index,
+            cluster_time_ms: status.cluster_time.0 / 1000,
+            members: members.collect(),
             active_set: status.active_set,
-            last_index: status.last_index.to_string(),
-            persisted_index: status.persisted_index.to_string(),
-            durable_index: status.durable_index.to_string(),
-            members: addresses.iter().map(|(&id, address)| Member { id, address }).collect(),
-        };
-        let body = serde_json::to_string(&status).expect("a status is plain data") + "\n";
-        Ok(guarded_response("application/json", body))
+        })
     }
 }

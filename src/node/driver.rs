@@ -14,7 +14,10 @@ pub async fn run(node: Arc<Node>) {
     let mut reported = node.status();
     loop {
         let (status, batch, due_at) = node.replica.update(|replica, now| {
-            let status = replica.tick(now).then(|| replica.status(now));
+            let status = replica.tick(now).then(|| {
+                replica.on_wall_clock(now, clock::wall());
+                replica.status(now)
+            });
             (status, replica.cut(now), replica.due_at())
         });
         if let Some(batch) = batch {

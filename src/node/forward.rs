@@ -4,64 +4,72 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::requests::{Origin, Patience};
+use super::patience::{Origin, Patience};
+use super::reads::Query;
 use super::{Answer, Failure, Node};
-use crate::cad::{Durability, Index, MAX_VALUE_BYTES, NodeId, Read, Wait, Write};
+use crate::cad::{
+    Durability, Index, NodeId, Outcome, Page, Read, Scan, Stored, Transaction, Wait, WriteState,
+};
 use crate::peer::{Invalid, Lost, NotSent, Pending};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
     Read(Read),
-    Write(Write, Durability),
+    Write(Transaction, Durability),
+    Scan(Scan),
+    WriteState(Index),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Reply {
     Failed(Failure),
-    Read(Answer),
-    Written(Index),
+    Read(Answer<Option<Stored>>),
+    Written(Answer<Outcome>),
+    Scanned(Answer<Page>),
+    WriteState(Answer<WriteState>),
 }
 
 impl Node {
     pub(super) async fn serve_forwarded(&self, request: Request) -> Result<Reply, Invalid> {
         let outcome = match request {
             Request::Read(read) => self.read_for(Origin::Peer, read).await.map(Reply::Read),
-            Request::Write(write, durability) => {
-                if write.value.as_ref().is_some_and(|value| value.len() > MAX_VALUE_BYTES) {
-                    return Err(Invalid("a value over the limit"));
-                }
-                self.write_for(Origin::Peer, write, durability).await.map(Reply::Written)
+            Request::Write(transaction, durability) => {
+                transaction.check_size().map_err(|_| Invalid("a transaction over the limit"))?;
+                self.write_for(Origin::Peer, &transaction, durability).await.map(Reply::Written)
+            }
+            Request::Scan(scan) => self.read_for(Origin::Peer, scan).await.map(Reply::Scanned),
+            Request::WriteState(write) => {
+                self.read_for(Origin::Peer, write).await.map(Reply::WriteState)
             }
         };
         Ok(outcome.unwrap_or_else(Reply::Failed))
     }
 
-    pub(super) async fn forward_read(
+    pub(super) async fn forward_read<Q: Query>(
         &self,
         leader: NodeId,
-        read: &Read,
+        query: &Q,
         patience: &mut Patience<'_>,
-    ) -> Result<Answer, Failure> {
-        let pending = self.send(leader, &Request::Read(read.clone()))?;
+    ) -> Result<Answer<Q::Found>, Failure> {
+        let pending = self.send(leader, &query.to_request())?;
         match self.await_reply(leader, pending, Duration::ZERO, patience).await {
-            Ok(Reply::Read(answer)) => Ok(answer),
             Ok(Reply::Failed(refused @ Failure::Refused(_))) => Err(refused),
-            _ => Err(Failure::Unavailable),
+            reply => reply.ok().and_then(Q::from_reply).ok_or(Failure::Unavailable),
         }
     }
 
     pub(super) async fn forward_write(
         &self,
         leader: NodeId,
-        write: &Write,
+        transaction: &Transaction,
         durability: Durability,
         patience: &mut Patience<'_>,
-    ) -> Result<Index, Failure> {
-        let pending = self.send(leader, &Request::Write(write.clone(), durability))?;
+    ) -> Result<Answer<Outcome>, Failure> {
+        let pending = self.send(leader, &Request::Write(transaction.clone(), durability))?;
         // A leader that has just handed over still says what became of the write.
         let grace = self.settings.config.election_timeout;
         match self.await_reply(leader, pending, grace, patience).await {
-            Ok(Reply::Written(index)) => Ok(index),
+            Ok(Reply::Written(answer)) => Ok(answer),
             Ok(Reply::Failed(failure)) => Err(failure),
             _ => Err(Failure::Unknown),
         }
@@ -99,22 +107,55 @@ impl Node {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cad::{Consistency, Key, Refusal, Stored};
+    use crate::cad::{Abort, Action, Consistency, Effect, Key, KeyRange, Refusal, Test, Timestamp};
     use crate::codec::assert_golden;
 
-    #[test]
-    fn forwarded_requests_keep_their_encoding() {
-        let (key, index) = (Key::try_from(bytes::Bytes::from("k")).unwrap(), Index::new(3, 9));
-        let read = Read::new(key.clone(), Consistency::Eventual, Some(index));
-        assert_golden(&Request::Read(read), &[0, 1, b'k', 2, 1, 3, 9]);
-        let write = Request::Write(Write { key, value: None }, Durability::Disk);
-        assert_golden(&write, &[1, 1, b'k', 0, 2]);
+    const INDEX: Index = Index::new(3, 9);
 
-        let refused = Failure::Refused(Refusal::NeverIssued(index));
+    fn key() -> Key {
+        Key::try_from(bytes::Bytes::from_static(&[77])).unwrap()
+    }
+
+    fn answer<T>(found: T) -> Answer<T> {
+        Answer { found, node: 7, time: Timestamp(8) }
+    }
+
+    #[test]
+    fn requests_keep_their_encoding() {
+        let read = Read::new(key(), Consistency::Eventual, Some(INDEX));
+        assert_golden(&Request::Read(read), &[0, 1, 77, 2, 1, 3, 9]);
+        let write = Request::Write(Transaction::expiry(key()), Durability::Disk);
+        assert_golden(&write, &[1, 1, 1, 77, 3, 1, 1, 77, 1, 0, 2]);
+        let scan = Scan::barrier(KeyRange::prefix(vec![5].into()), None);
+        assert_golden(&Request::Scan(scan), &[2, 1, 5, 1, 1, 6, 0, 1, 0]);
+        assert_golden(&Request::WriteState(INDEX), &[3, 3, 9]);
+
+        let tests = [Test::Index(INDEX), Test::Value(vec![5].into()), Test::Exists(true)];
+        assert_golden(&tests, &[0, 3, 9, 1, 1, 5, 2, 1]);
+        let put = Action::Put { value: vec![5].into(), ttl: Some(Duration::new(6, 7)) };
+        let actions = [put, Action::Get, Action::Increment { by: -1, ttl: None }];
+        assert_golden(&actions, &[0, 1, 5, 1, 6, 7, 2, 3, 1, 0]);
+    }
+
+    #[test]
+    fn replies_keep_their_encoding() {
+        let refused = Failure::Refused(Refusal::NeverIssued(INDEX));
         assert_golden(&Reply::Failed(refused), &[0, 2, 2, 3, 9]);
-        assert_golden(&Reply::Failed(Failure::Unknown), &[0, 1]);
-        let answer = Answer { stored: Some(Stored { index, value: "v".into() }), node: 7 };
-        assert_golden(&Reply::Read(answer), &[1, 1, 3, 9, 1, b'v', 7]);
-        assert_golden(&Reply::Written(index), &[2, 3, 9]);
+        assert_golden(&[Failure::Unknown, Failure::Aborted(Abort::TooLarge)], &[1, 3, 2]);
+        assert_golden(&[Abort::NotAnInteger(key()), Abort::Overflow(key())], &[0, 1, 77, 1, 1, 77]);
+
+        let stored = Stored { index: INDEX, value: vec![5].into(), deadline: None };
+        assert_golden(&Reply::Read(answer(Some(stored.clone()))), &[1, 1, 3, 9, 1, 5, 0, 7, 8]);
+        let effects = vec![
+            Effect::Put { deadline: None },
+            Effect::Deleted,
+            Effect::Got(None),
+            Effect::Incremented { value: 2, deadline: None },
+        ];
+        let written = Reply::Written(answer(Outcome { succeeded: true, index: INDEX, effects }));
+        assert_golden(&written, &[2, 1, 3, 9, 4, 0, 0, 1, 2, 0, 3, 4, 0, 7, 8]);
+        let page = Page { index: INDEX, items: vec![(key(), stored)], more: true };
+        assert_golden(&Reply::Scanned(answer(page)), &[3, 3, 9, 1, 1, 77, 3, 9, 1, 5, 0, 1, 7, 8]);
+        assert_golden(&Reply::WriteState(answer(WriteState::Lost)), &[4, 2, 7, 8]);
     }
 }

@@ -3,9 +3,13 @@
 
 mod clock;
 mod driver;
+mod expiry;
 pub mod forward;
-mod requests;
+mod patience;
+mod reads;
 mod shared;
+mod watch;
+mod writes;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -13,11 +17,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-pub use requests::{Answer, Failure};
+pub use reads::Answer;
+use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
+pub use watch::Watch;
 
 use self::shared::SharedReplica;
-use crate::cad::{Config, NodeId, Replica, Status, StopStep};
+use crate::cad::{Abort, Config, NodeId, Refusal, Replica, Status, StopStep};
 use crate::peer::{self, Incoming, Lane, Link, Peers};
 use crate::raft::Consensus;
 use crate::store::{self, Directory, Log, State};
@@ -44,11 +50,23 @@ pub struct Settings {
 )]
 pub struct Undrained;
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Failure {
+    /// Nothing was done.
+    Unavailable,
+    /// The write may or may not have happened.
+    Unknown,
+    Refused(Refusal),
+    Aborted(Abort),
+}
+
 pub struct Node {
     pub settings: Settings,
     replica: Arc<SharedReplica>,
     consensus: Arc<Consensus>,
+    log: Log,
     state: Arc<State>,
+    bells: watch::Bells,
     forwarding: BTreeMap<NodeId, Link<forward::Request, forward::Reply>>,
     stopping: AtomicBool,
     /// Set once the node has left the cluster, after which waiting is pointless.
@@ -77,18 +95,23 @@ impl Node {
         );
         let replica = Arc::new(SharedReplica::new(replica, peers.links(Lane::Lease)));
         let (interval, host) = (settings.heartbeat_interval, replica.clone());
-        let consensus = Consensus::start(config, interval, host, &peers, log, state.clone()).await;
+        let consensus =
+            Consensus::start(config, interval, host, &peers, log.clone(), state.clone()).await;
 
         let node = Arc::new(Self {
             settings,
             replica,
             consensus,
+            log,
             state,
+            bells: watch::Bells::default(),
             forwarding: peers.links(Lane::Forward),
             stopping: AtomicBool::new(false),
             drained: AtomicBool::new(false),
         });
         tokio::spawn(driver::run(node.clone()));
+        tokio::spawn(expiry::run(node.clone()));
+        tokio::spawn(watch::ring_bells(node.clone()));
         tokio::spawn(driver::join_elections(node.clone(), directory));
         if let Some(listener) = peer_listener {
             let node = node.clone();

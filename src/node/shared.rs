@@ -11,7 +11,7 @@ use crate::cad::{Message, NodeId, Progress, Replica, Time, Wait};
 use crate::peer::Link;
 use crate::raft::Host;
 
-const WAITS: [Wait; 3] = [Wait::Durable, Wait::Majority, Wait::Leadership];
+const WAITS: [Wait; 4] = [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Leadership];
 
 struct Guarded {
     replica: Replica,

@@ -174,7 +174,10 @@ mod tests {
 
     #[test]
     fn messages_keep_their_encoding() {
-        assert_golden(&append((1, 5), &[(3, 6)]), &[0, 3, 2, 1, 1, 1, 5, 0, 1, 3, 6, 1, 3, 0, 0]);
+        assert_golden(
+            &append((1, 5), &[(3, 6)]),
+            &[0, 3, 2, 1, 1, 1, 5, 0, 1, 3, 6, 1, 3, 0, 0, 0],
+        );
         let ballot = || Ballot { vote: VOTE, last: None, handed_over: true };
         assert_golden(&Request::PreVote(ballot()), &[1, 3, 2, 1, 0, 1]);
         assert_golden(&Request::Vote(ballot()), &[2, 3, 2, 1, 0, 1]);
@@ -190,7 +193,7 @@ mod tests {
 
         let part = |chunk| SnapshotPart { vote: VOTE, chunk };
         assert_golden(&part(Chunk::Values(Vec::new())), &[3, 2, 1, 0, 0]);
-        assert_golden(&part(Chunk::Last(Applied::default())), &[3, 2, 1, 1, 0, 0, 0, 0, 0]);
+        assert_golden(&part(Chunk::Last(Applied::default())), &[3, 2, 1, 1, 0, 0, 0, 0, 0, 0]);
     }
 
     #[test]

@@ -47,7 +47,7 @@ impl RaftStateMachine<Types> for StateMachine {
             self.log.flushed(entry.position.slot).await;
             self.state.apply(&entry).await;
             if let Some(batch) = entry.batch() {
-                self.host.update(|replica, now| replica.on_applied(now, batch.last_index()));
+                self.host.update(|replica, now| replica.on_applied(now, batch));
             }
             if let Some(responder) = responder {
                 responder.send(());

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
 use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, DBRecoveryMode,
-    ErrorKind, LogLevel, Options, ReadOptions, WriteBatch, WriteOptions,
+    BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, DBRawIterator,
+    DBRecoveryMode, ErrorKind, LogLevel, Options, ReadOptions, WriteBatch, WriteOptions,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -112,18 +112,23 @@ impl Database {
         end: &[u8],
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>, Error>,
     ) -> Result<(), Error> {
-        let mut options = ReadOptions::default();
-        options.fill_cache(false);
-        options.set_iterate_upper_bound(end);
-        let mut cursor = self.engine().raw_iterator_opt(options);
+        let mut cursor = self.cursor(end, Caching::Bypass);
         cursor.seek(start);
-        while let Some((key, bytes)) = cursor.item() {
+        while let Some((key, bytes)) = cursor.item()? {
             if visit(key, bytes)?.is_break() {
                 break;
             }
-            cursor.next();
+            cursor.advance();
         }
-        cursor.status().map_err(|error| self.failed(error))
+        Ok(())
+    }
+
+    /// Over the keys before `end`, as they are now. It reads nothing until it seeks.
+    pub fn cursor(&self, end: &[u8], caching: Caching) -> Cursor<'_> {
+        let mut options = ReadOptions::default();
+        options.fill_cache(caching == Caching::Fill);
+        options.set_iterate_upper_bound(end);
+        Cursor { database: self, raw: self.engine().raw_iterator_opt(options) }
     }
 
     pub fn write(&self, changes: Changes) -> Result<(), Error> {
@@ -152,6 +157,38 @@ impl Database {
             ErrorKind::Corruption => self.damaged(error),
             _ => Error::Io { path: self.path.clone(), cause: error.into_string() },
         }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caching {
+    Fill,
+    Bypass,
+}
+
+pub struct Cursor<'a> {
+    database: &'a Database,
+    raw: DBRawIterator<'a>,
+}
+
+/// A key and its encoded record.
+type Item<'a> = (&'a [u8], &'a [u8]);
+
+impl Cursor<'_> {
+    pub fn seek(&mut self, start: &[u8]) {
+        self.raw.seek(start);
+    }
+
+    pub fn item(&self) -> Result<Option<Item<'_>>, Error> {
+        match self.raw.item() {
+            None => self.raw.status().map(|()| None).map_err(|error| self.database.failed(error)),
+            item => Ok(item),
+        }
+    }
+
+    /// Only from an item.
+    pub fn advance(&mut self) {
+        self.raw.next();
     }
 }
 

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ops::{ControlFlow, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::{io, thread};
 
 use parking_lot::Mutex;
@@ -79,6 +80,7 @@ struct Shared {
     database: Database,
     tail: Mutex<Tail>,
     sizes: Mutex<Sizes>,
+    first_slot: AtomicU64,
     /// The first slot that is not on disk.
     flushed_end: watch::Sender<u64>,
 }
@@ -109,6 +111,7 @@ impl Log {
             database,
             tail: Mutex::new(Tail::new(next_slot)),
             sizes: Mutex::new(sizes),
+            first_slot: Position::slot_after(recovered.purged).into(),
             flushed_end: watch::Sender::new(next_slot),
         });
 
@@ -147,6 +150,7 @@ impl Log {
 
     /// Drops the entries up to `last`, which after a snapshot may be beyond the log's end.
     pub async fn purge(&self, last: Position) {
+        self.shared.first_slot.fetch_max(last.slot + 1, Ordering::Relaxed);
         self.edit(Edit::Purge(last)).await;
     }
 
@@ -177,6 +181,11 @@ impl Log {
         };
         let shared = self.shared.clone();
         on_disk(move || shared.read(slots.start..end, max_weight)).await
+    }
+
+    /// Entries may be purged at any moment after.
+    pub fn first_slot(&self) -> u64 {
+        self.shared.first_slot.load(Ordering::Relaxed)
     }
 
     /// The last index of an entry, if that is recent enough to be in memory.

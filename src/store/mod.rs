@@ -20,9 +20,11 @@ use std::path::PathBuf;
 
 pub use directory::{Directory, DiskId, Timeouts};
 pub use log::Log;
+#[cfg(test)]
+pub use records::tests::entry as test_entry;
 pub use records::{Applied, Entry, Members, Payload, Position, Vote};
 pub use snapshot::{Chunk, Import, Imported};
-pub use state::State;
+pub use state::{Fetched, State};
 
 use crate::cad::NodeId;
 

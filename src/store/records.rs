@@ -76,7 +76,7 @@ impl Applied {
         self.position = Some(entry.position);
         match &entry.payload {
             Payload::Members(members) => self.members = Some((entry.position, members.clone())),
-            Payload::Batch(batch) => self.history.advance(batch.last_index()),
+            Payload::Batch(batch) => self.history.record(batch),
         }
     }
 }
@@ -84,7 +84,7 @@ impl Applied {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::cad::{Index, Key, Stored, Write};
+    use crate::cad::{Index, Key, Stamp, Stored, Timestamp, Write};
     use crate::codec::assert_golden;
 
     pub fn key(text: &str) -> Key {
@@ -93,16 +93,29 @@ pub mod tests {
 
     /// An entry with one write, whose counter is the slot.
     pub fn entry(term: u64, slot: u64, name: &str, value: Option<&[u8]>) -> Entry {
-        let write = Write { key: key(name), value: value.map(|value| value.to_vec().into()) };
-        let batch = Batch { previous: Index::new(term, slot - 1), writes: vec![write] };
+        timed_entry(term, slot, name, value, None)
+    }
+
+    pub fn timed_entry(
+        term: u64,
+        slot: u64,
+        name: &str,
+        value: Option<&[u8]>,
+        deadline: Option<Timestamp>,
+    ) -> Entry {
+        let write = Write { key: key(name), value: value.map(|it| it.to_vec().into()), deadline };
+        let stamp = deadline.map(|_| Stamp { time: Timestamp(5), wall: Timestamp(6) });
+        let batch =
+            Batch { previous: Index::new(term, slot - 1), stamp, updates: vec![vec![write]] };
         Entry { position: Position { term, slot }, payload: Payload::Batch(Arc::new(batch)) }
     }
 
     #[test]
     fn records_keep_their_encoding() {
-        let put = entry(3, 8, "k", Some(b"v"));
-        assert_golden(&put, &[3, 8, 1, 3, 7, 1, 1, b'k', 1, 1, b'v']);
-        assert_golden(&entry(3, 8, "k", None), &[3, 8, 1, 3, 7, 1, 1, b'k', 0]);
+        let deadline = Some(Timestamp(9));
+        let put = timed_entry(3, 8, "k", Some(b"v"), deadline);
+        assert_golden(&put, &[3, 8, 1, 3, 7, 1, 5, 6, 1, 1, 1, b'k', 1, 1, b'v', 1, 9]);
+        assert_golden(&entry(3, 8, "k", None), &[3, 8, 1, 3, 7, 0, 1, 1, 1, b'k', 0, 0]);
 
         let members = Members { voters: vec![[1, 2].into()], learners: [5].into() };
         let founding = Entry { position: Position::default(), payload: Payload::Members(members) };
@@ -111,9 +124,10 @@ pub mod tests {
         let mut applied = Applied::default();
         applied.advance(&founding);
         applied.advance(&put);
-        assert_golden(&applied, &[1, 3, 8, 1, 0, 0, 1, 2, 1, 2, 1, 5, 1, 0, 0, 3, 8]);
+        assert_golden(&applied, &[1, 3, 8, 1, 0, 0, 1, 2, 1, 2, 1, 5, 1, 0, 0, 3, 8, 1, 3, 5, 6]);
 
         assert_golden(&Vote { term: 4, candidate: 2, elected: true }, &[4, 2, 1]);
-        assert_golden(&Stored { index: Index::new(3, 8), value: "v".into() }, &[3, 8, 1, b'v']);
+        let stored = Stored { index: Index::new(3, 8), value: "v".into(), deadline };
+        assert_golden(&stored, &[3, 8, 1, b'v', 1, 9]);
     }
 }

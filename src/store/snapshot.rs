@@ -7,12 +7,12 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 
 use super::database::{Changes, Database};
-use super::state::{APPLIED_KEY, VALUE_PREFIX, value_key, weigh};
+use super::state::layout::{APPLIED_KEY, VALUE_PREFIX, VALUES_END, parse_key, put_value};
+use super::state::weigh;
 use super::{Applied, Error, State, on_disk};
 use crate::cad::{Key, Stored};
 
@@ -62,7 +62,7 @@ impl State {
         on_disk(move || {
             import.database.set_disposable(false);
             state.directory.switch_state(import.generation)?;
-            state.replace(import.database, applied);
+            state.replace(import.database, applied)?;
             drop((state, writing));
             Ok(())
         })
@@ -76,7 +76,7 @@ impl Import {
         on_disk(move || {
             let mut changes = Changes::default();
             for (key, stored) in &values {
-                changes.put(&value_key(key), stored);
+                put_value(&mut changes, key, stored);
             }
             database.write(changes)
         })
@@ -98,12 +98,12 @@ impl Import {
 /// Ends early, and without error, if the receiver goes away.
 fn export(database: &Database, chunks: &mpsc::Sender<Chunk>) -> Result<(), Error> {
     let (mut applied, mut values, mut weight) = (None, Vec::new(), 0);
-    database.scan(APPLIED_KEY, &[VALUE_PREFIX + 1], |key, bytes| {
+    database.scan(APPLIED_KEY, VALUES_END, |key, bytes| {
         let Some(key) = key.strip_prefix(&[VALUE_PREFIX]) else {
             applied = Some(database.decode(bytes)?);
             return Ok(ControlFlow::Continue(()));
         };
-        let key = Key::try_from(Bytes::copy_from_slice(key)).map_err(|it| database.damaged(it))?;
+        let key = parse_key(database, key)?;
         let stored = database.decode(bytes)?;
         weight += weigh(&key, Some(&stored));
         values.push((key, stored));
@@ -126,7 +126,8 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::store::records::tests::{entry, key};
+    use crate::cad::Timestamp;
+    use crate::store::records::tests::{entry, key, timed_entry};
     use crate::store::state::tests::open;
 
     #[tokio::test]
@@ -135,7 +136,8 @@ mod tests {
         let (sender, receiver) = (open(&roots[0], 1 << 20), open(&roots[1], 1 << 20));
         let value = vec![7; 1 << 20];
         for slot in 1..=9 {
-            sender.apply(&entry(1, slot, &slot.to_string(), Some(&value))).await;
+            let deadline = Some(Timestamp(slot));
+            sender.apply(&timed_entry(1, slot, &slot.to_string(), Some(&value), deadline)).await;
         }
         receiver.apply(&entry(1, 1, "stale", Some(b"value"))).await;
         assert!(receiver.get(&key("stale")).await.is_some());
@@ -155,5 +157,6 @@ mod tests {
         assert_eq!(receiver.applied().position.unwrap().slot, 9);
         assert_eq!(receiver.get(&key("9")).await.unwrap().value, value);
         assert_eq!(receiver.get(&key("stale")).await, None);
+        assert_eq!(receiver.due(Timestamp(2), 9).await, [key("1"), key("2")]);
     }
 }

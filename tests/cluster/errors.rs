@@ -58,14 +58,21 @@ fn a_typo_never_weakens_a_read() {
 }
 
 #[test]
-fn a_condition_is_refused_rather_than_ignored() {
+fn a_condition_that_is_not_understood_is_refused_rather_than_ignored() {
     assert_harmless(|node| {
-        for condition in [("If-Match", "\"1-99\""), ("If-None-Match", "*")] {
-            let put = node.request("PUT", "/v1/kv/key", &[condition], "changed");
-            put.assert_problem(400, "unsupported_header");
-            let delete = node.request("DELETE", "/v1/kv/key", &[condition], ());
-            delete.assert_problem(400, "unsupported_header");
+        for (condition, code) in [
+            (("If-Match", "W/\"1-1\""), "invalid_parameter"),
+            (("If-Match", "\"1-1\", \"1-2\""), "invalid_parameter"),
+            (("If-Match", ""), "invalid_parameter"),
+            (("If-None-Match", "\"1-99\""), "invalid_parameter"),
+            (("If-Unmodified-Since", "Thu, 01 Jan 1970 00:00:00 GMT"), "unsupported_header"),
+        ] {
+            node.request("PUT", "/v1/kv/key", &[condition], "changed").assert_problem(400, code);
+            node.request("DELETE", "/v1/kv/key", &[condition], ()).assert_problem(400, code);
         }
+        let txn = r#"{"then": [{"op": "delete", "key": "key"}]}"#;
+        let reply = node.request("POST", "/v1/txn", &[("If-Match", "\"1-99\"")], txn);
+        reply.assert_problem(400, "unsupported_header");
     });
 }
 

@@ -1,7 +1,9 @@
 //! One node's share of the protocol. This file takes the events of Raft, the peers and the clock;
-//! its neighbours take clients' reads and writes, and the order to stop.
+//! its neighbours take clients' requests, the wall clocks, and the order to stop.
 
+mod clocks;
 mod read;
+mod scan;
 mod status;
 mod stop;
 mod write;
@@ -9,16 +11,19 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use read::{Consistency, Read, ReadStep, Refusal};
+pub use read::{Consistency, Read, ReadStep, Refusal, WriteState};
+pub use scan::Scan;
 pub use status::{Progress, Role, Status, Wait};
 pub use stop::StopStep;
-pub use write::{Acknowledgement, Durability, WriteStep};
+pub use write::{Acknowledgement, Decision, Durability, Lookup, WriteStep};
 
+use super::cluster_clock::ClusterClock;
 use super::follower::Follower;
 use super::leader::Leader;
 use super::message::{Body, Outbox, Session};
 use super::pending::PendingSet;
 use super::read_lease::ReadLease;
+use super::wall_clocks::WallClocks;
 use super::{Batch, Config, History, Index, Message, NodeId, Report, Time, Write};
 
 /// The state that outlives a role.
@@ -35,6 +40,8 @@ pub struct Common {
     pub durable_index: Index,
     pub pending: PendingSet,
     pub read_lease: ReadLease,
+    pub wall_clocks: WallClocks,
+    pub clock: ClusterClock,
     /// When this node last led, or heard from the leader.
     pub led_at: Option<Time>,
     /// Once the node is stopping, the last session in which it asked for a lease.
@@ -95,6 +102,8 @@ impl Replica {
             durable_index: Index::ZERO,
             pending: PendingSet::default(),
             read_lease: ReadLease::new(config.mark_out_timeout, Session(nonce)),
+            wall_clocks: WallClocks::new(&config, nonce),
+            clock: ClusterClock::default(),
             led_at: None,
             stopping: None,
             outbox: Outbox::new(),
@@ -197,9 +206,9 @@ impl Replica {
     }
 
     /// The stored state now shows this batch. Must come for every batch, in order.
-    pub fn on_applied(&mut self, now: Time, last_index: Index) {
-        self.common.history.advance(last_index);
-        self.on_committed(now, last_index);
+    pub fn on_applied(&mut self, now: Time, batch: &Batch) {
+        self.common.history.record(batch);
+        self.on_committed(now, batch.last_index());
     }
 
     /// A snapshot that ends at `index` is about to replace the stored state. Its keys were never
@@ -227,10 +236,10 @@ impl Replica {
 
     pub fn on_message(&mut self, now: Time, from: NodeId, message: Message) {
         let common = &mut self.common;
-        if message.epoch != common.epoch || !common.config.members.contains(&from) {
-            return;
-        }
         match (&mut self.state, message.body) {
+            _ if !common.config.members.contains(&from) => return,
+            (_, Body::Clock(body)) => return self.on_clock_message(now, from, message.epoch, body),
+            _ if message.epoch != common.epoch => return,
             (State::Leading(leader), Body::ToLeader(body)) => {
                 leader.on_message(now, common, from, body);
             }
@@ -268,8 +277,10 @@ impl Replica {
     /// The next batch to propose, to Raft's leader of the batch's epoch and to no other.
     pub fn cut(&mut self, now: Time) -> Option<Arc<Batch>> {
         let State::Leading(leader) = &mut self.state else { return None };
-        let batch = leader.sequencer.cut(now)?;
-        leader.ask_for_receipts(&mut self.common);
+        let common = &mut self.common;
+        let stamp = || common.clock.stamp(now, common.epoch, common.wall_clocks.median(now));
+        let batch = leader.sequencer.cut(now, stamp)?;
+        leader.ask_for_receipts(common);
         Some(batch)
     }
 
@@ -285,9 +296,13 @@ impl Replica {
         self.release();
     }
 
+    /// Everything up to here is both applied and durable.
+    pub fn settled_index(&self) -> Index {
+        self.common.history.last_index().min(self.common.durable_index)
+    }
+
     fn release(&mut self) {
-        let common = &mut self.common;
-        common.pending.release(common.history.last_index().min(common.durable_index));
+        self.common.pending.release(self.settled_index());
     }
 
     /// The leader, if that is another node and has been heard from lately. A request forwarded to

@@ -6,6 +6,7 @@ use super::{Replica, State, Wait};
 use crate::cad::pending::Version;
 use crate::cad::{Fate, Index, Key, NodeId, Stored, Time};
 
+/// What a read must reflect.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Consistency {
     /// Never older than any read that has ended, and never lost afterwards.
@@ -47,14 +48,26 @@ pub enum Refusal {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ReadStep {
-    Answer(Option<Stored>),
+pub enum ReadStep<T = Option<Stored>> {
+    Answer(T),
     /// Get the key from the stored state, and pass it to [`Replica::fetched`].
     Fetch,
     /// Call [`Replica::read`] again later.
     Wait(Wait),
     Forward(NodeId),
     Refuse(Refusal),
+}
+
+/// What has become of a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WriteState {
+    /// It can still be lost.
+    Pending,
+    /// It can be read, and so never be lost.
+    Durable,
+    /// It went with its leader, before anyone had read it.
+    Lost,
 }
 
 impl Replica {
@@ -74,7 +87,7 @@ impl Replica {
         // Waiting for the key to stop being pending instead would starve the readers of a hot key.
         if let Some(version) = read.met.take() {
             if self.common.durable_index.covers(version.index) {
-                return ReadStep::Answer(version.into_stored());
+                return ReadStep::Answer(version.stored);
             }
             if self.is_active(now) && version.index.epoch == self.common.epoch {
                 read.met = Some(version);
@@ -82,16 +95,7 @@ impl Replica {
             }
         }
 
-        let may_serve = match (read.consistency, &self.state) {
-            (Consistency::Eventual, _) if read.after.is_none() => true,
-            (Consistency::Linearizable, State::Following(_)) => false,
-            _ => self.is_active(now),
-        };
-        if !may_serve {
-            return self.read_elsewhere(now);
-        }
-
-        if let Some(step) = read.after.and_then(|write| self.await_write(now, write)) {
+        if let Some(step) = self.admit(now, read.consistency, read.after) {
             return step;
         }
 
@@ -100,7 +104,7 @@ impl Replica {
         };
         let durable = self.common.durable_index.covers(version.index);
         if durable || read.consistency == Consistency::Eventual {
-            return ReadStep::Answer(version.into_stored());
+            return ReadStep::Answer(version.stored);
         }
         let step = self.await_durable(now, version.index);
         if step == ReadStep::Wait(Wait::Durable) {
@@ -118,28 +122,64 @@ impl Replica {
         }
     }
 
-    /// `None` once the write is durable, which means that this active node has it.
-    fn await_write(&mut self, now: Time, write: Index) -> Option<ReadStep> {
-        if self.common.durable_index.covers(write) {
-            return None;
+    /// `None` if this node may answer from what it has.
+    pub(super) fn admit<T>(
+        &mut self,
+        now: Time,
+        consistency: Consistency,
+        after: Option<Index>,
+    ) -> Option<ReadStep<T>> {
+        let may_serve = match (consistency, &self.state) {
+            (Consistency::Eventual, _) if after.is_none() => true,
+            (Consistency::Linearizable, State::Following(_)) => false,
+            _ => self.is_active(now),
+        };
+        if !may_serve {
+            return Some(self.read_elsewhere(now));
         }
-        if write.epoch < self.common.epoch {
-            return match self.common.history.fate(write) {
-                Fate::Kept => None,
-                Fate::Lost => Some(ReadStep::Refuse(Refusal::Lost(write))),
-                Fate::Forgotten => Some(ReadStep::Refuse(Refusal::Forgotten(write))),
-                Fate::Undecided => Some(self.read_elsewhere(now)),
-            };
-        }
-        Some(match &self.state {
-            State::Leading(leader) if write > leader.sequencer.last_index() => {
+        // Once the write is durable, this active node has it.
+        let write = after?;
+        Some(match self.known_state(write) {
+            Ok(WriteState::Durable) => return None,
+            Ok(WriteState::Lost) => ReadStep::Refuse(Refusal::Lost(write)),
+            Err(refusal) => ReadStep::Refuse(refusal),
+            Ok(WriteState::Pending) if self.is_unissued(write) => {
                 ReadStep::Refuse(Refusal::NeverIssued(write))
             }
-            _ => self.await_durable(now, write),
+            Ok(WriteState::Pending) => self.await_durable(now, write),
         })
     }
 
-    fn await_durable(&mut self, now: Time, index: Index) -> ReadStep {
+    /// Needs no lease, since durable and lost are final. Another node may know better than pending.
+    pub fn known_state(&self, write: Index) -> Result<WriteState, Refusal> {
+        let durable_index = self.common.durable_index;
+        match self.common.history.fate(write) {
+            _ if durable_index.covers(write) => Ok(WriteState::Durable),
+            Fate::Kept if write <= durable_index => Ok(WriteState::Durable),
+            Fate::Kept | Fate::Undecided => Ok(WriteState::Pending),
+            Fate::Lost => Ok(WriteState::Lost),
+            Fate::Forgotten => Err(Refusal::Forgotten(write)),
+        }
+    }
+
+    /// Asking does not hurry the write.
+    pub fn write_state(&self, now: Time, write: Index) -> ReadStep<WriteState> {
+        let leading = matches!(self.state, State::Leading(_)) && self.is_active(now);
+        match self.known_state(write) {
+            Ok(WriteState::Pending) if !leading => self.read_elsewhere(now),
+            Ok(WriteState::Pending) if self.is_unissued(write) => {
+                ReadStep::Refuse(Refusal::NeverIssued(write))
+            }
+            Ok(state) => ReadStep::Answer(state),
+            Err(refusal) => ReadStep::Refuse(refusal),
+        }
+    }
+
+    fn is_unissued(&self, write: Index) -> bool {
+        matches!(&self.state, State::Leading(leader) if write > leader.sequencer.last_index())
+    }
+
+    pub(super) fn await_durable<T>(&mut self, now: Time, index: Index) -> ReadStep<T> {
         match &mut self.state {
             State::Leading(leader) => leader.sequencer.hurry(index),
             // The batch is on its way to being durable, so crossing the network gains nothing.
@@ -150,7 +190,7 @@ impl Replica {
         ReadStep::Wait(Wait::Durable)
     }
 
-    fn read_elsewhere(&self, now: Time) -> ReadStep {
+    fn read_elsewhere<T>(&self, now: Time) -> ReadStep<T> {
         self.reachable_leader(now).map_or(ReadStep::Wait(Wait::Leadership), ReadStep::Forward)
     }
 }

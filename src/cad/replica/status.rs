@@ -1,7 +1,9 @@
 //! What a replica shows of itself: to operators, and to the requests that wait on it.
 
+use std::collections::BTreeMap;
+
 use super::{Replica, State};
-use crate::cad::{Index, NodeId, Time};
+use crate::cad::{Index, NodeId, Time, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -21,13 +23,18 @@ pub struct Status {
     pub last_index: Index,
     pub persisted_index: Index,
     pub durable_index: Index,
+    pub cluster_time: Timestamp,
+    /// In microseconds, of the members that have been heard from lately.
+    pub clock_offsets: BTreeMap<NodeId, i64>,
 }
 
 /// What a request waits for. Each is a part of [`Progress`]; a change of leadership, or the mere
-/// passing of time, can also end the other two.
+/// passing of time, can also end the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wait {
     Durable,
+    /// Both durable and applied.
+    Settled,
     Majority,
     /// A leader, a lease, or room in the pending set.
     Leadership,
@@ -37,6 +44,7 @@ pub enum Wait {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     durable_index: Index,
+    settled_index: Index,
     committed_index: Index,
     replicated_index: Index,
     epoch: u64,
@@ -52,6 +60,7 @@ impl Progress {
         leadership(self) != leadership(earlier)
             || match wait {
                 Wait::Durable => self.durable_index != earlier.durable_index,
+                Wait::Settled => self.settled_index != earlier.settled_index,
                 Wait::Majority => majority(self) != majority(earlier),
                 Wait::Leadership => false,
             }
@@ -63,6 +72,7 @@ impl Replica {
         let common = &self.common;
         Progress {
             durable_index: common.durable_index,
+            settled_index: self.settled_index(),
             committed_index: common.committed_index,
             replicated_index: match &self.state {
                 State::Leading(leader) => leader.replicated_index,
@@ -103,6 +113,8 @@ impl Replica {
             },
             persisted_index: common.persisted_index,
             durable_index: common.durable_index,
+            cluster_time: self.cluster_time(now),
+            clock_offsets: common.wall_clocks.offsets(now),
         }
     }
 }

@@ -1,10 +1,17 @@
 //! Taking a write, and deciding when to acknowledge it.
+//!
+//! A reply that depends on stored state is a read. The leader decides on the latest state, durable
+//! or not, so that writers of one key share a flush; the reply then waits for the durable-index.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Replica, State, Wait};
-use crate::cad::{Index, NodeId, Time, Write};
+use crate::cad::transaction::View;
+use crate::cad::{
+    Abort, Index, Key, MAX_TRANSACTION_BYTES, NodeId, Outcome, Stored, Time, Transaction,
+};
 
+/// When a write is acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Durability {
     /// The leader has the write in memory.
@@ -16,67 +23,170 @@ pub enum Durability {
     Disk,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What the stored state holds for a key at this very instant.
+pub enum Lookup {
+    Known(Option<Stored>),
+    /// Only the disk can tell.
+    Unknown,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum WriteStep {
-    /// The write has happened; [`Replica::acknowledgement`] says when to tell the client.
-    Sequenced(Index),
+    /// [`Replica::acknowledgement`] says when to tell the client.
+    Decided(Decision),
+    /// Nothing has happened. Call [`Replica::write`] again once more of these keys are known.
+    Fetch(Vec<Key>),
     /// Nothing has happened. Call [`Replica::write`] again later.
     Wait(Wait),
-    /// Pass the acknowledgement to [`Replica::on_forwarded`] before replying.
+    /// Pass the outcome to [`Replica::on_forwarded`] before replying.
     Forward(NodeId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Decision {
+    pub outcome: Result<Outcome, Abort>,
+    pub written: Option<Index>,
+    durability: Durability,
+    /// The highest write that the outcome gives away, unless all were durable already.
+    revealed: Option<Index>,
+}
+
+impl Decision {
+    /// Whether there is no need to ask [`Replica::acknowledgement`].
+    pub fn is_due_at_once(&self) -> bool {
+        self.revealed.is_none() && (self.written.is_none() || self.durability == Durability::Memory)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Acknowledgement {
     Due,
     Wait(Wait),
-    /// The leader stepped down first. The next one may or may not have the write.
+    /// The leader stepped down first. The next one may or may not have what was written.
     Unknown,
 }
 
+/// What a transaction examines.
+#[derive(Default)]
+struct Examined<'a> {
+    view: View<'a>,
+    unknown: Vec<Key>,
+    bytes: usize,
+    highest_pending: Option<Index>,
+}
+
 impl Replica {
-    pub fn write(&mut self, now: Time, write: &Write, durability: Durability) -> WriteStep {
-        let writable = self.is_writable(now);
-        let State::Leading(leader) = &mut self.state else {
+    pub fn write(
+        &mut self,
+        now: Time,
+        transaction: &Transaction,
+        durability: Durability,
+        lookup: impl Fn(&Key) -> Lookup,
+    ) -> WriteStep {
+        let (ttl, time) = (transaction.shortest_ttl(), self.leader_time(now));
+        let ready = self.is_writable(now)
+            // Until then the pending set may hold writes that were lost, and lack others.
+            && (transaction.examined().next().is_none() || self.is_active(now))
+            && (ttl.is_none() || time.is_some());
+        let examined = ready.then(|| self.examine(transaction, lookup));
+        let (State::Leading(leader), common) = (&mut self.state, &mut self.common) else {
             let leader = self.reachable_leader(now);
             return leader.map_or(WriteStep::Wait(Wait::Leadership), WriteStep::Forward);
         };
-        if !writable {
+        let Some(Examined { view, unknown, bytes, highest_pending }) = examined else {
             leader.sequencer.hurry(leader.sequencer.last_index());
             return WriteStep::Wait(Wait::Leadership);
-        }
+        };
 
-        let index = leader.sequencer.push(write.clone(), now + self.common.config.flush_interval);
-        self.common.pending.mark(index, write);
-        if durability != Durability::Memory {
-            leader.sequencer.hurry(index);
-        }
-        if durability == Durability::Replicated {
-            leader.want_receipts(&self.common.config, index);
-        }
-        WriteStep::Sequenced(index)
-    }
-
-    pub fn acknowledgement(&self, index: Index, durability: Durability) -> Acknowledgement {
-        if durability == Durability::Memory || self.common.committed_index.covers(index) {
-            return Acknowledgement::Due;
-        }
-        match &self.state {
-            State::Leading(leader) if self.common.epoch == index.epoch => {
-                match durability == Durability::Replicated && leader.replicated_index.covers(index)
-                {
-                    true => Acknowledgement::Due,
-                    false => Acknowledgement::Wait(Wait::Majority),
+        let index = leader.sequencer.last_index().plus(1);
+        let outcome = match bytes {
+            ..=MAX_TRANSACTION_BYTES if !unknown.is_empty() => return WriteStep::Fetch(unknown),
+            ..=MAX_TRANSACTION_BYTES => transaction.evaluate(index, time.unwrap_or_default(), view),
+            _ => Err(Abort::TooLarge),
+        };
+        let revealed = highest_pending.filter(|&it| it > common.durable_index);
+        let mut decision = Decision { outcome, written: None, durability, revealed };
+        if let Ok(outcome) = &mut decision.outcome {
+            let update = transaction.update(outcome);
+            if update.is_empty() {
+                outcome.index = revealed.unwrap_or(common.durable_index);
+            } else {
+                update.iter().for_each(|write| common.pending.mark(index, write));
+                // Only applied keys can expire.
+                let delay = ttl.into_iter().fold(common.config.flush_interval, Ord::min);
+                leader.sequencer.push(update, now + delay);
+                decision.written = Some(index);
+                if outcome.effects.iter().any(|effect| effect.reveals(index)) {
+                    decision.revealed = Some(index);
                 }
             }
-            _ => Acknowledgement::Unknown,
+        }
+
+        let awaited = decision.written.filter(|_| durability != Durability::Memory);
+        leader.sequencer.hurry(awaited.max(decision.revealed).unwrap_or_default());
+        if awaited.is_some() && durability == Durability::Replicated {
+            leader.want_receipts(&common.config, index);
+        }
+        WriteStep::Decided(decision)
+    }
+
+    fn examine<'a>(
+        &self,
+        transaction: &'a Transaction,
+        lookup: impl Fn(&Key) -> Lookup,
+    ) -> Examined<'a> {
+        let mut examined = Examined::default();
+        for key in transaction.examined() {
+            if examined.view.contains_key(key) {
+                continue;
+            }
+            let pending = self.common.pending.get(key);
+            examined.highest_pending = examined.highest_pending.max(pending.map(|it| it.index));
+            let stored =
+                match pending.map_or_else(|| lookup(key), |it| Lookup::Known(it.stored.clone())) {
+                    Lookup::Known(stored) => stored,
+                    Lookup::Unknown => {
+                        examined.unknown.push(key.clone());
+                        None
+                    }
+                };
+            examined.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
+            examined.view.insert(key, stored);
+        }
+        examined
+    }
+
+    pub fn acknowledgement(&self, decision: &Decision) -> Acknowledgement {
+        let (common, durability) = (&self.common, decision.durability);
+        let leader = |index: Index| match &self.state {
+            State::Leading(leader) if common.epoch == index.epoch => Some(leader),
+            _ => None,
+        };
+        let wait = |index, wait| match leader(index) {
+            Some(_) => Acknowledgement::Wait(wait),
+            None => Acknowledgement::Unknown,
+        };
+        let is_held = |index| match durability {
+            Durability::Memory => true,
+            _ if common.committed_index.covers(index) => true,
+            Durability::Replicated => {
+                leader(index).is_some_and(|it| it.replicated_index.covers(index))
+            }
+            Durability::Disk => false,
+        };
+        match (decision.revealed, decision.written) {
+            (Some(index), _) if !common.durable_index.covers(index) => wait(index, Wait::Durable),
+            (_, Some(index)) if !is_held(index) => wait(index, Wait::Majority),
+            _ => Acknowledgement::Due,
         }
     }
 
-    /// The leader has acknowledged a write that this node forwarded. The mark keeps a read that
-    /// follows through this node from missing it.
-    pub fn on_forwarded(&mut self, index: Index, write: &Write) {
-        self.common.mark(index, write);
+    /// The leader has acknowledged a transaction that this node forwarded. The marks keep a read
+    /// that follows through this node from missing it.
+    pub fn on_forwarded(&mut self, transaction: &Transaction, outcome: &Outcome) {
+        for write in transaction.update(outcome) {
+            self.common.mark(outcome.index, &write);
+        }
     }
 
     pub(super) fn is_writable(&self, now: Time) -> bool {

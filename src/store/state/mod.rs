@@ -1,9 +1,13 @@
-//! The applied state: each key's value and update-index.
+//! The applied state: each key's value, update-index and deadline.
 //!
 //! RocksDB is kept off the hot path. Applied writes gather in memory, where overwrites cost
 //! nothing, and are written back in bulk; a bounded cache holds the values that are being read.
 
-use std::collections::BTreeMap;
+mod deadlines;
+pub(super) mod layout;
+mod scan;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,20 +17,14 @@ use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
+use self::deadlines::first_deadline;
+use self::layout::{APPLIED_KEY, deadline_key, put_value, value_key};
 use super::database::{BlockCache, Changes, Database, Kind};
-use super::{Applied, Directory, Entry, Error, on_disk};
-use crate::cad::{Key, Stored};
+use super::{Applied, Directory, Entry, Error, Position, on_disk};
+use crate::cad::{Index, Key, Lookup, Stored, Timestamp};
 
 const WRITE_BACK_WEIGHT: usize = 8 << 20;
 const MAX_CACHED_WEIGHT: usize = 128 << 10;
-
-/// Sorts before every value, so that one scan meets it first.
-pub(super) const APPLIED_KEY: &[u8] = b"a";
-pub(super) const VALUE_PREFIX: u8 = b'k';
-
-pub(super) fn value_key(key: &Key) -> Vec<u8> {
-    [&[VALUE_PREFIX], key.as_bytes()].concat()
-}
 
 pub(super) fn weigh(key: &Key, stored: Option<&Stored>) -> usize {
     const BOOKKEEPING_BYTES: usize = 192;
@@ -42,22 +40,67 @@ impl Weighter<Key, Option<Stored>> for ByWeight {
     }
 }
 
-type Delta = BTreeMap<Key, Option<Stored>>;
+/// Writes that the database does not have yet.
+#[derive(Default)]
+struct Delta {
+    values: BTreeMap<Key, Option<Stored>>,
+    deadlines: BTreeSet<(Timestamp, Key)>,
+    weight: usize,
+}
+
+impl Delta {
+    fn insert(&mut self, key: &Key, stored: Option<Stored>) {
+        let deadline = |stored: &Option<Stored>| Some((stored.as_ref()?.deadline?, key.clone()));
+        let new_deadline = deadline(&stored);
+        self.weight += weigh(key, stored.as_ref());
+        if let Some(overwritten) = self.values.insert(key.clone(), stored) {
+            self.weight -= weigh(key, overwritten.as_ref());
+            deadline(&overwritten).map(|old| self.deadlines.remove(&old));
+        }
+        self.deadlines.extend(new_deadline);
+    }
+
+    /// Only a database with deadlines pays for looking up what each write replaces.
+    fn changes(&self, database: &Database, has_deadlines: bool) -> Result<Changes, Error> {
+        let mut changes = Changes::default();
+        for (key, stored) in &self.values {
+            let name = key.as_bytes();
+            if has_deadlines
+                && let Some(Stored { deadline: Some(old), .. }) = database.get(&value_key(name))?
+            {
+                changes.delete(&deadline_key(old, name));
+            }
+            match stored {
+                Some(stored) => put_value(&mut changes, key, stored),
+                None => changes.delete(&value_key(name)),
+            }
+        }
+        Ok(changes)
+    }
+}
+
+/// What the database held for some keys. It counts only until the database changes.
+#[derive(Default)]
+pub struct Fetched {
+    revision: u64,
+    values: BTreeMap<Key, Option<Stored>>,
+}
 
 /// Newest first: `fresh`, then `leaving`, then the database.
 struct Layers {
     fresh: Delta,
-    fresh_weight: usize,
     leaving: Arc<Delta>,
     database: Arc<Database>,
     /// Counts changes to the database, after which an earlier lookup must not be cached.
     revision: u64,
+    /// No deadline in the database that still counts is earlier. `None` if it holds none at all.
+    first_deadline: Option<Timestamp>,
     applied: Applied,
 }
 
 impl Layers {
     fn get(&self, key: &Key) -> Option<&Option<Stored>> {
-        self.fresh.get(key).or_else(|| self.leaving.get(key))
+        self.fresh.values.get(key).or_else(|| self.leaving.values.get(key))
     }
 }
 
@@ -88,8 +131,8 @@ impl State {
         let database = Database::open(directory.state_path(generation), kind.clone())?;
         let applied = database.get(APPLIED_KEY)?.ok_or_else(|| database.damaged("it is empty"))?;
         let layers = Layers {
-            fresh: Delta::new(),
-            fresh_weight: 0,
+            fresh: Delta::default(),
+            first_deadline: first_deadline(&database)?,
             leaving: Arc::default(),
             database: Arc::new(database),
             revision: 0,
@@ -109,6 +152,45 @@ impl State {
         self.layers.lock().applied.clone()
     }
 
+    /// The first slot that is not applied, and the last index that is.
+    pub fn applied_end(&self) -> (u64, Index) {
+        let applied = &self.layers.lock().applied;
+        (Position::slot_after(applied.position), applied.history.last_index())
+    }
+
+    /// What the key holds now, if that can be told without the disk.
+    pub fn lookup(&self, key: &Key, fetched: &Fetched) -> Lookup {
+        let layers = self.layers.lock();
+        let fetched = || fetched.values.get(key).filter(|_| fetched.revision == layers.revision);
+        let known = layers.get(key).or_else(fetched).cloned().or_else(|| self.cache.get(key));
+        known.map_or(Lookup::Unknown, Lookup::Known)
+    }
+
+    /// Adds the first of `keys` to `fetched`, and the others until it holds over `max_bytes`.
+    pub async fn fetch(&self, keys: Vec<Key>, mut fetched: Fetched, max_bytes: usize) -> Fetched {
+        let database = {
+            let layers = self.layers.lock();
+            if fetched.revision != layers.revision {
+                fetched = Fetched { revision: layers.revision, ..Fetched::default() };
+            }
+            layers.database.clone()
+        };
+        on_disk(move || {
+            let length = |stored: &Option<Stored>| stored.as_ref().map_or(0, |it| it.value.len());
+            let mut bytes: usize = fetched.values.values().map(length).sum();
+            for key in keys {
+                let stored = database.get(&value_key(key.as_bytes()))?;
+                bytes += length(&stored);
+                fetched.values.insert(key, stored);
+                if bytes > max_bytes {
+                    break;
+                }
+            }
+            Ok(fetched)
+        })
+        .await
+    }
+
     /// What the key held at some instant during the call.
     pub async fn get(&self, key: &Key) -> Option<Stored> {
         if let Some(stored) = self.cache.get(key) {
@@ -123,7 +205,7 @@ impl State {
             (layers.database.clone(), layers.revision)
         };
 
-        let value_key = value_key(key);
+        let value_key = value_key(key.as_bytes());
         let stored = on_disk(move || database.get(&value_key)).await;
         let layers = self.layers.lock();
         if layers.revision == revision && layers.get(key).is_none() {
@@ -156,13 +238,10 @@ impl State {
                 // Fails for a key that is not cached, which is as it should be.
                 let _ = self.cache.replace(key.clone(), stored.clone(), true);
             }
-            layers.fresh_weight += weight;
-            if let Some(overwritten) = layers.fresh.insert(key.clone(), stored) {
-                layers.fresh_weight -= weigh(key, overwritten.as_ref());
-            }
+            layers.fresh.insert(key, stored);
         }
         layers.applied.advance(entry);
-        layers.fresh_weight
+        layers.fresh.weight
     }
 
     /// The inner future yields the database once it has all that was applied before the call.
@@ -170,25 +249,21 @@ impl State {
         self: &Arc<Self>,
     ) -> impl Future<Output = (Arc<Database>, Applied)> + use<> {
         let writing = self.writing.clone().lock_owned().await;
-        let (leaving, applied, database) = {
+        let (leaving, applied, database, has_deadlines) = {
             let mut layers = self.layers.lock();
             layers.leaving = Arc::new(mem::take(&mut layers.fresh));
-            layers.fresh_weight = 0;
-            (layers.leaving.clone(), layers.applied.clone(), layers.database.clone())
+            let has_deadlines = layers.first_deadline.is_some();
+            (layers.leaving.clone(), layers.applied.clone(), layers.database.clone(), has_deadlines)
         };
         let state = self.clone();
         on_disk(move || {
-            let mut changes = Changes::default();
+            let mut changes = leaving.changes(&database, has_deadlines)?;
             changes.put(APPLIED_KEY, &applied);
-            for (key, stored) in leaving.iter() {
-                match stored {
-                    Some(stored) => drop(changes.put(&value_key(key), stored)),
-                    None => changes.delete(&value_key(key)),
-                }
-            }
             database.write(changes)?;
 
             let mut layers = state.layers.lock();
+            let first = leaving.deadlines.first().map(|&(deadline, _)| deadline);
+            layers.first_deadline = layers.first_deadline.into_iter().chain(first).min();
             layers.leaving = Arc::default();
             layers.revision += 1;
             drop((layers, writing));
@@ -204,24 +279,28 @@ impl State {
     }
 
     /// The caller holds `writing`.
-    pub(super) fn replace(&self, database: Arc<Database>, applied: Applied) {
+    pub(super) fn replace(&self, database: Arc<Database>, applied: Applied) -> Result<(), Error> {
+        let first_deadline = first_deadline(&database)?;
         let mut layers = self.layers.lock();
         mem::replace(&mut layers.database, database).set_disposable(true);
-        layers.fresh.clear();
-        layers.fresh_weight = 0;
+        layers.fresh = Delta::default();
+        layers.first_deadline = first_deadline;
         layers.revision += 1;
         layers.applied = applied;
         self.cache.clear();
+        Ok(())
     }
 }
 
 #[cfg(test)]
 pub mod tests {
+    use itertools::Itertools;
     use tempfile::TempDir;
 
     use super::*;
+    use crate::cad::{KeyRange, Page};
     use crate::store::directory::tests::config;
-    use crate::store::records::tests::{entry, key};
+    use crate::store::records::tests::{key, timed_entry};
 
     pub fn open(root: &TempDir, cache_bytes: usize) -> Arc<State> {
         State::open(Directory::open(root.path(), &config()).unwrap(), cache_bytes).unwrap()
@@ -233,18 +312,40 @@ pub mod tests {
             let root = TempDir::new().unwrap();
             let state = open(&root, cache_bytes);
             let mut random = fastrand::Rng::with_seed(seed);
-            let mut model = BTreeMap::new();
+            let (mut model, mut fetched) = (BTreeMap::new(), Fetched::default());
             for slot in 1..1500 {
                 let name = random.u8(..60).to_string();
                 let length = random.choice([0, 10, 100_000, 1_000_000]).unwrap();
                 let value = (random.u8(..4) > 0).then(|| vec![slot as u8; length]);
-                state.apply(&entry(1, slot, &name, value.as_deref())).await;
-                model.insert(name, value.map(|value| (slot, value)));
+                let deadline = random.bool().then(|| Timestamp(slot + random.u64(..100)));
+                let entry = timed_entry(1, slot, &name, value.as_deref(), deadline);
+                state.apply(&entry).await;
+                let (index, write) = entry.batch().unwrap().iter().next().unwrap();
+                match write.outcome(index) {
+                    Some(stored) => model.insert(key(&name), stored),
+                    None => model.remove(&key(&name)),
+                };
 
-                let name = random.u8(..60).to_string();
-                let found = state.get(&key(&name)).await;
-                let found = found.map(|stored| (stored.index.counter, stored.value.to_vec()));
-                assert!(found == model.get(&name).cloned().flatten(), "seed {seed}, slot {slot}");
+                let [one, other] = [(); 2].map(|()| key(&random.u8(..60).to_string()));
+                let place = format!("seed {seed}, slot {slot}");
+                assert!(state.get(&one).await.as_ref() == model.get(&one), "{place}");
+                match state.lookup(&other, &fetched) {
+                    Lookup::Known(found) => assert!(found.as_ref() == model.get(&other), "{place}"),
+                    Lookup::Unknown => fetched = state.fetch(vec![other.clone()], fetched, 0).await,
+                }
+
+                let range = KeyRange::default().starting_after(&one);
+                let range = range.ending_before(other.as_bytes().to_vec().into());
+                let (limit, items) = (random.usize(..6), range.select(&model));
+                let page = Page::fill(index, limit, items.map(|it| (it.0.clone(), it.1.clone())));
+                assert!(state.scan(&range, limit).await == page, "{place}");
+
+                // Not beside a write-back, which may make a key count as due twice.
+                drop(state.writing.lock().await);
+                let time = Timestamp(slot);
+                let due = model.iter().filter(|(_, it)| it.deadline.is_some_and(|it| it <= time));
+                let found = state.due(time, 100).await.into_iter().sorted();
+                assert!(found.eq(due.map(|(key, _)| key.clone())), "{place}");
             }
             assert_eq!(state.checkpoint().await.position.unwrap().slot, 1499);
         }

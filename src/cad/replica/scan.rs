@@ -1,0 +1,131 @@
+//! The durability check for a range of keys.
+//!
+//! A page comes from the stored state alone. So a scan first waits until the state has every write
+//! that it must reflect, and afterwards until every write that the page reflects is durable. Each
+//! wait is for an index that is fixed when it begins, so a busy range starves nobody.
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Consistency, ReadStep, Replica, State, Wait};
+use crate::cad::{Index, KeyRange, Page, Time};
+
+/// A scan in progress.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Scan {
+    pub range: KeyRange,
+    /// Zero asks only for an index at which the range has all that a read of it must reflect.
+    pub limit: usize,
+    consistency: Consistency,
+    after: Option<Index>,
+    #[serde(skip)]
+    stage: Stage,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+enum Stage {
+    #[default]
+    New,
+    /// The state must reach this index.
+    Behind(Index),
+    /// The page must become durable.
+    Ahead(Page),
+}
+
+impl Scan {
+    pub fn new(
+        range: KeyRange,
+        limit: usize,
+        consistency: Consistency,
+        after: Option<Index>,
+    ) -> Self {
+        Self { range, limit, consistency, after, stage: Stage::New }
+    }
+
+    /// Ends once every write to `range` that the leader has acknowledged is durable.
+    pub fn barrier(range: KeyRange, after: Option<Index>) -> Self {
+        Self::new(range, 0, Consistency::Linearizable, after)
+    }
+
+    fn is_unchecked(&self) -> bool {
+        self.consistency == Consistency::Eventual && self.after.is_none()
+    }
+}
+
+impl Replica {
+    /// Takes the scan one step further. After [`ReadStep::Fetch`], pass a page of the stored state
+    /// to [`Self::scanned`].
+    pub fn scan(&mut self, now: Time, scan: &mut Scan) -> ReadStep<Page> {
+        let stage = match mem::take(&mut scan.stage) {
+            Stage::Ahead(page) if self.common.durable_index >= page.index => {
+                return ReadStep::Answer(page);
+            }
+            stage => stage,
+        };
+        if let Some(step) = self.admit(now, scan.consistency, scan.after) {
+            return step;
+        }
+        let target = match stage {
+            _ if scan.is_unchecked() => return ReadStep::Fetch,
+            Stage::New => self.least_state_for(&scan.range),
+            Stage::Behind(target) => target,
+            Stage::Ahead(_) => {
+                scan.stage = stage;
+                return ReadStep::Wait(Wait::Durable);
+            }
+        };
+        if target <= self.settled_index() {
+            return ReadStep::Fetch;
+        }
+        let step = self.await_durable(now, target);
+        if step != ReadStep::Wait(Wait::Durable) {
+            return step;
+        }
+        scan.stage = Stage::Behind(target);
+        ReadStep::Wait(Wait::Settled)
+    }
+
+    /// A page shows its index, so that must not go backward either, even if the range is quiet.
+    fn least_state_for(&self, range: &KeyRange) -> Index {
+        let common = &self.common;
+        let revealed_at_most = match self.state {
+            State::Leading(_) => common.durable_index,
+            _ => common.persisted_index,
+        };
+        revealed_at_most.max(common.pending.highest_in(range).unwrap_or_default())
+    }
+
+    pub fn scanned(&mut self, now: Time, scan: &mut Scan, mut page: Page) -> ReadStep<Page> {
+        if scan.is_unchecked() {
+            return ReadStep::Answer(self.with_pending_writes(scan, page));
+        }
+        let common = &self.common;
+        let quiet = common.pending.highest_in(&scan.range) <= Some(common.durable_index);
+        if scan.limit == 0 || quiet && common.pending.is_complete() {
+            page.index = page.index.min(common.durable_index);
+        }
+        scan.stage = Stage::Ahead(page);
+        self.scan(now, scan)
+    }
+
+    fn with_pending_writes(&self, scan: &Scan, page: Page) -> Page {
+        let last = page.items.last().filter(|_| page.more).map(|(key, _)| key.clone());
+        let mut items: BTreeMap<_, _> = page.items.iter().cloned().collect();
+        let pending = self.common.pending.within(&scan.range);
+        for (key, version) in pending.take_while(|it| last.as_ref().is_none_or(|end| it.0 <= end)) {
+            match version.stored.clone() {
+                _ if version.index <= page.index => None,
+                Some(stored) => items.insert(key.clone(), stored),
+                None => items.remove(key),
+            };
+        }
+        let merged = Page::fill(page.index, scan.limit, items.into_iter());
+        match merged.items.is_empty() && page.more {
+            // A page that has a sequel needs a last key to say where that starts.
+            true => page,
+            false => Page { more: merged.more || page.more, ..merged },
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! What a client may ask the sequencer to do. A plain put is a transaction of one operation.
+//!
+//! Only the leader evaluates a transaction, and the log holds the puts and deletes that come of it.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Index, Key, MAX_VALUE_BYTES, Stored, Timestamp, Update, Write};
+
+/// Conditions and operations together.
+pub const MAX_TRANSACTION_PARTS: usize = 1000;
+/// Applies separately to what a transaction holds, what it examines, and what it returns.
+pub const MAX_TRANSACTION_BYTES: usize = 5 << 20;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Transaction {
+    pub conditions: Vec<(Key, Test)>,
+    pub then: Vec<(Key, Action)>,
+    pub otherwise: Vec<(Key, Action)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Test {
+    Index(Index),
+    Value(Bytes),
+    Exists(bool),
+    /// The key's deadline has passed.
+    Expired,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Action {
+    Put {
+        value: Bytes,
+        ttl: Option<Duration>,
+    },
+    Delete,
+    Get,
+    /// A key that has a deadline keeps it, so that a busy counter's window still ends.
+    Increment {
+        by: i64,
+        ttl: Option<Duration>,
+    },
+}
+
+/// What came of an [`Action`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Effect {
+    Put { deadline: Option<Timestamp> },
+    Deleted,
+    Got(Option<Stored>),
+    Incremented { value: i64, deadline: Option<Timestamp> },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Outcome {
+    pub succeeded: bool,
+    /// Of the writes, or of the state that was examined if there are none.
+    pub index: Index,
+    pub effects: Vec<Effect>,
+}
+
+/// Why the stored state rules a transaction out. Nothing of it happens.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Abort {
+    NotAnInteger(Key),
+    Overflow(Key),
+    TooLarge,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Oversized {
+    Parts,
+    Bytes,
+    Value,
+}
+
+/// The latest version of each key that a transaction examines.
+pub(super) type View<'a> = BTreeMap<&'a Key, Option<Stored>>;
+
+impl Transaction {
+    pub fn of(key: Key, action: Action) -> Self {
+        Self { then: vec![(key, action)], ..Self::default() }
+    }
+
+    /// Deletes the key, unless it has been given more time.
+    pub fn expiry(key: Key) -> Self {
+        Self { conditions: vec![(key.clone(), Test::Expired)], ..Self::of(key, Action::Delete) }
+    }
+
+    pub fn check_size(&self) -> Result<(), Oversized> {
+        let tests = self.conditions.iter().map(|(key, test)| match test {
+            Test::Value(value) => (key, value.len()),
+            _ => (key, 0),
+        });
+        let actions = self.operations().map(|(key, action)| match action {
+            Action::Put { value, .. } => (key, value.len()),
+            _ => (key, 0),
+        });
+        let mut bytes = 0;
+        for (count, (key, length)) in (1..).zip(tests.chain(actions)) {
+            bytes += key.as_bytes().len() + length;
+            match () {
+                () if length > MAX_VALUE_BYTES => return Err(Oversized::Value),
+                () if count > MAX_TRANSACTION_PARTS => return Err(Oversized::Parts),
+                () if bytes > MAX_TRANSACTION_BYTES => return Err(Oversized::Bytes),
+                () => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub fn branch(&self, succeeded: bool) -> &[(Key, Action)] {
+        if succeeded { &self.then } else { &self.otherwise }
+    }
+
+    fn operations(&self) -> impl Iterator<Item = &(Key, Action)> {
+        self.then.iter().chain(&self.otherwise)
+    }
+
+    /// The keys on which the outcome may depend.
+    pub(super) fn examined(&self) -> impl Iterator<Item = &Key> {
+        let reads = |it: &&(_, _)| matches!(it.1, Action::Get | Action::Increment { .. });
+        let conditions = self.conditions.iter().map(|(key, _)| key);
+        conditions.chain(self.operations().filter(reads).map(|(key, _)| key))
+    }
+
+    pub(super) fn shortest_ttl(&self) -> Option<Duration> {
+        let ttls = self.operations().filter_map(|(_, action)| match action {
+            Action::Put { ttl, .. } | Action::Increment { ttl, .. } => *ttl,
+            Action::Delete | Action::Get => None,
+        });
+        ttls.min()
+    }
+
+    /// As if it ran at `index` and at `time`. Each operation sees those before it.
+    pub(super) fn evaluate<'a>(
+        &'a self,
+        index: Index,
+        time: Timestamp,
+        mut view: View<'a>,
+    ) -> Result<Outcome, Abort> {
+        let holds = |(key, test): &(Key, Test)| test.holds(view[key].as_ref(), time);
+        let succeeded = self.conditions.iter().all(holds);
+        let (mut effects, mut returned) = (Vec::new(), 0);
+        for (key, action) in self.branch(succeeded) {
+            let current = view.get_mut(key);
+            let effect = action.take(key, current.as_deref().and_then(Option::as_ref), time)?;
+            if let Some(current) = current
+                && let Some(write) = effect.write(key, action)
+            {
+                *current = write.outcome(index);
+            }
+            if let Effect::Got(Some(stored)) = &effect {
+                returned += stored.value.len();
+            }
+            effects.push(effect);
+        }
+        match returned {
+            ..=MAX_TRANSACTION_BYTES => Ok(Outcome { succeeded, index, effects }),
+            _ => Err(Abort::TooLarge),
+        }
+    }
+
+    /// The writes that go with `outcome`: the last to each key, in the order of the operations.
+    pub(super) fn update(&self, outcome: &Outcome) -> Update {
+        let steps = self.branch(outcome.succeeded).iter().zip(&outcome.effects);
+        let mut update: Update =
+            steps.filter_map(|((key, action), effect)| effect.write(key, action)).collect();
+        if update.len() > 1 {
+            let last: BTreeMap<_, _> = update.iter().map(|it| it.key.clone()).zip(0..).collect();
+            let mut places = 0_usize..;
+            update.retain(|write| places.next() == Some(last[&write.key]));
+        }
+        update
+    }
+}
+
+impl Test {
+    fn holds(&self, stored: Option<&Stored>, time: Timestamp) -> bool {
+        match (self, stored) {
+            (Self::Exists(exists), _) => *exists == stored.is_some(),
+            (_, None) => false,
+            (Self::Index(index), Some(stored)) => stored.index == *index,
+            (Self::Value(value), Some(stored)) => stored.value == *value,
+            (Self::Expired, Some(stored)) => stored.deadline.is_some_and(|it| it <= time),
+        }
+    }
+}
+
+impl Action {
+    fn take(&self, key: &Key, stored: Option<&Stored>, time: Timestamp) -> Result<Effect, Abort> {
+        Ok(match *self {
+            Self::Put { ttl, .. } => Effect::Put { deadline: ttl.map(|ttl| time + ttl) },
+            Self::Delete => Effect::Deleted,
+            Self::Get => Effect::Got(stored.cloned()),
+            Self::Increment { by, ttl } => {
+                let old = stored.map_or(Some(0), |stored| integer(&stored.value));
+                let old = old.ok_or_else(|| Abort::NotAnInteger(key.clone()))?;
+                let value = old.checked_add(by).ok_or_else(|| Abort::Overflow(key.clone()))?;
+                let deadline = stored.and_then(|stored| stored.deadline);
+                Effect::Incremented { value, deadline: deadline.or(ttl.map(|ttl| time + ttl)) }
+            }
+        })
+    }
+}
+
+impl Effect {
+    fn write(&self, key: &Key, action: &Action) -> Option<Write> {
+        let (value, deadline) = match (self, action) {
+            (&Self::Put { deadline }, Action::Put { value, .. }) => (Some(value.clone()), deadline),
+            (&Self::Incremented { value, deadline }, _) => {
+                (Some(value.to_string().into()), deadline)
+            }
+            (Self::Deleted, _) => (None, None),
+            _ => return None,
+        };
+        Some(Write { key: key.clone(), value, deadline })
+    }
+
+    /// Whether it shows the client what was written at `index`.
+    pub(super) fn reveals(&self, index: Index) -> bool {
+        match self {
+            Self::Incremented { .. } => true,
+            // A key that is missing may have been deleted just now.
+            Self::Got(stored) => stored.as_ref().is_none_or(|stored| stored.index == index),
+            Self::Put { .. } | Self::Deleted => false,
+        }
+    }
+}
+
+/// Decimal digits, perhaps after a minus sign.
+pub fn integer(text: &[u8]) -> Option<i64> {
+    str::from_utf8(text).ok().filter(|text| !text.starts_with('+'))?.parse().ok()
+}

@@ -1,0 +1,108 @@
+//! What the members' wall clocks read, as far as this node can tell.
+//!
+//! Each node probes each peer, and estimates its offset from the four timestamps of the round trip,
+//! as NTP does. The peer answers in the step in which it hears the probe, so its two are equal. Our
+//! own two are monotonic, so a jump of our wall clock spoils no sample.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::message::Probe;
+use super::{Config, NodeId, Time, Timestamp};
+
+const TICKS_PER_PROBE: u32 = 10;
+const TICKS_UNTIL_STALE: u32 = 40;
+
+/// A clock read `wall` at some instant between `asked_at` and `heard_at`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Sample {
+    wall: Timestamp,
+    asked_at: Time,
+    heard_at: Time,
+}
+
+impl Sample {
+    fn reading(&self, now: Time) -> Bounds {
+        let (least, most) = (now.since(self.heard_at), now.since(self.asked_at));
+        Bounds { earliest: self.wall + least, latest: self.wall + most }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bounds {
+    pub earliest: Timestamp,
+    pub latest: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct WallClocks {
+    id: NodeId,
+    majority: usize,
+    tick_interval: Duration,
+    nonce: u64,
+    /// This node's own included.
+    samples: BTreeMap<NodeId, Sample>,
+}
+
+impl WallClocks {
+    pub fn new(config: &Config, nonce: u64) -> Self {
+        let (majority, tick_interval) = (config.majority(), config.tick_interval());
+        Self { id: config.id, majority, tick_interval, nonce, samples: BTreeMap::new() }
+    }
+
+    pub fn on_own_reading(&mut self, now: Time, wall: Timestamp) {
+        self.samples.insert(self.id, Sample { wall, asked_at: now, heard_at: now });
+    }
+
+    pub fn own(&self, now: Time) -> Option<Timestamp> {
+        Some(self.samples.get(&self.id)?.reading(now).earliest)
+    }
+
+    /// `None` while the peer's last sample is recent.
+    pub fn probe(&self, now: Time, peer: NodeId) -> Option<Probe> {
+        let recent = |it: &Sample| now < it.asked_at + self.tick_interval * TICKS_PER_PROBE;
+        let due = !self.samples.get(&peer).is_some_and(recent);
+        due.then_some(Probe { nonce: self.nonce, sent_at: now })
+    }
+
+    /// Returns whether the echo is news.
+    pub fn on_echo(&mut self, now: Time, peer: NodeId, probe: Probe, wall: Timestamp) -> bool {
+        let sample = Sample { wall, asked_at: probe.sent_at, heard_at: now };
+        let news = probe.nonce == self.nonce
+            && probe.sent_at <= now
+            && self.is_fresh(now, &sample)
+            && self.samples.get(&peer).is_none_or(|known| known.asked_at < probe.sent_at);
+        if news {
+            self.samples.insert(peer, sample);
+        }
+        news
+    }
+
+    fn is_fresh(&self, now: Time, sample: &Sample) -> bool {
+        now < sample.asked_at + self.tick_interval * TICKS_UNTIL_STALE
+    }
+
+    fn readings(&self, now: Time) -> impl Iterator<Item = (NodeId, Bounds)> {
+        let fresh = self.samples.iter().filter(move |(_, sample)| self.is_fresh(now, sample));
+        fresh.map(move |(&id, sample)| (id, sample.reading(now)))
+    }
+
+    /// Where the median of all members' clocks lies, whatever the silent ones read. A majority is
+    /// at or past `earliest` and a majority at or before `latest`, so the true time is between the
+    /// two unless a majority is wrong.
+    pub fn median(&self, now: Time) -> Option<Bounds> {
+        let (mut earliest, mut latest): (Vec<_>, Vec<_>) =
+            self.readings(now).map(|(_, it)| (it.earliest, it.latest)).unzip();
+        earliest.sort_unstable();
+        latest.sort_unstable();
+        let earliest = earliest[earliest.len().checked_sub(self.majority)?];
+        Some(Bounds { earliest, latest: latest[self.majority - 1] })
+    }
+
+    /// By how many microseconds each member's clock is ahead of this node's.
+    pub fn offsets(&self, now: Time) -> BTreeMap<NodeId, i64> {
+        let Some(own) = self.own(now) else { return BTreeMap::new() };
+        let offset = |it: Bounds| it.earliest.micros_past(own).midpoint(it.latest.micros_past(own));
+        self.readings(now).map(|(id, reading)| (id, offset(reading))).collect()
+    }
+}

@@ -1,0 +1,281 @@
+//! The three kinds of export, read one entry at a time.
+
+use std::cell::Cell;
+use std::fmt;
+use std::io::BufRead;
+use std::marker::PhantomData;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use serde::de::{
+    self, DeserializeOwned, DeserializeSeed, IgnoredAny, MapAccess, SeqAccess, Visitor,
+};
+use serde::{Deserialize, Deserializer};
+
+use super::source::Source;
+use crate::cad::{Key, MAX_VALUE_BYTES};
+use crate::wire::{self, Ttl, join};
+
+const KINDS: &str = "give the output of `ratchet export`, `etcdctl get --prefix -w json` or \
+                     `consul kv export`";
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Entry {
+    pub key: Bytes,
+    pub value: Bytes,
+    pub ttl: Option<Ttl>,
+    /// It had a lease in etcd.
+    pub leased: bool,
+    /// It had flags in Consul.
+    pub flagged: bool,
+}
+
+/// Ends the reading, for a reason that the caller keeps.
+pub struct Stop;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Format {
+    Lines,
+    Etcd,
+    Consul,
+}
+
+impl Format {
+    fn detect(head: &[u8]) -> Option<Self> {
+        let text = head.iter().filter(|byte| !byte.is_ascii_whitespace());
+        let start: Vec<_> = text.take(16).copied().collect();
+        let opens_with = |name| start.starts_with(format!("{{\"{name}\"").as_bytes());
+        match start.first() {
+            _ if ["header", "kvs", "count", "more"].into_iter().any(opens_with) => Some(Self::Etcd),
+            Some(b'[') => Some(Self::Consul),
+            Some(b'{') | None => Some(Self::Lines),
+            Some(_) => None,
+        }
+    }
+}
+
+/// The error names the line and the cause.
+pub fn read(
+    input: impl BufRead,
+    take: &mut dyn FnMut(Entry) -> Result<(), Stop>,
+) -> Result<(), String> {
+    let entry_bytes = &Cell::new(0);
+    let (mut source, head) = Source::open(input, entry_bytes).map_err(|it| it.to_string())?;
+    let format =
+        Format::detect(&head).ok_or_else(|| format!("line 1: this is no export; {KINDS}"))?;
+    let mut sink = Sink { take, entry_bytes, count: 0 };
+
+    while let Some(opening) = source.skip_blanks().map_err(|error| error.to_string())? {
+        let first_line = source.line;
+        // serde would take an array for the fields in their order.
+        if format == Format::Lines && opening != b'{' {
+            return Err(format!(
+                "line {first_line}: expected an object with a `key` and a `value`"
+            ));
+        }
+        let json = &mut serde_json::Deserializer::from_reader(&mut source);
+        let outcome = match format {
+            Format::Lines => Line::deserialize(json).and_then(|line| sink.accept(line)),
+            Format::Etcd => json.deserialize_map(EtcdReply(&mut sink)),
+            Format::Consul => Array::<ConsulPair>(&mut sink, PhantomData).deserialize(json),
+        };
+        outcome.map_err(|error| match (format, wire::explain(&error)) {
+            (Format::Lines, (cause, _)) => format!("line {first_line}: {cause}"),
+            // etcd puts everything on one line.
+            (_, (cause, (line, _))) => {
+                let line = first_line + line.saturating_sub(1);
+                format!("line {line}, after {} good keys: {cause}", sink.count)
+            }
+        })?;
+    }
+    Ok(())
+}
+
+struct Sink<'a> {
+    take: &'a mut dyn FnMut(Entry) -> Result<(), Stop>,
+    entry_bytes: &'a Cell<usize>,
+    count: u64,
+}
+
+impl Sink<'_> {
+    fn accept<E: de::Error>(&mut self, record: impl Record) -> Result<(), E> {
+        let entry = record.into_entry().map_err(E::custom)?;
+        Key::try_from(entry.key.clone()).map_err(E::custom)?;
+        let length = entry.value.len();
+        if length > MAX_VALUE_BYTES {
+            let cause = format!("the value has {length} bytes, and the limit is {MAX_VALUE_BYTES}");
+            return Err(E::custom(cause));
+        }
+        self.entry_bytes.set(0);
+        self.count += 1;
+        (self.take)(entry).map_err(|Stop| E::custom("stopped"))
+    }
+}
+
+trait Record: DeserializeOwned {
+    fn into_entry(self) -> Result<Entry, String>;
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Line {
+    key: Option<String>,
+    key_base64: Option<String>,
+    value: Option<String>,
+    value_base64: Option<String>,
+    ttl: Option<Ttl>,
+    /// The key gets a new one.
+    #[serde(rename = "index")]
+    _index: Option<IgnoredAny>,
+}
+
+impl Record for Line {
+    fn into_entry(self) -> Result<Entry, String> {
+        let key = join("key", self.key, self.key_base64)?.ok_or("there is no `key`")?;
+        let value = join("value", self.value, self.value_base64)?.ok_or("there is no `value`")?;
+        Ok(Entry { key, value, ttl: self.ttl, ..Entry::default() })
+    }
+}
+
+/// etcd leaves out whatever is empty or zero.
+#[derive(Deserialize)]
+#[serde(expecting = "one of etcd's keys")]
+struct EtcdPair {
+    key: String,
+    #[serde(default)]
+    value: String,
+    #[serde(default)]
+    lease: f64,
+}
+
+impl Record for EtcdPair {
+    fn into_entry(self) -> Result<Entry, String> {
+        let (key, value) = (base64("key", self.key)?, base64("value", self.value)?);
+        Ok(Entry { key, value, leased: self.lease != 0.0, ..Entry::default() })
+    }
+}
+
+/// `flags` must be there: it is all that tells these from pairs whose values are plain text.
+#[derive(Deserialize)]
+#[serde(expecting = "one of Consul's keys")]
+struct ConsulPair {
+    key: String,
+    flags: u64,
+    value: String,
+}
+
+impl Record for ConsulPair {
+    fn into_entry(self) -> Result<Entry, String> {
+        let (key, value) = (self.key.into(), base64("value", self.value)?);
+        Ok(Entry { key, value, flagged: self.flags != 0, ..Entry::default() })
+    }
+}
+
+fn base64(name: &str, text: String) -> Result<Bytes, String> {
+    BASE64_STANDARD.decode(text).map(Bytes::from).map_err(|_| format!("`{name}` is not base64"))
+}
+
+struct Array<'s, 'a, R>(&'s mut Sink<'a>, PhantomData<R>);
+
+impl<'de, R: Record> DeserializeSeed<'de> for Array<'_, '_, R> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<(), D::Error> {
+        json.deserialize_seq(self)
+    }
+}
+
+impl<'de, R: Record> Visitor<'de> for Array<'_, '_, R> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an array of keys")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<(), A::Error> {
+        while let Some(record) = array.next_element::<R>()? {
+            self.0.accept(record)?;
+        }
+        Ok(())
+    }
+}
+
+struct EtcdReply<'s, 'a>(&'s mut Sink<'a>);
+
+impl<'de> Visitor<'de> for EtcdReply<'_, '_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("etcd's reply")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut reply: A) -> Result<(), A::Error> {
+        let (before, mut claimed) = (self.0.count, None);
+        while let Some(name) = reply.next_key::<String>()? {
+            match &*name {
+                "kvs" => reply.next_value_seed(Array::<EtcdPair>(self.0, PhantomData))?,
+                "count" => claimed = Some(reply.next_value::<u64>()?),
+                "header" | "more" => drop(reply.next_value::<IgnoredAny>()?),
+                _ => return Err(de::Error::unknown_field(&name, &["header", "kvs", "count"])),
+            }
+        }
+        match (claimed, self.0.count - before) {
+            (Some(claimed), found) if claimed != found => Err(de::Error::custom(format!(
+                "etcd counted {claimed} keys, and the file has {found}; export without --limit"
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pairs(input: impl AsRef<[u8]>) -> Result<Vec<(Bytes, Bytes)>, String> {
+        let mut pairs = Vec::new();
+        let outcome = read(input.as_ref(), &mut |entry| {
+            pairs.push((entry.key, entry.value));
+            Ok(())
+        });
+        outcome.map(|()| pairs)
+    }
+
+    #[test]
+    fn every_format_gives_the_same_keys_however_it_was_saved() {
+        let lines = "{\"key\":\"é\",\"value_base64\":\"/w==\"}\n{\"key\":\"b\",\"value\":\"\"}\n";
+        let etcd = "{\"header\":{\"revision\":3},\"kvs\":[{\"key\":\"w6k=\",\"value\":\"/w==\",\
+                    \"lease\":7587869753155676435},\n{\"key\":\"Yg==\"}],\"count\":2}\n";
+        let consul = "[\n{\"key\":\"é\",\"flags\":0,\"value\":\"/w==\"},\n\
+                      {\"key\":\"b\",\"flags\":7,\"value\":\"\"}\n]\n";
+        let expected = Ok(vec![("é".into(), vec![255].into()), ("b".into(), Bytes::new())]);
+        for clean in [lines, etcd, consul] {
+            let untidy = format!("\u{feff}\r\n{}", clean.replace('\n', "\r\n \r\n"));
+            let utf16: Vec<_> = untidy.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            for input in [clean.as_bytes(), untidy.as_bytes(), &utf16] {
+                assert_eq!(pairs(input), expected);
+            }
+        }
+    }
+
+    #[test]
+    fn a_bad_file_is_reported_by_line_and_cause() {
+        let good = "{\"key\":\"a\",\"value\":\"1\"}\n\n";
+        let endless = "x".repeat(8 * MAX_VALUE_BYTES);
+        for (input, error) in [
+            (format!("{good}{{\"key\":\"b\"\n{good}"), "line 3: expected `,` or `}`"),
+            (format!("{good}{{\"key\":\"b\"}}"), "line 3: there is no `value`"),
+            (format!("{good}{{\"key\":\"\",\"value\":\"\"}}"), "line 3: the key is empty"),
+            (format!("{good}{{\"key\":\"b\",\"vaule\":\"\"}}"), "line 3: unknown field `vaule`"),
+            (format!("{good}{{\"key\":\"b\",\"value\":\"{endless}"), "line 3: a value may have"),
+            (format!("{good}[\"b\",null,\"\",null,null,null]"), "line 3: expected an object"),
+            ("[\n{\"key\":\"a\",\"value\":\"text\"}]".into(), "line 2, after 0 good keys: missing"),
+            ("{\"kvs\":[{\"key\":\"YQ==\"},".into(), "line 1, after 1 good keys: EOF"),
+            ("{\"kvs\":[],\"more\":true,\"count\":2}".into(), "line 1, after 0 good keys: etcd"),
+            ("key,value".into(), "line 1: this is no export"),
+        ] {
+            let found = pairs(&input).unwrap_err();
+            assert!(found.starts_with(error), "{found}");
+        }
+    }
+}

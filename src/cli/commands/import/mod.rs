@@ -1,0 +1,158 @@
+//! `import`. It reads the file twice: to check all of it, and then to store it.
+
+mod formats;
+mod source;
+
+use std::fs::File;
+use std::io::{self, BufReader, IsTerminal, Seek};
+use std::mem;
+use std::path::PathBuf;
+
+use clap::Args;
+use serde_json::json;
+use tokio::runtime::Runtime;
+
+pub use self::formats::read;
+use self::formats::{Entry, Stop};
+use super::output::{count_of_keys, note, print, print_json, progress};
+use super::{Context, Failure, Outcome, is_dash};
+use crate::cad::MAX_TRANSACTION_PARTS;
+use crate::client::{Client, Error, Index, Op, Txn};
+use crate::wire::Ttl;
+
+/// A batch ends before the key that would take it past this.
+const BATCH_BYTES: usize = 1 << 20;
+const ATTEMPTS: usize = 5;
+
+#[derive(Args)]
+pub struct Import {
+    /// From `ratchet export`, `etcdctl get --prefix -w json` or `consul kv export` [default:
+    /// standard input]
+    file: Option<PathBuf>,
+
+    /// The time to live of keys that have a lease in etcd, whose export does not say how much of
+    /// the lease is left [default: for ever]
+    #[arg(long, value_name = "DURATION")]
+    leased_ttl: Option<Ttl>,
+
+    /// Check the file, and store nothing
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Import {
+    pub(super) fn run(self, context: &Context, runtime: &Runtime) -> Outcome {
+        let file = self.open().map_err(|error| self.blame(error))?;
+        let (mut keys, mut leased, mut flagged) = (0, 0, 0);
+        let checked = self.pass(&file, "checking", |entry| {
+            keys += 1;
+            leased += u64::from(entry.leased && self.leased_ttl.is_none());
+            flagged += u64::from(entry.flagged);
+            Ok(())
+        });
+        checked.map_err(|failure| failure.and("nothing was imported"))?;
+        if leased > 0 {
+            let keys = count_of_keys(leased);
+            note(format_args!(
+                "warning: {keys} had a lease, and will not expire; see --leased-ttl"
+            ));
+        }
+        if flagged > 0 {
+            note(format_args!("warning: the flags of {} are left out", count_of_keys(flagged)));
+        }
+
+        let index = if self.dry_run { None } else { Some(self.store(&file, context, runtime)?) };
+        match (context.json, index) {
+            (true, _) => print_json(json!({ "keys": keys, "index": index })),
+            (_, Some(index)) => {
+                print(format!("imported {}, durable at {index}\n", count_of_keys(keys)))
+            }
+            (_, None) => print(format!("would import {}\n", count_of_keys(keys))),
+        }
+    }
+
+    fn store(&self, file: &File, context: &Context, runtime: &Runtime) -> Outcome<Index> {
+        let mut batch = Batch { client: &context.client, ops: Vec::new(), bytes: 0, sent: false };
+        let outcome = self.pass(file, "importing", |Entry { key, value, ttl, leased, .. }| {
+            let bytes = key.len() + value.len();
+            if batch.ops.len() == MAX_TRANSACTION_PARTS || batch.bytes + bytes > BATCH_BYTES {
+                runtime.block_on(batch.commit())?;
+            }
+            let ttl = if leased { self.leased_ttl } else { ttl };
+            batch.ops.push(ttl.into_iter().fold(Op::put(key, value), |put, Ttl(it)| put.ttl(it)));
+            batch.bytes += bytes;
+            Ok(())
+        });
+        let finish = async {
+            outcome?;
+            batch.commit().await?;
+            Ok(context.client.sync().await?)
+        };
+        runtime.block_on(finish).map_err(|failure: Failure| match batch.sent {
+            true => failure.and("some keys may be stored, and it is safe to import the file again"),
+            false => failure.and("nothing was imported"),
+        })
+    }
+
+    /// What can be read only once is first copied to a temporary file.
+    fn open(&self) -> io::Result<File> {
+        let mut copy = match self.file.as_ref().filter(|path| !is_dash(path)) {
+            Some(path) => match File::open(path)? {
+                file if file.metadata()?.is_file() => return Ok(file),
+                stream => Box::new(stream) as Box<dyn io::Read>,
+            },
+            None if io::stdin().is_terminal() => {
+                return Err(io::Error::other("name a file, or pipe one in"));
+            }
+            None => Box::new(io::stdin()),
+        };
+        let (mut file, bar) = (tempfile::tempfile()?, progress("reading {spinner} {bytes}", None));
+        io::copy(&mut copy, &mut bar.wrap_write(&mut file))?;
+        Ok(file)
+    }
+
+    fn pass(&self, mut file: &File, verb: &str, mut take: impl FnMut(Entry) -> Outcome) -> Outcome {
+        let length = file.rewind().and(file.metadata()).map_err(|error| self.blame(error))?.len();
+        let template = format!("{verb} [{{wide_bar}}] {{bytes}} of {{total_bytes}}, {{eta}} left");
+        let (bar, mut failure) = (progress(&template, Some(length)), None);
+        let input = BufReader::with_capacity(64 << 10, bar.wrap_read(file));
+        let outcome = read(input, &mut |entry| {
+            failure = take(entry).err();
+            if failure.is_some() { Err(Stop) } else { Ok(()) }
+        });
+        outcome.map_err(|cause| failure.unwrap_or_else(|| self.blame(cause)))
+    }
+
+    fn blame(&self, cause: impl std::fmt::Display) -> Failure {
+        match self.file.as_ref().filter(|path| !is_dash(path)) {
+            Some(path) => Failure::input(format!("{}: {cause}", path.display())),
+            None => Failure::input(format!("standard input: {cause}")),
+        }
+    }
+}
+
+struct Batch<'a> {
+    client: &'a Client,
+    ops: Vec<Op>,
+    bytes: usize,
+    /// Whether anything may have been stored so far.
+    sent: bool,
+}
+
+impl Batch<'_> {
+    /// Returns once a majority has the batch on disk. A batch in doubt is sent again, since it
+    /// would only store the same values twice.
+    async fn commit(&mut self) -> Result<(), Error> {
+        let txn = mem::take(&mut self.ops).into_iter().fold(Txn::new(), Txn::then);
+        self.bytes = 0;
+        for attempt in 1.. {
+            match self.client.txn(txn.clone()).await {
+                Ok(_) => break,
+                Err(Error::OutcomeUnknown(_)) if attempt < ATTEMPTS => self.sent = true,
+                Err(error) => return Err(error),
+            }
+        }
+        self.sent = true;
+        Ok(())
+    }
+}

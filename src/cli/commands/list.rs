@@ -1,0 +1,80 @@
+//! `list`
+
+use clap::Args;
+
+use super::output::{json_lines, preview, print, table, text, to_wire, whole_seconds};
+use super::{Context, Outcome, Raw, ReadOptions};
+use crate::client::{Item, Scan};
+use crate::wire;
+
+const PAGE_ITEMS: usize = 5000;
+
+#[derive(Args)]
+pub struct List {
+    /// Only keys that start with this
+    prefix: Option<Raw>,
+
+    /// Only keys from this one on
+    #[arg(long, value_name = "KEY")]
+    start: Option<Raw>,
+
+    /// Only keys before this one
+    #[arg(long, value_name = "KEY")]
+    end: Option<Raw>,
+
+    /// At most this many keys
+    #[arg(long, value_name = "COUNT")]
+    limit: Option<usize>,
+
+    /// Leave out all but the keys
+    #[arg(long)]
+    keys: bool,
+
+    #[command(flatten)]
+    read: ReadOptions,
+}
+
+impl List {
+    pub(super) async fn run(self, context: &Context) -> Outcome {
+        let mut scan = context.client.scan(self.prefix.unwrap_or_default());
+        scan = self.start.into_iter().fold(scan, Scan::start);
+        scan = self.end.into_iter().fold(scan, Scan::end).consistency(self.read.consistency);
+
+        let mut heading = Some(["KEY", "VALUE", "INDEX", "TTL"].map(String::from).into());
+        each_page(scan, self.limit.unwrap_or(usize::MAX), |items| {
+            let items = items.iter();
+            match (context.json, self.keys) {
+                (true, true) => print(json_lines(items.map(key_alone))),
+                (true, false) => print(json_lines(items.map(to_wire))),
+                (false, true) => print(items.map(|it| text(&it.key) + "\n").collect::<String>()),
+                (false, false) => print(table(heading.take().into_iter().chain(items.map(row)))),
+            }
+        })
+        .await
+    }
+}
+
+/// Holds one page at a time.
+pub async fn each_page(
+    mut scan: Scan,
+    mut limit: usize,
+    mut take: impl FnMut(&[Item]) -> Outcome,
+) -> Outcome {
+    while limit > 0 {
+        let page = scan.clone().limit(limit.min(PAGE_ITEMS)).await?;
+        take(&page.items)?;
+        let Some(cursor) = page.cursor else { break };
+        (scan, limit) = (scan.cursor(cursor), limit.saturating_sub(page.items.len()));
+    }
+    Ok(())
+}
+
+fn row(item: &Item) -> Vec<String> {
+    let ttl = item.ttl.map(whole_seconds).unwrap_or_default();
+    vec![text(&item.key), preview(&item.value), item.index.to_string(), ttl]
+}
+
+fn key_alone(item: &Item) -> wire::Item {
+    let (key, key_base64) = wire::split(&item.key);
+    wire::Item { key, key_base64, index: Some(item.index), ..Default::default() }
+}

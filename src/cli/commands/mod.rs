@@ -1,0 +1,168 @@
+//! The subcommands that talk to a cluster, all through the [`Client`].
+
+mod export;
+mod failure;
+pub(crate) mod import;
+mod keys;
+mod list;
+mod lock;
+mod output;
+mod status;
+mod txn;
+mod watch;
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStringExt;
+use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Args, Subcommand};
+use tokio::runtime::Runtime;
+
+pub use self::failure::EXIT_CODES;
+use self::failure::{Failure, Outcome};
+use super::dev::{DEFAULT_NODES, DEFAULT_PORT};
+use super::flags;
+use crate::client::{Bytes, Client, Consistency, Durability};
+use crate::wire;
+
+#[derive(Args)]
+#[command(next_help_heading = "Client options")]
+pub struct Options {
+    /// The nodes to use [default: those of `ratchet dev`]
+    #[arg(short, long, global = true, env = "RATCHET_ENDPOINTS", value_delimiter = ',')]
+    #[arg(value_name = "HOST:PORT,...")]
+    endpoints: Vec<String>,
+
+    /// For how long a request is tried again [default: 5s]
+    #[arg(long, global = true, env = "RATCHET_TIMEOUT", value_name = "DURATION")]
+    #[arg(value_parser = flags::timeout)]
+    timeout: Option<Duration>,
+
+    /// Print JSON, one object on each line
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+impl Options {
+    /// Without endpoints, a client of a `ratchet dev` with this many nodes.
+    fn client(&self, dev_nodes: u16) -> Outcome<Client> {
+        let dev = (0..dev_nodes).map(|at| format!("127.0.0.1:{}", DEFAULT_PORT + at));
+        let client = match self.endpoints.is_empty() {
+            true => Client::new(dev)?,
+            false => Client::new(&self.endpoints)?,
+        };
+        Ok(self.timeout.into_iter().fold(client, Client::with_timeout))
+    }
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Print a key's value
+    Get(keys::Get),
+    /// Store a value
+    Put(keys::Put),
+    /// Delete a key, whether or not it exists
+    Delete(keys::Delete),
+    /// List keys in order
+    List(list::List),
+    /// Add to a counter, which starts at zero
+    Incr(keys::Incr),
+    /// Test and change several keys at once
+    Txn(txn::Txn),
+    /// Print writes as they become durable
+    Watch(watch::Watch),
+    /// Make durable every write that has been acknowledged
+    Sync(keys::Sync),
+    /// Show the state of each node
+    Status,
+    /// Write keys out as JSON Lines
+    Export(export::Export),
+    /// Store the keys of an export from Ratchet, etcd or Consul
+    Import(import::Import),
+    /// Run a command while holding a lock
+    Lock(lock::Lock),
+}
+
+struct Context {
+    client: Client,
+    json: bool,
+}
+
+/// Returns the exit code.
+pub fn run(command: Command, options: &Options) -> i32 {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let outcome = runtime.map_err(Failure::input).and_then(|runtime| {
+        let outcome = dispatch(command, options, &runtime);
+        // A name that is still being looked up must not hold up the exit.
+        runtime.shutdown_background();
+        outcome
+    });
+    outcome.map_or_else(Failure::report, |()| 0)
+}
+
+fn dispatch(command: Command, options: &Options, runtime: &Runtime) -> Outcome {
+    let context = &Context { client: options.client(DEFAULT_NODES)?, json: options.json };
+    let outcome = match command {
+        Command::Get(it) => runtime.block_on(it.run(context)),
+        Command::Put(it) => runtime.block_on(it.run(context)),
+        Command::Delete(it) => runtime.block_on(it.run(context)),
+        Command::List(it) => runtime.block_on(it.run(context)),
+        Command::Incr(it) => runtime.block_on(it.run(context)),
+        Command::Txn(it) => runtime.block_on(it.run(context)),
+        Command::Watch(it) => runtime.block_on(it.run(context)),
+        Command::Sync(it) => runtime.block_on(it.run(context)),
+        Command::Status => runtime.block_on(status::run(context, options)),
+        Command::Export(it) => runtime.block_on(it.run(context)),
+        Command::Import(it) => it.run(context, runtime),
+        Command::Lock(it) => runtime.block_on(it.run(context)),
+    };
+    match options.endpoints.is_empty() && !context.client.has_reached_a_node() {
+        true => outcome.map_err(Failure::with_advice_on_endpoints),
+        false => outcome,
+    }
+}
+
+#[derive(Args)]
+struct ReadOptions {
+    /// What the read must reflect; only the default sees the writes of earlier commands for sure
+    #[arg(long, default_value = "linearizable", value_name = "LEVEL")]
+    #[arg(value_parser = choice(wire::CONSISTENCY))]
+    consistency: Consistency,
+}
+
+#[derive(Args)]
+struct WriteOptions {
+    /// When the write is acknowledged [default: disk for a transaction or with a condition, and
+    /// otherwise memory]
+    #[arg(long, value_name = "LEVEL", value_parser = choice(wire::DURABILITY))]
+    durability: Option<Durability>,
+}
+
+fn choice<T: Copy + Send + Sync + 'static>(
+    choices: &'static [(&'static str, T)],
+) -> impl TypedValueParser<Value = T> {
+    let names = PossibleValuesParser::new(choices.iter().map(|&(name, _)| name));
+    names.try_map(move |name| wire::choose(choices, &name))
+}
+
+/// An argument, byte for byte.
+#[derive(Clone, Default)]
+struct Raw(Bytes);
+
+impl From<OsString> for Raw {
+    fn from(argument: OsString) -> Self {
+        Self(argument.into_vec().into())
+    }
+}
+
+impl AsRef<[u8]> for Raw {
+    fn as_ref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// The usual name for standard input or output.
+fn is_dash(path: impl AsRef<OsStr>) -> bool {
+    path.as_ref() == "-"
+}

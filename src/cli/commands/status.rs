@@ -1,0 +1,84 @@
+//! `status`
+
+use serde::Serialize;
+
+use super::failure::Code;
+use super::output::{json_lines, note, print, table, text};
+use super::{Context, Failure, Options, Outcome};
+use crate::cli::dev::DEFAULT_NODES;
+use crate::cli::flags::MAX_MEMBERS;
+use crate::client::{Error, Status};
+
+const HEADING: [&str; 8] =
+    ["ENDPOINT", "ID", "ROLE", "EPOCH", "ACTIVE", "LAST", "DURABLE", "CLOCK"];
+
+#[derive(Serialize)]
+struct Line<'a> {
+    endpoint: &'a str,
+    #[serde(flatten)]
+    status: Option<&'a Status>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    error: Option<&'a str>,
+}
+
+pub(super) async fn run(context: &Context, options: &Options) -> Outcome {
+    let mut answers = context.client.status().await;
+    let size = answers.iter().find_map(|(_, it)| Some(it.as_ref().ok()?.members.len()));
+    let size = size.map_or(DEFAULT_NODES, |size| size.clamp(1, MAX_MEMBERS) as u16);
+    if options.endpoints.is_empty() && size != DEFAULT_NODES {
+        answers = options.client(size)?.status().await;
+    }
+    let lines: Vec<_> =
+        answers.iter().map(|(endpoint, answer)| Line::new(endpoint, answer)).collect();
+    let statuses = || lines.iter().filter_map(|line| line.status);
+    let led = statuses().filter(|it| it.leader.is_some());
+    let witness = led.max_by_key(|it| (it.epoch, it.leader == Some(it.id)));
+
+    if context.json {
+        print(json_lines(&lines))?;
+    } else {
+        let rows = lines.iter().map(|line| line.row(witness));
+        print(table([HEADING.map(String::from).into()].into_iter().chain(rows)))?;
+        for Line { endpoint, error, .. } in &lines {
+            error.inspect(|cause| note(format_args!("{endpoint}: {cause}")));
+        }
+        if let Some(members) = witness.map(|it| it.members.len()).filter(|&it| it > lines.len()) {
+            note(format_args!("the cluster has {members} nodes; name them all with --endpoints"));
+        }
+    }
+    let cause = match (witness, statuses().next()) {
+        (Some(_), _) => return Ok(()),
+        (None, Some(_)) => "no node that answers has a leader",
+        (None, None) => "no node answers",
+    };
+    Err(Failure::Explained(Code::NotDone, cause.into()))
+}
+
+impl<'a> Line<'a> {
+    fn new(endpoint: &'a str, answer: &'a Result<Status, Error>) -> Self {
+        let error = if let Err(Error::NotDone(cause)) = answer { Some(&**cause) } else { None };
+        Self { endpoint, status: answer.as_ref().ok(), error }
+    }
+
+    /// Clocks are shown against that of `witness`.
+    fn row(&self, witness: Option<&Status>) -> Vec<String> {
+        let mut row = vec![text(self.endpoint.as_bytes())];
+        let Some(status) = self.status else {
+            row.extend(["-", "unreachable"].map(String::from));
+            row.resize(HEADING.len(), "-".into());
+            return row;
+        };
+        let member = witness.and_then(|it| it.members.iter().find(|it| it.id == status.id));
+        let offset = member.and_then(|member| member.clock_offset_ms);
+        row.extend([
+            status.id.to_string(),
+            format!("{:?}", status.role).to_lowercase(),
+            status.epoch.to_string(),
+            if status.active { "yes" } else { "no" }.into(),
+            status.last_index.to_string(),
+            status.durable_index.to_string(),
+            offset.map_or("-".into(), |offset| format!("{offset:+.1}ms")),
+        ]);
+        row
+    }
+}

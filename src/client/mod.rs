@@ -1,0 +1,111 @@
+//! An async client, for Tokio.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use ratchetdb::client::{Client, Condition, Error, Op, Txn};
+//!
+//! # async fn example() -> Result<(), Error> {
+//! let client = Client::new(["db1:7401", "db2:7401", "db3:7401"])?;
+//! client.put("sessions/7", "alice").ttl(Duration::from_secs(60)).await?;
+//!
+//! if let Some(session) = client.get("sessions/7").await? {
+//!     let logout = Txn::new()
+//!         .when(Condition::index(&session.key, session.index))
+//!         .then(Op::delete(&session.key))
+//!         .then(Op::incr("logouts", 1));
+//!     println!("logged out: {}", client.txn(logout).await?.succeeded);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! - **Routing.** Reads go to the active node with the shortest round trip, and writes to the
+//!   leader, among the endpoints that were given. Any other node passes them on.
+//! - **Reading your writes.** A client and its clones send `after` by themselves.
+//! - **Retries.** A read is tried again after any failure, and a write only if it is known not to
+//!   have happened. [`Error`] says which is the case.
+//!
+//! A write whose future is dropped may or may not happen.
+
+#![warn(missing_docs)]
+
+mod error;
+mod events;
+mod lock;
+mod reads;
+mod routing;
+mod session;
+mod target;
+mod transaction;
+mod transport;
+mod watch;
+mod writes;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use bytes::Bytes;
+
+pub use self::error::Error;
+pub use self::events::Event;
+#[cfg(all(feature = "server", any(test, feature = "fuzzing")))]
+pub(crate) use self::events::EventParser;
+pub use self::lock::Lock;
+pub use self::reads::{Get, Item, Page, Scan};
+use self::routing::Endpoints;
+use self::session::Session;
+pub use self::transaction::{Commit, Condition, Op, OpResult, Txn, TxnOutcome};
+pub use self::watch::{StartWatch, Watch};
+pub use self::writes::{Counter, Delete, Incr, Put};
+pub use crate::cad::{Consistency, Durability, Index, InvalidIndex, WriteState};
+pub use crate::wire::{Member, Role, Status};
+
+type Reply<T> = std::pin::Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>;
+
+/// A handle on a cluster. Clones are cheap, and share connections and the record of their writes.
+#[derive(Clone)]
+pub struct Client {
+    endpoints: Arc<Endpoints>,
+    session: Arc<Session>,
+    timeout: Duration,
+}
+
+impl Client {
+    /// Each endpoint is `HOST:PORT` or `http://HOST:PORT`. Nothing is sent yet.
+    pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
+        let endpoints = Arc::new(Endpoints::new(endpoints)?);
+        Ok(Self { endpoints, session: Arc::default(), timeout: Duration::from_secs(5) })
+    }
+
+    /// For how long a request is tried again, and how long one attempt may take: 5 s by default.
+    #[must_use]
+    pub fn with_timeout(self, timeout: Duration) -> Self {
+        // A deadline any further off might not fit in an `Instant`.
+        Self { timeout: timeout.min(A_CENTURY), ..self }
+    }
+
+    #[cfg(feature = "server")]
+    pub(crate) fn has_reached_a_node(&self) -> bool {
+        self.endpoints.ever_reached()
+    }
+
+    /// Asks every endpoint once. Each comes with its URL, in the order in which they were given.
+    pub async fn status(&self) -> Vec<(String, Result<Status, Error>)> {
+        let ask = async |at| {
+            let status = self.endpoints.probe(at).await.map_err(Error::NotDone);
+            (self.endpoints.url(at).to_owned(), status)
+        };
+        futures_util::future::join_all((0..self.endpoints.len()).map(ask)).await
+    }
+}
+
+const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let urls: Vec<_> = (0..self.endpoints.len()).map(|at| self.endpoints.url(at)).collect();
+        f.debug_struct("Client").field("endpoints", &urls).field("timeout", &self.timeout).finish()
+    }
+}

@@ -1,0 +1,118 @@
+//! Reading a key, a page of keys, or the fate of a write.
+
+use std::time::Duration;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use bytes::Bytes;
+use hyper::header::{CONTENT_LENGTH, ETAG, HeaderName};
+
+use super::parameters::{
+    AFTER, CURSOR, DEFAULT_PAGE_ITEMS, END, INDEX, LIMIT, PREFIX, START, WAIT,
+};
+use super::{Api, Arguments, Problem, Response, guarded, header, json, whole};
+use crate::cad::{Key, KeyRange, MAX_PAGE_ITEMS, Read, Scan, Stored, Timestamp};
+use crate::node::Answer;
+use crate::wire::{self, Ttl};
+
+const RATCHET_NODE: HeaderName = HeaderName::from_static("ratchet-node");
+const RATCHET_TTL: HeaderName = HeaderName::from_static("ratchet-ttl");
+/// Lets the format change, and tells a cursor from a key that was given in its place.
+const CURSOR_VERSION: u8 = 1;
+
+impl Api {
+    pub(super) async fn get(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
+        let read = Read::new(arguments.key()?, arguments.consistency()?, arguments.get(&AFTER)?);
+        let Answer { found, node, time } = self.node.read(read).await?;
+        let mut response = match found {
+            Some(stored) => self.value(stored, time)?,
+            None => Problem::NotFound.into_response(),
+        };
+        response.headers_mut().insert(RATCHET_NODE, node.into());
+        Ok(response)
+    }
+
+    fn value(&self, stored: Stored, time: Timestamp) -> Result<Response, Problem> {
+        let (ttl, empty) = (ttl(&stored, time), stored.value.is_empty());
+        let body = whole(self.budget.send(stored.value)?);
+        let mut response = guarded("application/octet-stream", body);
+        let headers = response.headers_mut();
+        headers.insert(ETAG, header(format!("\"{}\"", stored.index)));
+        if let Some(ttl) = ttl {
+            headers.insert(RATCHET_TTL, header(ttl.into()));
+        }
+        if empty {
+            // hyper leaves it out of the reply to a HEAD.
+            headers.insert(CONTENT_LENGTH, 0.into());
+        }
+        Ok(response)
+    }
+
+    pub(super) async fn scan(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
+        let limit = arguments.parse_with(&LIMIT, limit)?.unwrap_or(DEFAULT_PAGE_ITEMS);
+        let (consistency, after) = (arguments.consistency()?, arguments.get(&AFTER)?);
+        let scan = Scan::new(range(arguments)?, limit, consistency, after);
+
+        let Answer { found: page, node, time } = self.node.read(scan).await?;
+        let cursor = page.items.last().filter(|_| page.more).map(|(key, _)| cursor(key));
+        let items = page.items.iter().map(|(key, stored)| item(key, Some(stored), time)).collect();
+        let mut response = self.large_json(&wire::Page { items, index: page.index, cursor })?;
+        response.headers_mut().insert(RATCHET_NODE, node.into());
+        Ok(response)
+    }
+
+    pub(super) async fn write_state(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
+        let index = arguments.get(&INDEX)?.expect("the path holds it");
+        let wait = arguments.parse_with(&WAIT, wait)?.unwrap_or_default();
+        // Any longer, and the connection would count as stalled.
+        let state = self.node.write_state(index, wait.min(self.limits.stall_timeout / 2)).await?;
+        Ok(json(&wire::Fate { state }))
+    }
+}
+
+pub(super) fn item(key: &Key, stored: Option<&Stored>, time: Timestamp) -> wire::Item {
+    let (value, index) = stored.map(|it| (&it.value[..], it.index)).unzip();
+    wire::Item::new(key.as_bytes(), value, index, stored.and_then(|it| ttl(it, time)))
+}
+
+fn ttl(stored: &Stored, time: Timestamp) -> Option<Ttl> {
+    stored.deadline.map(|deadline| Ttl::remaining(deadline.since(time)))
+}
+
+fn range(arguments: &Arguments) -> Result<KeyRange, Problem> {
+    let mut range =
+        KeyRange::prefix(arguments.bound(&PREFIX)?).starting_at(arguments.bound(&START)?);
+    if let Some(end) = Some(arguments.bound(&END)?).filter(|end| !end.is_empty()) {
+        range = range.ending_before(end);
+    }
+    Ok(match arguments.parse_with(&CURSOR, last_key)?.flatten() {
+        Some(key) => range.starting_after(&key),
+        None => range,
+    })
+}
+
+fn cursor(last: &Key) -> String {
+    BASE64_URL_SAFE_NO_PAD.encode([&[CURSOR_VERSION], last.as_bytes()].concat())
+}
+
+/// An empty cursor is that of the first page.
+fn last_key(cursor: &str) -> Result<Option<Key>, &'static str> {
+    const REMEDY: &str = "pass on the `cursor` of the page before, unchanged";
+    match &BASE64_URL_SAFE_NO_PAD.decode(cursor).map_err(|_| REMEDY)?[..] {
+        [] => Ok(None),
+        [CURSOR_VERSION, key @ ..] => {
+            Bytes::copy_from_slice(key).try_into().map(Some).or(Err(REMEDY))
+        }
+        _ => Err(REMEDY),
+    }
+}
+
+fn limit(text: &str) -> Result<usize, String> {
+    let limit = text.parse().ok().filter(|limit| (1..=MAX_PAGE_ITEMS).contains(limit));
+    limit.ok_or_else(|| {
+        format!("a page has 1 to {MAX_PAGE_ITEMS} items, and `cursor` gives the next")
+    })
+}
+
+fn wait(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text).or(Err("a duration has a unit, as in 250ms or 2s"))
+}

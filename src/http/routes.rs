@@ -1,0 +1,175 @@
+//! The one table of routes. It decides which requests are taken, and the OpenAPI document is made
+//! from it.
+
+use hyper::Method;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+
+use super::Problem;
+use super::parameters::*;
+use crate::wire;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Endpoint {
+    Get,
+    Put,
+    Delete,
+    Scan,
+    Incr,
+    Txn,
+    Watch,
+    WriteState,
+    Sync,
+    Status,
+    OpenApi,
+}
+
+pub enum Content {
+    Json(fn(&mut SchemaGenerator) -> Schema),
+    Value,
+    Events,
+}
+
+const fn json<T: JsonSchema>() -> Content {
+    Content::Json(SchemaGenerator::subschema_for::<T>)
+}
+
+pub struct Route {
+    pub endpoint: Endpoint,
+    pub methods: &'static [Method],
+    /// Whatever follows it is the parameter that stands in the path, if there is one.
+    pub path: &'static str,
+    pub summary: &'static str,
+    pub parameters: &'static [&'static Parameter],
+    pub body: Option<Content>,
+    pub reply: Content,
+    /// Beside 400 and 503, which any request can get.
+    pub errors: &'static [u16],
+}
+
+pub static ROUTES: [Route; 11] = [
+    Route {
+        endpoint: Endpoint::Get,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/v1/kv/",
+        summary: "Read a key",
+        parameters: &[&KEY, &CONSISTENCY, &AFTER],
+        body: None,
+        reply: Content::Value,
+        errors: &[404, 410, 414],
+    },
+    Route {
+        endpoint: Endpoint::Put,
+        methods: &[Method::PUT],
+        path: "/v1/kv/",
+        summary: "Store a value",
+        parameters: &[&KEY, &DURABILITY, &TTL, &IF_MATCH, &IF_NONE_MATCH],
+        body: Some(Content::Value),
+        reply: json::<wire::Written>(),
+        errors: &[412, 413, 414, 504],
+    },
+    Route {
+        endpoint: Endpoint::Delete,
+        methods: &[Method::DELETE],
+        path: "/v1/kv/",
+        summary: "Delete a key, whether or not it exists",
+        parameters: &[&KEY, &DURABILITY, &IF_MATCH, &IF_NONE_MATCH],
+        body: None,
+        reply: json::<wire::Written>(),
+        errors: &[412, 414, 504],
+    },
+    Route {
+        endpoint: Endpoint::Scan,
+        methods: &[Method::GET],
+        path: "/v1/kv",
+        summary: "Read a page of keys",
+        parameters: &[&PREFIX, &START, &END, &LIMIT, &CURSOR, &CONSISTENCY, &AFTER],
+        body: None,
+        reply: json::<wire::Page>(),
+        errors: &[410, 414],
+    },
+    Route {
+        endpoint: Endpoint::Incr,
+        methods: &[Method::POST],
+        path: "/v1/incr/",
+        summary: "Add to a counter, which starts at zero",
+        parameters: &[&KEY, &BY, &DURABILITY, &TTL, &IF_MATCH, &IF_NONE_MATCH],
+        body: None,
+        reply: json::<wire::Counter>(),
+        errors: &[409, 412, 414, 504],
+    },
+    Route {
+        endpoint: Endpoint::Txn,
+        methods: &[Method::POST],
+        path: "/v1/txn",
+        summary: "Test and change several keys at one index",
+        parameters: &[&DURABILITY],
+        body: Some(json::<wire::Txn>()),
+        reply: json::<wire::TxnReply>(),
+        errors: &[409, 413, 414, 504],
+    },
+    Route {
+        endpoint: Endpoint::Watch,
+        methods: &[Method::GET],
+        path: "/v1/watch",
+        summary: "Follow durable writes, in order",
+        parameters: &[&PREFIX, &START_AFTER, &LAST_EVENT_ID],
+        body: None,
+        reply: Content::Events,
+        errors: &[410, 414],
+    },
+    Route {
+        endpoint: Endpoint::WriteState,
+        methods: &[Method::GET],
+        path: "/v1/writes/",
+        summary: "Ask what became of a write",
+        parameters: &[&INDEX, &WAIT],
+        body: None,
+        reply: json::<wire::Fate>(),
+        errors: &[410],
+    },
+    Route {
+        endpoint: Endpoint::Sync,
+        methods: &[Method::POST],
+        path: "/v1/sync",
+        summary: "Make durable every write that the leader has acknowledged",
+        parameters: &[&AFTER],
+        body: None,
+        reply: json::<wire::Written>(),
+        errors: &[410],
+    },
+    Route {
+        endpoint: Endpoint::Status,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/v1/status",
+        summary: "See this node's view of the cluster",
+        parameters: &[],
+        body: None,
+        reply: json::<wire::Status>(),
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::OpenApi,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/openapi.json",
+        summary: "Get this document",
+        parameters: &[],
+        body: None,
+        reply: json::<serde_json::Value>(),
+        errors: &[],
+    },
+];
+
+/// Returns the route, and what follows its path.
+pub fn find<'a>(method: &Method, path: &'a str) -> Result<(&'static Route, &'a str), Problem> {
+    let matching = || {
+        let rests = ROUTES.iter().filter_map(|it| Some((it, path.strip_prefix(it.path)?)));
+        rests.filter(|(route, rest)| rest.is_empty() || route.path.ends_with('/'))
+    };
+    matching().find(|(route, _)| route.methods.contains(method)).ok_or_else(|| {
+        let allowed: Vec<_> = matching().flat_map(|it| it.0.methods).map(Method::as_str).collect();
+        match allowed.is_empty() {
+            true => Problem::NoSuchRoute,
+            false => Problem::MethodNotAllowed(allowed.join(", ")),
+        }
+    })
+}

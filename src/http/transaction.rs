@@ -1,0 +1,122 @@
+//! `/v1/txn`
+
+use std::io::Read;
+
+use bytes::Bytes;
+use hyper::body::Incoming;
+
+use super::body::Limit;
+use super::reads::item;
+use super::{Api, Arguments, Problem, Response};
+use crate::cad::{Action, Durability, Effect, Key, Test, Transaction};
+use crate::node::Answer;
+use crate::text;
+use crate::wire::{self, Op, OperationResult, Ttl, join};
+
+/// A longer body is parsed off the threads that also renew leases.
+const QUICK_BODY_BYTES: usize = 64 << 10;
+
+impl Api {
+    pub(super) async fn txn(
+        &self,
+        arguments: &Arguments<'_>,
+        body: Incoming,
+    ) -> Result<Response, Problem> {
+        let durability = arguments.durability()?.unwrap_or(Durability::Disk);
+        let (body, _share) = self.budget.receive(body, Limit::Json).await?;
+        let transaction = match body.len() {
+            ..=QUICK_BODY_BYTES => parse(&body)?,
+            _ => {
+                let parsing = tokio::task::spawn_blocking(move || parse(&body));
+                parsing.await.or(Err(Problem::Unavailable))??
+            }
+        };
+
+        let Answer { found: outcome, time, .. } = self.node.write(&transaction, durability).await?;
+        let steps = transaction.branch(outcome.succeeded).iter().zip(&outcome.effects);
+        let results = steps.map(|((key, _), effect)| match effect {
+            Effect::Put { .. } => OperationResult::Put,
+            Effect::Deleted => OperationResult::Delete,
+            Effect::Got(stored) => OperationResult::Get(item(key, stored.as_ref(), time)),
+            &Effect::Incremented { value, .. } => OperationResult::Incr { value },
+        });
+        let (succeeded, index, results) = (outcome.succeeded, outcome.index, results.collect());
+        let only_read = outcome.effects.iter().all(|effect| matches!(effect, Effect::Got(_)));
+        match self.large_json(&wire::TxnReply { succeeded, index, results }) {
+            // A 503 would say that nothing was done.
+            Err(_) if !only_read => Err(Problem::OutcomeUnknown),
+            outcome => outcome,
+        }
+    }
+}
+
+pub fn parse(body: &[u8]) -> Result<Transaction, Problem> {
+    check(decode(body)?)
+}
+
+pub fn decode(body: &[u8]) -> Result<wire::Txn, Problem> {
+    if body.len() > wire::MAX_JSON_BYTES {
+        return Err(Problem::BodyTooLarge);
+    }
+    let mut json = Vec::new();
+    let decoded = text::utf8(body).and_then(|mut text| text.read_to_end(&mut json));
+    decoded.map_err(|error| Problem::InvalidJson(error.to_string()))?;
+    // serde would take an array for the fields in their order.
+    if !json.trim_ascii_start().starts_with(b"{") {
+        return Err(Problem::InvalidJson("send an object with `if`, `then` and `else`".into()));
+    }
+    serde_json::from_slice(&json).map_err(|error| {
+        let (cause, place) = wire::explain(&error);
+        Problem::InvalidJson(format!("line {}, column {}: {cause}", place.0, place.1))
+    })
+}
+
+pub fn check(txn: wire::Txn) -> Result<Transaction, Problem> {
+    let transaction = Transaction {
+        conditions: parts("if", txn.conditions, condition)?,
+        then: parts("then", txn.then, operation)?,
+        otherwise: parts("else", txn.otherwise, operation)?,
+    };
+    transaction.check_size()?;
+    Ok(transaction)
+}
+
+fn parts<P, T>(
+    list: &str,
+    parts: Vec<P>,
+    convert: fn(P) -> Result<(Bytes, T), String>,
+) -> Result<Vec<(Key, T)>, Problem> {
+    let part = |(at, part)| {
+        let invalid = |cause| Problem::InvalidJson(format!("{list}[{at}]: {cause}"));
+        match convert(part).map_err(invalid)? {
+            (key, _) if key.is_empty() => Err(invalid("give a `key` that is not empty".into())),
+            (key, part) => Ok((key.try_into()?, part)),
+        }
+    };
+    parts.into_iter().enumerate().map(part).collect()
+}
+
+fn condition(condition: wire::Condition) -> Result<(Bytes, Test), String> {
+    let wire::Condition { key, key_base64, index, value, value_base64, exists } = condition;
+    let test = match (index, join("value", value, value_base64)?, exists) {
+        (Some(index), None, None) => Test::Index(index),
+        (None, Some(value), None) => Test::Value(value),
+        (None, None, Some(exists)) => Test::Exists(exists),
+        _ => return Err("give exactly one of `index`, `value` and `exists`".into()),
+    };
+    Ok((join("key", key, key_base64)?.unwrap_or_default(), test))
+}
+
+fn operation(operation: wire::Operation) -> Result<(Bytes, Action), String> {
+    let wire::Operation { op, key, key_base64, value, value_base64, by, ttl } = operation;
+    let action = match (op, join("value", value, value_base64)?, by, ttl.map(|Ttl(it)| it)) {
+        (Op::Put, Some(value), None, ttl) => Action::Put { value, ttl },
+        (Op::Incr, None, by, ttl) => Action::Increment { by: by.unwrap_or(1), ttl },
+        (Op::Get, None, None, None) => Action::Get,
+        (Op::Delete, None, None, None) => Action::Delete,
+        (Op::Put, ..) => return Err("`put` needs a `value`, and takes no `by`".into()),
+        (Op::Incr, ..) => return Err("`incr` takes `by`, and no `value`".into()),
+        (Op::Get | Op::Delete, ..) => return Err("`get` and `delete` take only a `key`".into()),
+    };
+    Ok((join("key", key, key_base64)?.unwrap_or_default(), action))
+}

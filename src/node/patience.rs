@@ -1,0 +1,53 @@
+//! How long a request waits, and for what.
+
+use std::sync::atomic::Ordering;
+
+use tokio::sync::futures::Notified;
+
+use super::{Failure, Node};
+use crate::cad::{Replica, Time, Wait};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Origin {
+    Client,
+    /// A peer's request is never passed on: the peer hears at once, and looks again for the leader.
+    Peer,
+}
+
+/// A request's right to wait.
+pub(super) struct Patience<'a> {
+    node: &'a Node,
+    origin: Origin,
+    /// Set at the first wait, which most requests never come to.
+    deadline: Option<Time>,
+}
+
+impl<'a> Patience<'a> {
+    pub fn new(node: &'a Node, origin: Origin) -> Self {
+        Self { node, origin, deadline: None }
+    }
+
+    pub fn remains(&mut self, now: Time) -> bool {
+        now < *self.deadline.get_or_insert_with(|| now + self.node.settings.request_timeout)
+    }
+
+    pub fn check(&mut self, now: Time) -> Result<(), Failure> {
+        if self.remains(now) { Ok(()) } else { Err(Failure::Unavailable) }
+    }
+
+    /// `None` if the request should give up.
+    pub fn wait(&mut self, replica: &Replica, now: Time, wait: Wait) -> Option<Notified<'a>> {
+        let misdirected = self.origin == Origin::Peer
+            && wait == Wait::Leadership
+            && replica.leader(now) != Some(self.node.id());
+        let hopeless = misdirected || self.node.drained.load(Ordering::Relaxed);
+        (!hopeless && self.remains(now)).then(|| self.node.replica.progress(wait))
+    }
+
+    /// Between two attempts to forward.
+    pub async fn pause(&mut self) -> Result<(), Failure> {
+        let waking = self.node.replica.update(|it, now| self.wait(it, now, Wait::Leadership));
+        waking.ok_or(Failure::Unavailable)?.await;
+        Ok(())
+    }
+}

@@ -1,0 +1,170 @@
+//! Takes a client's read through the replica's steps.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::forward::{Reply, Request};
+use super::patience::{Origin, Patience};
+use super::{Failure, Node};
+use crate::cad::{
+    Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Scan, Stored, Time, Timestamp,
+    WriteState,
+};
+use crate::store::State;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Answer<T> {
+    pub found: T,
+    /// The node whose state this is.
+    pub node: NodeId,
+    /// Cluster time, which turns a deadline into a time to live.
+    pub time: Timestamp,
+}
+
+/// A kind of read.
+pub trait Query: Send + Sync {
+    type Found: Send;
+
+    fn step(
+        &mut self,
+        replica: &mut Replica,
+        now: Time,
+        fetched: Option<Self::Found>,
+    ) -> ReadStep<Self::Found>;
+
+    fn fetch(&self, state: &Arc<State>) -> impl Future<Output = Self::Found> + Send;
+
+    fn to_request(&self) -> Request;
+
+    fn from_reply(reply: Reply) -> Option<Answer<Self::Found>>;
+}
+
+impl Query for Read {
+    type Found = Option<Stored>;
+
+    fn step(&mut self, replica: &mut Replica, now: Time, fetched: Option<Self::Found>) -> ReadStep {
+        match fetched {
+            Some(stored) => replica.fetched(now, self, stored),
+            None => replica.read(now, self),
+        }
+    }
+
+    async fn fetch(&self, state: &Arc<State>) -> Option<Stored> {
+        state.get(&self.key).await
+    }
+
+    fn to_request(&self) -> Request {
+        Request::Read(self.clone())
+    }
+
+    fn from_reply(reply: Reply) -> Option<Answer<Option<Stored>>> {
+        if let Reply::Read(answer) = reply { Some(answer) } else { None }
+    }
+}
+
+impl Query for Scan {
+    type Found = Page;
+
+    fn step(&mut self, replica: &mut Replica, now: Time, fetched: Option<Page>) -> ReadStep<Page> {
+        match fetched {
+            Some(page) => replica.scanned(now, self, page),
+            None => replica.scan(now, self),
+        }
+    }
+
+    async fn fetch(&self, state: &Arc<State>) -> Page {
+        state.scan(&self.range, self.limit).await
+    }
+
+    fn to_request(&self) -> Request {
+        Request::Scan(self.clone())
+    }
+
+    fn from_reply(reply: Reply) -> Option<Answer<Page>> {
+        if let Reply::Scanned(answer) = reply { Some(answer) } else { None }
+    }
+}
+
+/// Asks what became of the write with this index.
+impl Query for Index {
+    type Found = WriteState;
+
+    fn step(
+        &mut self,
+        replica: &mut Replica,
+        now: Time,
+        _: Option<WriteState>,
+    ) -> ReadStep<WriteState> {
+        replica.write_state(now, *self)
+    }
+
+    async fn fetch(&self, _: &Arc<State>) -> WriteState {
+        unreachable!("the replica knows this by itself")
+    }
+
+    fn to_request(&self) -> Request {
+        Request::WriteState(*self)
+    }
+
+    fn from_reply(reply: Reply) -> Option<Answer<WriteState>> {
+        if let Reply::WriteState(answer) = reply { Some(answer) } else { None }
+    }
+}
+
+impl Node {
+    pub async fn read<Q: Query>(&self, query: Q) -> Result<Answer<Q::Found>, Failure> {
+        self.read_for(Origin::Client, query).await
+    }
+
+    /// Returns an index that is durable, and no earlier than any write acknowledged so far.
+    pub async fn sync(&self, after: Option<Index>) -> Result<Index, Failure> {
+        Ok(self.read(Scan::barrier(KeyRange::default(), after)).await?.found.index)
+    }
+
+    /// Hurries the write if there is time to `wait` for it.
+    pub async fn write_state(&self, write: Index, wait: Duration) -> Result<WriteState, Failure> {
+        let decided = async {
+            while let Err(Failure::Unavailable) = self.sync(Some(write)).await {
+                tokio::time::sleep(self.settings.config.tick_interval()).await;
+            }
+        };
+        let known = self.replica.update(|replica, _| replica.known_state(write));
+        if known == Ok(WriteState::Pending) && !wait.is_zero() {
+            let _ = tokio::time::timeout(wait, decided).await;
+        }
+        Ok(self.read(write).await?.found)
+    }
+
+    pub(super) async fn read_for<Q: Query>(
+        &self,
+        origin: Origin,
+        mut query: Q,
+    ) -> Result<Answer<Q::Found>, Failure> {
+        let (mut patience, mut fetched) = (Patience::new(self, origin), None);
+        loop {
+            let (step, waking, time) = self.replica.update(|replica, now| {
+                let step = query.step(replica, now, fetched.take());
+                let waking = match step {
+                    ReadStep::Wait(wait) => patience.wait(replica, now, wait),
+                    _ => None,
+                };
+                (step, waking, replica.cluster_time(now))
+            });
+            match step {
+                ReadStep::Answer(found) => return Ok(Answer { found, node: self.id(), time }),
+                ReadStep::Fetch => fetched = Some(query.fetch(&self.state).await),
+                ReadStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
+                ReadStep::Refuse(refusal) => return Err(Failure::Refused(refusal)),
+                ReadStep::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),
+                ReadStep::Forward(leader) => {
+                    match self.forward_read(leader, &query, &mut patience).await {
+                        Err(Failure::Unavailable) => patience.pause().await?,
+                        outcome => return outcome,
+                    }
+                }
+            }
+        }
+    }
+}

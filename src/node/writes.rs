@@ -1,0 +1,103 @@
+//! Takes a client's transaction through the replica's steps.
+
+use super::patience::{Origin, Patience};
+use super::{Answer, Failure, Node, clock};
+use crate::cad::{
+    Acknowledgement, Decision, Durability, MAX_TRANSACTION_BYTES, NodeId, Outcome, Transaction,
+    WriteStep,
+};
+use crate::store::Fetched;
+
+impl Node {
+    /// The caller has checked the transaction's size.
+    pub async fn write(
+        &self,
+        transaction: &Transaction,
+        durability: Durability,
+    ) -> Result<Answer<Outcome>, Failure> {
+        self.write_for(Origin::Client, transaction, durability).await
+    }
+
+    pub(super) async fn write_for(
+        &self,
+        origin: Origin,
+        transaction: &Transaction,
+        durability: Durability,
+    ) -> Result<Answer<Outcome>, Failure> {
+        let mut patience = Patience::new(self, origin);
+        loop {
+            let leader = match self.decide(transaction, durability, &mut patience).await? {
+                Verdict::Decided(answer) => return self.acknowledge(answer, patience).await,
+                Verdict::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),
+                Verdict::Forward(leader) => leader,
+            };
+            match self.forward_write(leader, transaction, durability, &mut patience).await {
+                Ok(answer) => {
+                    self.replica.update(|it, _| it.on_forwarded(transaction, &answer.found));
+                    return Ok(answer);
+                }
+                // Only a write that is known not to have happened is sent again.
+                Err(Failure::Unavailable) => patience.pause().await?,
+                Err(failure) => return Err(failure),
+            }
+            patience.check(clock::now())?;
+        }
+    }
+
+    pub(super) async fn decide(
+        &self,
+        transaction: &Transaction,
+        durability: Durability,
+        patience: &mut Patience<'_>,
+    ) -> Result<Verdict, Failure> {
+        let mut fetched = Fetched::default();
+        loop {
+            let (step, waking, time) = self.replica.update(|replica, now| {
+                let lookup = |key: &_| self.state.lookup(key, &fetched);
+                let step = replica.write(now, transaction, durability, lookup);
+                let waking = match step {
+                    WriteStep::Wait(wait) => patience.wait(replica, now, wait),
+                    _ => None,
+                };
+                (step, waking, replica.cluster_time(now))
+            });
+            match step {
+                WriteStep::Decided(found) => {
+                    return Ok(Verdict::Decided(Answer { found, node: self.id(), time }));
+                }
+                WriteStep::Forward(leader) => return Ok(Verdict::Forward(leader)),
+                WriteStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
+                WriteStep::Fetch(keys) => {
+                    fetched = self.state.fetch(keys, fetched, MAX_TRANSACTION_BYTES).await;
+                }
+            }
+            patience.check(clock::now())?;
+        }
+    }
+
+    async fn acknowledge(
+        &self,
+        Answer { found: decision, node, time }: Answer<Decision>,
+        mut patience: Patience<'_>,
+    ) -> Result<Answer<Outcome>, Failure> {
+        while !decision.is_due_at_once() {
+            let waking = self.replica.update(|it, now| match it.acknowledgement(&decision) {
+                Acknowledgement::Due => Ok(None),
+                Acknowledgement::Wait(wait) => patience.wait(it, now, wait).map(Some).ok_or(()),
+                Acknowledgement::Unknown => Err(()),
+            });
+            match waking {
+                Ok(Some(waking)) => waking.await,
+                Ok(None) => break,
+                Err(()) if decision.written.is_some() => return Err(Failure::Unknown),
+                Err(()) => return Err(Failure::Unavailable),
+            }
+        }
+        Ok(Answer { found: decision.outcome.map_err(Failure::Aborted)?, node, time })
+    }
+}
+
+pub(super) enum Verdict {
+    Decided(Answer<Decision>),
+    Forward(NodeId),
+}

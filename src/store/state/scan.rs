@@ -1,0 +1,64 @@
+//! Pages of the state, merged from its layers.
+
+use std::iter;
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use super::State;
+use super::layout::{VALUES_END, parse_key, value_key};
+use crate::cad::{Key, KeyRange, Page, Stored};
+use crate::store::database::{Caching, Cursor, Database};
+use crate::store::{Error, OrHalt, on_disk};
+
+/// A delete where there is no value.
+type Version = (Key, Option<Stored>);
+
+impl State {
+    /// The state at one instant during the call.
+    pub async fn scan(self: &Arc<Self>, range: &KeyRange, limit: usize) -> Page {
+        if limit == 0 {
+            return Page::fill(self.applied_end().1, 0, iter::empty());
+        }
+        let (state, range) = (self.clone(), range.clone());
+        on_disk(move || Ok(state.read_page(&range, limit))).await
+    }
+
+    fn read_page(&self, range: &KeyRange, limit: usize) -> Page {
+        let layers = self.layers.lock();
+        let (database, leaving) = (layers.database.clone(), layers.leaving.clone());
+        // Made under the lock, so that the database holds nothing newer than `leaving`.
+        let end = range.end().map_or(VALUES_END.into(), value_key);
+        let mut cursor = database.cursor(&end, Caching::Fill);
+        let mut values = 0;
+        let fresh = range.select(&layers.fresh.values).take_while(|(_, stored)| {
+            let needed = values <= limit;
+            values += usize::from(stored.is_some());
+            needed
+        });
+        let fresh: Vec<_> = fresh.map(|(key, stored)| (key.clone(), stored.clone())).collect();
+        let index = layers.applied.history.last_index();
+        drop(layers);
+
+        let leaving = range.select(&leaving.values).map(|(key, it)| (key.clone(), it.clone()));
+        cursor.seek(&value_key(range.start()).min(end));
+        let on_disk = iter::from_fn(|| next_version(&database, &mut cursor).or_halt());
+        let versions = overlay(fresh.into_iter(), overlay(leaving, on_disk));
+        Page::fill(index, limit, versions.filter_map(|(key, stored)| Some((key, stored?))))
+    }
+}
+
+fn next_version(database: &Database, cursor: &mut Cursor) -> Result<Option<Version>, Error> {
+    let Some((key, bytes)) = cursor.item()? else { return Ok(None) };
+    let version = (parse_key(database, &key[1..])?, Some(database.decode(bytes)?));
+    cursor.advance();
+    Ok(Some(version))
+}
+
+fn overlay(
+    newer: impl Iterator<Item = Version>,
+    older: impl Iterator<Item = Version>,
+) -> impl Iterator<Item = Version> {
+    let pairs = newer.merge_join_by(older, |newer, older| newer.0.cmp(&older.0));
+    pairs.map(|pair| pair.reduce(|newer, _| newer))
+}

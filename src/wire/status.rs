@@ -1,0 +1,65 @@
+//! `/v1/status`
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::IndexText;
+use crate::cad::Index;
+
+/// One node's view of itself and of the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Status {
+    /// The node that answered.
+    pub id: u64,
+    /// Its part in the cluster.
+    pub role: Role,
+    /// The leader's id, if a live one is known.
+    pub leader: Option<u64>,
+    /// The latest epoch that the node knows.
+    pub epoch: u64,
+    /// Whether it may answer reads from its own state now.
+    pub active: bool,
+    /// The nodes that hold leases, as the leader last said.
+    pub active_set: Vec<u64>,
+    /// The last write in its memory.
+    #[schemars(with = "IndexText")]
+    pub last_index: Index,
+    /// The last write on its disk.
+    #[schemars(with = "IndexText")]
+    pub persisted_index: Index,
+    /// The last write that may be read.
+    #[schemars(with = "IndexText")]
+    pub durable_index: Index,
+    /// The time in which keys expire, in milliseconds since 1970. Zero until it is known.
+    pub cluster_time_ms: u64,
+    /// Every node of the cluster.
+    pub members: Vec<Member>,
+}
+
+/// A node's part in the cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Role {
+    /// It orders the writes.
+    Leader,
+    /// It hears from the leader, and votes.
+    Follower,
+    /// It hears from the leader, and has no vote.
+    Learner,
+    /// It knows of no live leader.
+    Candidate,
+}
+
+/// A node of the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its number.
+    pub id: u64,
+    /// Where other nodes reach it.
+    pub address: String,
+    /// How far its wall clock is ahead of the answering node's. Null if it has been silent.
+    pub clock_offset_ms: Option<f64>,
+}
