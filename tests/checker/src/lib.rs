@@ -4,8 +4,11 @@
 //! The checker is sound: whatever it reports did go wrong, however the requests that timed out
 //! really ended. It is sharpest when the fate of every acknowledged write is known, so a run should
 //! end by reading with `after` until [`unsettled`] has nothing left to ask.
+//!
+//! That is for puts, deletes and reads of single keys. The [`ledger`] is for the rest.
 
 mod history;
+pub mod ledger;
 mod linearizability;
 mod reads;
 mod writes;
@@ -27,32 +30,41 @@ pub enum Guarantee {
     G3,
     G4,
     Linearizability,
+    /// A key with a time to live goes, and not early.
+    Expiry,
 }
 
-pub struct Violation {
+pub struct Violation<T = Operation> {
     pub guarantee: Guarantee,
-    pub what: &'static str,
+    pub what: String,
     /// The few operations that conflict, in the order of their start.
-    pub operations: Vec<Operation>,
+    pub operations: Vec<T>,
 }
 
-impl Violation {
-    fn new(guarantee: Guarantee, what: &'static str, operations: &[&Operation]) -> Self {
-        let mut operations: Vec<_> = operations.iter().copied().copied().collect();
-        operations.sort_by_key(|operation| (operation.start, operation.end));
+impl<T: Clone + PartialEq> Violation<T> {
+    fn of(guarantee: Guarantee, what: impl Into<String>, operations: &[&T]) -> Self {
+        let mut operations: Vec<T> = operations.iter().copied().cloned().collect();
         operations.dedup();
-        Self { guarantee, what, operations }
+        Self { guarantee, what: what.into(), operations }
     }
 }
 
-impl fmt::Display for Violation {
+impl Violation {
+    fn new(guarantee: Guarantee, what: &str, operations: &[&Operation]) -> Self {
+        let mut operations = operations.to_vec();
+        operations.sort_by_key(|operation| (operation.start, operation.end));
+        Self::of(guarantee, what, &operations)
+    }
+}
+
+impl<T: fmt::Display> fmt::Display for Violation<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{:?}: {}", self.guarantee, self.what)?;
         self.operations.iter().try_for_each(|operation| writeln!(f, "  {operation}"))
     }
 }
 
-impl fmt::Debug for Violation {
+impl<T: fmt::Display> fmt::Debug for Violation<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(self, f)
     }

@@ -4,7 +4,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::cad::{Batch, Config, History, Index, Key, Replica, Stored, Time};
+use crate::cad::{
+    Batch, Config, Durability, History, Index, Key, Lookup, Page, Replica, Scan, Stored, Time,
+    Transaction, Update, WriteState, WriteStep,
+};
 
 pub struct Machine {
     pub replica: Replica,
@@ -36,6 +39,31 @@ impl Machine {
 
     pub fn get(&self, key: &Key) -> Option<Stored> {
         self.values.get(key).cloned()
+    }
+
+    pub fn page(&self, scan: &Scan) -> Page {
+        let index = self.log[..self.applied].last().map_or(Index::ZERO, |it| it.last_index());
+        let items = scan.range.select(&self.values).map(|(key, it)| (key.clone(), it.clone()));
+        Page::fill(index, scan.limit, items)
+    }
+
+    pub fn write(&mut self, now: Time, txn: &Transaction, durability: Durability) -> WriteStep {
+        self.replica.write(now, txn, durability, |key| Lookup::Known(self.values.get(key).cloned()))
+    }
+
+    /// What a watch may show.
+    pub fn durable_updates(&self) -> impl Iterator<Item = (Index, &Update)> {
+        let durable =
+            |it: &&Arc<Batch>| self.replica.known_state(it.last_index()) == Ok(WriteState::Durable);
+        self.log[..self.applied].iter().take_while(durable).flat_map(|batch| batch.indexed())
+    }
+
+    pub fn expire(&mut self, now: Time) {
+        let Some(time) = self.replica.leader_time(now) else { return };
+        let due = self.values.iter().filter(|(_, it)| it.deadline.is_some_and(|it| it <= time));
+        for key in due.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
+            self.write(now, &Transaction::expiry(key), Durability::Memory);
+        }
     }
 
     /// The epoch of the last of the first `length` entries.
@@ -84,7 +112,7 @@ impl Machine {
     pub fn apply(&mut self, now: Time) {
         while self.can_apply() {
             self.store(self.applied);
-            self.replica.on_applied(now, self.log[self.applied].last_index());
+            self.replica.on_applied(now, &self.log[self.applied]);
             self.applied += 1;
         }
     }
@@ -104,7 +132,7 @@ impl Machine {
         self.values.clear();
         for at in 0..length {
             self.store(at);
-            history.advance(self.log[at].last_index());
+            history.record(&self.log[at]);
         }
         (self.applied, self.committed, self.checkpoint) = (length, length, length);
         history

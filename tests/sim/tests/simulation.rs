@@ -12,6 +12,11 @@ fn two_thousand_seeds_keep_the_guarantees() {
         coverage.hand_overs,
         coverage.crashes,
         coverage.snapshots,
+        coverage.pages,
+        coverage.failed_conditions,
+        coverage.lost_transactions,
+        coverage.expiries,
+        coverage.events,
     ];
     assert!(rarest.iter().all(|&count| count > 200), "{coverage:?}");
 }
@@ -19,7 +24,8 @@ fn two_thousand_seeds_keep_the_guarantees() {
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..20 {
-        assert_eq!(run(seed, false).unwrap().history, run(seed, false).unwrap().history);
+        let [first, second] = [(); 2].map(|()| run(seed, false).unwrap());
+        assert_eq!((first.history, first.requests), (second.history, second.requests));
     }
 }
 

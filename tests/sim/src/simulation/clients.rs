@@ -6,8 +6,9 @@ use bytes::Bytes;
 use fastrand::Rng;
 use ratchet_checker::{Action, Consistency, Durability, Index, Operation, Seen, Written};
 
+use super::convert;
 use super::node::Input;
-use super::requests::{Outcome, Work};
+use super::requests::{Asker, Outcome, Work};
 use super::world::{ELECTION_TIMEOUT, Event, World, pick};
 use crate::cad::{self, NodeId, Refusal};
 
@@ -121,43 +122,38 @@ impl World {
         let work = match &mut action {
             Action::Write { value, durability, .. } => {
                 *value = value.map(|_| number as u64);
-                let value = value.map(|value| Bytes::copy_from_slice(&value.to_be_bytes()));
-                let durability = match durability {
-                    Durability::Memory => cad::Durability::Memory,
-                    Durability::Replicated => cad::Durability::Replicated,
-                    Durability::Disk => cad::Durability::Disk,
+                let put = |value: u64| cad::Action::Put {
+                    value: value.to_be_bytes().to_vec().into(),
+                    ttl: None,
                 };
-                Work::Write(cad::Write { key: name, value }, durability)
+                let txn = cad::Transaction::of(name, value.map_or(cad::Action::Delete, put));
+                Work::Write(txn, convert::durability(*durability))
             }
             Action::Read { consistency, after, .. } => {
-                let consistency = match consistency {
-                    Consistency::Monotonic => cad::Consistency::Monotonic,
-                    Consistency::Linearizable => cad::Consistency::Linearizable,
-                    Consistency::Eventual => cad::Consistency::Eventual,
-                };
-                let after = after.map(|index| cad::Index::new(index.epoch, index.counter));
+                let (consistency, after) =
+                    (convert::consistency(*consistency), after.map(convert::to_store));
                 Work::Read(cad::Read::new(name, consistency, after))
             }
         };
         let now = self.context.now;
         self.clients.history.push(Operation { node, key, start: now, end: now, action });
-        self.context.schedule(AT_ONCE, Event::Node(node, Input::Request(number, work)));
+        self.context
+            .schedule(AT_ONCE, Event::Node(node, Input::Request(Asker::Clients(number), work)));
         number
     }
 
     pub fn on_reply(&mut self, number: usize, reply: Outcome) {
-        let index = |index: cad::Index| Index { epoch: index.epoch, counter: index.counter };
         let operation = &mut self.clients.history[number];
         operation.end = self.context.now;
         match (&mut operation.action, reply) {
-            (Action::Write { outcome, .. }, Outcome::Written(at)) => {
-                *outcome = Written::At(index(at))
+            (Action::Write { outcome, .. }, Outcome::Decided(decided)) => {
+                *outcome = Written::At(convert::from_store(decided.index))
             }
             (Action::Write { outcome, .. }, Outcome::Unavailable) => *outcome = Written::Refused,
             (Action::Read { outcome, .. }, Outcome::Read(stored)) => {
                 *outcome = stored.map_or(Seen::NotFound, |stored| {
                     let value = stored.value[..].try_into().expect("a value that was written");
-                    Seen::Value(u64::from_be_bytes(value), index(stored.index))
+                    Seen::Value(u64::from_be_bytes(value), convert::from_store(stored.index))
                 });
             }
             (Action::Read { outcome, .. }, Outcome::Refused(refusal)) => {

@@ -5,8 +5,9 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::network::Cut;
+use super::node::TRUE_WALL_ORIGIN;
 use super::world::{ELECTION_TIMEOUT, Event, World, pick};
-use crate::cad::NodeId;
+use crate::cad::{NodeId, Timestamp};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -19,6 +20,7 @@ pub enum Fault {
     Cut(NodeId, NodeId, Cut),
     Heal,
     SlowDisk(NodeId, Duration),
+    WallClock(NodeId, Timestamp),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +81,7 @@ impl World {
             Some(fault) => self.inflict(fault),
             None => {
                 self.choose_fault();
+                self.upset_wall_clocks();
                 let gap = self.context.up_to(self.faults.longest_gap);
                 self.context.schedule(gap, Event::Fault(None));
             }
@@ -97,6 +100,16 @@ impl World {
             Fault::Cut(from, to, cut) => context.network.cut(from, to, cut),
             Fault::Heal => context.heal(),
             Fault::SlowDisk(id, extra) => self.nodes[node(id)].disk_stall = extra,
+            Fault::WallClock(id, origin) => self.nodes[node(id)].wall_origin = origin,
+        }
+    }
+
+    /// Any minority may be wrong by any amount. Each node is as likely to lead as another.
+    pub fn upset_wall_clocks(&mut self) {
+        for id in 1..=self.nodes.len() as NodeId / 2 {
+            let error = 1 << self.context.random.u32(10..50);
+            let origin = TRUE_WALL_ORIGIN.0 - error + self.context.random.u64(..2 * error);
+            self.inflict(Fault::WallClock(id, Timestamp(origin)));
         }
     }
 

@@ -4,7 +4,9 @@
 //! what the rules expect of the real ones. A run has random clients and faults. Then a bare
 //! majority is left connected, and must serve; then the checker judges what the clients saw.
 
+mod applications;
 mod clients;
+mod convert;
 mod faults;
 mod network;
 mod node;
@@ -19,6 +21,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 
 use ratchet_checker::Operation;
+use ratchet_checker::ledger::Request;
 
 use self::world::World;
 
@@ -33,6 +36,11 @@ pub struct Coverage {
     pub hand_overs: u64,
     pub crashes: u64,
     pub snapshots: u64,
+    pub pages: u64,
+    pub failed_conditions: u64,
+    pub lost_transactions: u64,
+    pub expiries: u64,
+    pub events: u64,
 }
 
 impl AddAssign for Coverage {
@@ -45,11 +53,17 @@ impl AddAssign for Coverage {
         self.hand_overs += other.hand_overs;
         self.crashes += other.crashes;
         self.snapshots += other.snapshots;
+        self.pages += other.pages;
+        self.failed_conditions += other.failed_conditions;
+        self.lost_transactions += other.lost_transactions;
+        self.expiries += other.expiries;
+        self.events += other.events;
     }
 }
 
 pub struct Run {
     pub history: Vec<Operation>,
+    pub requests: Vec<Request>,
     pub coverage: Coverage,
 }
 

@@ -6,15 +6,17 @@ use std::time::Duration;
 use super::faults::Fault;
 use super::network::Packet;
 use super::raft::{self, Raft};
-use super::requests::{Outcome, Request, Work};
+use super::requests::{Asker, Outcome, Request, Work};
 use super::world::{Context, ELECTION_TIMEOUT, Event, pick};
 use crate::Machine;
-use crate::cad::{Config, NodeId, Progress, StopStep, Time};
+use crate::cad::{Config, NodeId, Progress, StopStep, Time, Timestamp};
+
+pub const TRUE_WALL_ORIGIN: Timestamp = Timestamp(1 << 50);
 
 #[derive(Debug)]
 pub enum Input {
     Packet(NodeId, Packet),
-    Request(usize, Work),
+    Request(Asker, Work),
     /// From the run of the process with this number.
     Timer(u32, Timer),
 }
@@ -44,8 +46,10 @@ pub struct Node {
     /// The clock's reading for the event in hand.
     pub now: Time,
     /// In thousandths of true time. The bound is a tenth between any two nodes.
-    clock_rate: u32,
+    pub clock_rate: u32,
     clock_offset: Duration,
+    /// What the wall clock read when the run began.
+    pub wall_origin: Timestamp,
     life: Life,
     run: u32,
     stopping: bool,
@@ -54,7 +58,7 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(context: &mut Context, config: Config) -> Self {
+    pub fn new(context: &mut Context, config: Config, clock_rate: u32) -> Self {
         let mut node = Self {
             id: config.id,
             machine: Machine::new(Time::ZERO, config, 0),
@@ -63,8 +67,9 @@ impl Node {
             last_serial: 0,
             disk_stall: Duration::ZERO,
             now: Time::ZERO,
-            clock_rate: pick(&mut context.random, &[1000, 1000, 1037, 1100, 1100]),
+            clock_rate,
             clock_offset: Duration::ZERO,
+            wall_origin: TRUE_WALL_ORIGIN,
             life: Life::Down,
             run: 0,
             stopping: false,
@@ -153,8 +158,8 @@ impl Node {
                 self.settle(context);
             }
             (Life::Paused(inputs), input) => inputs.push(input),
-            (Life::Down, Input::Request(number, _)) => {
-                context.schedule(Duration::ZERO, Event::Reply(number, Outcome::Unavailable));
+            (Life::Down, Input::Request(asker, _)) => {
+                context.schedule(Duration::ZERO, Event::Reply(asker, Outcome::Unavailable));
             }
             (Life::Down, _) => {}
         }
@@ -162,7 +167,7 @@ impl Node {
 
     fn handle(&mut self, context: &mut Context, input: Input) {
         match input {
-            Input::Request(number, work) => self.on_request(context, number, work),
+            Input::Request(asker, work) => self.on_request(context, asker, work),
             Input::Packet(from, Packet::Raft(packet)) => self.on_raft(context, from, packet),
             Input::Packet(from, Packet::Forward(packet)) => self.on_forward(context, from, packet),
             Input::Packet(from, Packet::Lease(message)) => {
@@ -175,6 +180,8 @@ impl Node {
             Input::Timer(_, Timer::Drive(_)) => {
                 self.drive_at = Time::NEVER;
                 if self.machine.replica.tick(self.now) {
+                    self.machine.replica.on_wall_clock(self.now, self.wall_origin + context.now);
+                    self.machine.expire(self.now);
                     self.wake(context, |_| true);
                 }
                 if let Some(batch) = self.machine.replica.cut(self.now) {

@@ -6,8 +6,8 @@ use super::network;
 use super::node::{Node, Timer};
 use super::world::{Context, ELECTION_TIMEOUT, Event};
 use crate::cad::{
-    Acknowledgement, Durability, Index, NodeId, Read, ReadStep, Refusal, Stored, Time, Wait, Write,
-    WriteStep,
+    self, Acknowledgement, Decision, Durability, Index, NodeId, Page, Read, ReadStep, Refusal,
+    Scan, Stored, Time, Transaction, Update, Wait, WriteState, WriteStep,
 };
 
 const REQUEST_TIMEOUT: Duration = ELECTION_TIMEOUT.saturating_mul(4);
@@ -15,14 +15,30 @@ const REQUEST_TIMEOUT: Duration = ELECTION_TIMEOUT.saturating_mul(4);
 #[derive(Clone, Debug)]
 pub enum Work {
     Read(Read),
-    Write(Write, Durability),
-    Acknowledge(Index, Durability),
+    Scan(Scan),
+    Fate(Index),
+    /// After this index.
+    Watch(Index),
+    Write(Transaction, Durability),
+    Acknowledge(Decision),
+}
+
+impl Work {
+    fn failure(&self) -> Outcome {
+        match self {
+            Self::Acknowledge(decision) if decision.written.is_some() => Outcome::Unknown,
+            _ => Outcome::Unavailable,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
 pub enum Outcome {
     Read(Option<Stored>),
-    Written(Index),
+    Page(Page),
+    Fate(WriteState),
+    Events(Vec<(Index, Update)>),
+    Decided(cad::Outcome),
     Refused(Refusal),
     Unavailable,
     Unknown,
@@ -35,9 +51,16 @@ pub enum Packet {
     Reply(u32, Outcome),
 }
 
+/// Who waits for a reply, and the number of the request in their history.
+#[derive(Clone, Copy, Debug)]
+pub enum Asker {
+    Clients(usize),
+    Applications(usize),
+}
+
 #[derive(Clone, Copy)]
 enum Origin {
-    Client(usize),
+    Client(Asker),
     Peer(NodeId, u32),
 }
 
@@ -46,6 +69,7 @@ enum State {
     Forwarded(NodeId),
     Fetching,
     Fetched(Option<Stored>),
+    Scanned(Page),
 }
 
 pub struct Request {
@@ -62,9 +86,21 @@ enum Step {
     Then(State),
 }
 
+impl Step {
+    fn of_read<T>(step: ReadStep<T>, outcome: fn(T) -> Outcome) -> Self {
+        match step {
+            ReadStep::Answer(found) => Self::Done(outcome(found)),
+            ReadStep::Refuse(refusal) => Self::Done(Outcome::Refused(refusal)),
+            ReadStep::Fetch => Self::Then(State::Fetching),
+            ReadStep::Wait(wait) => Self::Then(State::Waiting(wait)),
+            ReadStep::Forward(leader) => Self::Then(State::Forwarded(leader)),
+        }
+    }
+}
+
 impl Node {
-    pub fn on_request(&mut self, context: &mut Context, number: usize, work: Work) {
-        self.begin(context, Origin::Client(number), work);
+    pub fn on_request(&mut self, context: &mut Context, asker: Asker, work: Work) {
+        self.begin(context, Origin::Client(asker), work);
     }
 
     fn begin(&mut self, context: &mut Context, origin: Origin, work: Work) {
@@ -80,8 +116,8 @@ impl Node {
             Packet::Reply(serial, outcome) => (serial, outcome),
         };
         let Some(mut request) = self.remove(serial) else { return };
-        if let (Work::Write(write, _), Outcome::Written(index)) = (&request.work, &outcome) {
-            self.machine.replica.on_forwarded(*index, write);
+        if let (Work::Write(txn, _), Outcome::Decided(outcome)) = (&request.work, &outcome) {
+            self.machine.replica.on_forwarded(txn, outcome);
         }
         if let Outcome::Unavailable = outcome {
             request.state = State::Waiting(Wait::Leadership);
@@ -93,11 +129,12 @@ impl Node {
     /// Anything may happen between the check and the fetch, and between that and the next check.
     pub fn on_fetch(&mut self, context: &mut Context, serial: u32) {
         let Some(mut request) = self.remove(serial) else { return };
-        if let (State::Fetching, Work::Read(read)) = (&request.state, &request.work) {
-            request.state = State::Fetched(self.machine.get(&read.key));
-            return self.start_fetch_timer(context, request);
-        }
-        self.advance(context, request);
+        request.state = match (&request.state, &request.work) {
+            (State::Fetching, Work::Read(read)) => State::Fetched(self.machine.get(&read.key)),
+            (State::Fetching, Work::Scan(scan)) => State::Scanned(self.machine.page(scan)),
+            _ => return self.advance(context, request),
+        };
+        self.start_fetch_timer(context, request);
     }
 
     fn start_fetch_timer(&mut self, context: &mut Context, request: Request) {
@@ -117,8 +154,8 @@ impl Node {
         let (now, leader) = (self.now, self.machine.replica.leader(self.now));
         let wakes = |request: &mut Request| match (&request.state, &request.work) {
             (State::Waiting(wait), _) => may_end(*wait),
-            (State::Forwarded(to), Work::Read(_)) if leader != Some(*to) => true,
-            (State::Forwarded(_), _) => now >= request.deadline,
+            (State::Forwarded(_), Work::Write(..)) => now >= request.deadline,
+            (State::Forwarded(to), _) => leader != Some(*to) || now >= request.deadline,
             _ => false,
         };
         for request in self.requests.extract_if(.., wakes).collect::<Vec<_>>() {
@@ -139,34 +176,40 @@ impl Node {
                     State::Fetched(stored) => replica.fetched(now, read, stored.take()),
                     _ => replica.read(now, read),
                 };
-                match step {
-                    ReadStep::Answer(stored) => {
-                        context.coverage.reads_at_followers += u64::from(!self.leads());
-                        let waited = matches!(request.state, State::Waiting(Wait::Durable));
-                        context.coverage.reads_that_waited += u64::from(waited);
-                        Step::Done(Outcome::Read(stored))
-                    }
-                    ReadStep::Refuse(refusal) => Step::Done(Outcome::Refused(refusal)),
-                    ReadStep::Fetch => Step::Then(State::Fetching),
-                    ReadStep::Wait(wait) => Step::Then(State::Waiting(wait)),
-                    ReadStep::Forward(leader) => Step::Then(State::Forwarded(leader)),
+                if let ReadStep::Answer(_) = step {
+                    context.coverage.reads_at_followers += u64::from(!self.leads());
+                    let waited = matches!(request.state, State::Waiting(Wait::Durable));
+                    context.coverage.reads_that_waited += u64::from(waited);
                 }
+                Step::of_read(step, Outcome::Read)
             }
-            Work::Write(write, durability) => match replica.write(now, write, *durability) {
-                WriteStep::Sequenced(index) => {
-                    request.work = Work::Acknowledge(index, *durability);
+            Work::Scan(scan) => match &request.state {
+                State::Scanned(page) => {
+                    Step::of_read(replica.scanned(now, scan, page.clone()), Outcome::Page)
+                }
+                _ => Step::of_read(replica.scan(now, scan), Outcome::Page),
+            },
+            Work::Fate(index) => Step::of_read(replica.write_state(now, *index), Outcome::Fate),
+            Work::Watch(after) => {
+                let updates = self.machine.durable_updates().filter(|it| it.0 > *after);
+                Step::Done(Outcome::Events(updates.map(|(at, it)| (at, it.clone())).collect()))
+            }
+            Work::Write(txn, durability) => match self.machine.write(now, txn, *durability) {
+                WriteStep::Decided(decision) => {
+                    request.work = Work::Acknowledge(decision);
                     self.step(context, request)
                 }
+                WriteStep::Fetch(_) => unreachable!("the state is in memory"),
                 WriteStep::Wait(wait) => Step::Then(State::Waiting(wait)),
                 WriteStep::Forward(leader) => Step::Then(State::Forwarded(leader)),
             },
-            &mut Work::Acknowledge(index, durability) => {
-                match replica.acknowledgement(index, durability) {
-                    Acknowledgement::Due => Step::Done(Outcome::Written(index)),
-                    Acknowledgement::Unknown => Step::Done(Outcome::Unknown),
-                    Acknowledgement::Wait(wait) => Step::Then(State::Waiting(wait)),
-                }
-            }
+            Work::Acknowledge(decision) => match replica.acknowledgement(decision) {
+                Acknowledgement::Due => Step::Done(Outcome::Decided(
+                    decision.outcome.clone().expect("counters are integers"),
+                )),
+                Acknowledgement::Unknown => Step::Done(request.work.failure()),
+                Acknowledgement::Wait(wait) => Step::Then(State::Waiting(wait)),
+            },
         }
     }
 
@@ -184,9 +227,7 @@ impl Node {
         match request.state {
             State::Fetching => return self.start_fetch_timer(context, request),
             _ if misdirected || self.now >= request.deadline => {
-                let sequenced = matches!(request.work, Work::Acknowledge(..));
-                let outcome = if sequenced { Outcome::Unknown } else { Outcome::Unavailable };
-                return self.finish(context, request.origin, outcome);
+                return self.finish(context, request.origin, request.work.failure());
             }
             State::Forwarded(leader) => {
                 let call = Packet::Call(request.serial, request.work.clone());
@@ -199,9 +240,7 @@ impl Node {
 
     fn finish(&self, context: &mut Context, origin: Origin, outcome: Outcome) {
         match origin {
-            Origin::Client(number) => {
-                context.schedule(Duration::ZERO, Event::Reply(number, outcome))
-            }
+            Origin::Client(asker) => context.schedule(Duration::ZERO, Event::Reply(asker, outcome)),
             Origin::Peer(to, serial) => {
                 let reply = network::Packet::Forward(Packet::Reply(serial, outcome));
                 context.send(self.id, to, reply);

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::applications::{Applications, Turn};
 use super::clients::{Clients, Plan};
 use super::faults::{Fault, Faults};
 use super::network::Network;
 use super::node::{Input, Node};
-use super::requests::Outcome;
+use super::requests::{Asker, Outcome};
 use super::{Coverage, Run};
 use crate::cad::{Config, NodeId};
 
@@ -22,8 +23,8 @@ pub enum Event {
     Node(NodeId, Input),
     /// A client's request; `None` for a random one, which also schedules the next.
     Client(Option<Plan>),
-    /// A node's reply to the operation with this number.
-    Reply(usize, Outcome),
+    Application(Turn),
+    Reply(Asker, Outcome),
     /// `None` for a random one, which also schedules the next.
     Fault(Option<Fault>),
 }
@@ -72,6 +73,7 @@ pub struct World {
     pub context: Context,
     pub nodes: Vec<Node>,
     pub clients: Clients,
+    pub applications: Applications,
     pub faults: Faults,
     trace: bool,
 }
@@ -97,6 +99,10 @@ impl World {
             max_pending_bytes: pick(&mut random, &[1000, 1 << 20, 1 << 20]),
         };
         let (clients, faults) = (Clients::new(&mut random), Faults::new(&mut random));
+        let applications = Applications::new(&mut random);
+        // Without drift, the checker can tell exactly when a key may expire.
+        let drifting = !applications.are_present() || random.bool();
+        let rates = if drifting { &[1000, 1000, 1037, 1100, 1100][..] } else { &[1000] };
         if trace {
             println!("{config:?}\n{clients:?}\n{faults:?}");
         }
@@ -110,9 +116,12 @@ impl World {
             free: Vec::new(),
             scheduled: 0,
         };
-        let node = |id| Node::new(&mut context, Config { id, ..config.clone() });
+        let node = |id| {
+            let rate = pick(&mut context.random, rates);
+            Node::new(&mut context, Config { id, ..config.clone() }, rate)
+        };
         let nodes = (1..=size).map(node).collect();
-        Self { context, nodes, clients, faults, trace }
+        Self { context, nodes, clients, applications, faults, trace }
     }
 
     pub fn node(&mut self, id: NodeId) -> (&mut Node, &mut Context) {
@@ -134,12 +143,16 @@ impl World {
                 node.take(context, input);
             }
             Event::Client(plan) => self.on_client(plan),
-            Event::Reply(number, outcome) => self.on_reply(number, outcome),
+            Event::Application(turn) => self.on_turn(turn),
+            Event::Reply(Asker::Clients(number), outcome) => self.on_reply(number, outcome),
+            Event::Reply(Asker::Applications(number), outcome) => self.on_answer(number, outcome),
             Event::Fault(fault) => self.on_fault(fault),
         }
     }
 
     pub fn suffer(&mut self) {
+        self.upset_wall_clocks();
+        self.start_applications();
         self.context.schedule(2 * ELECTION_TIMEOUT, Event::Client(None));
         self.context.schedule(3 * ELECTION_TIMEOUT, Event::Fault(None));
         while self.context.now < FAULTY_TIME {
@@ -163,10 +176,11 @@ impl World {
         while let Some(index) = ratchet_checker::unsettled(&self.clients.history, calm_since) {
             self.insist(Plan::read(majority[0], 0, Some(index)))?;
         }
-        Ok(())
+        self.close_ledger(majority[0])
     }
 
-    pub fn judge(self) -> Result<Run, String> {
+    pub fn judge(mut self) -> Result<Run, String> {
+        let requests = self.judge_applications()?;
         let (strong, history) = (self.clients.is_strong(), self.clients.history);
         ratchet_checker::check(&history).map_err(|violation| violation.to_string())?;
         if strong {
@@ -180,6 +194,6 @@ impl World {
             lost_writes: ratchet_checker::lost_writes(&history) as u64,
             ..self.context.coverage
         };
-        Ok(Run { history, coverage })
+        Ok(Run { history, requests, coverage })
     }
 }

@@ -3,9 +3,12 @@
 //! Node 1 starts as the leader, with every node in the active set and the key `a` durable as "old".
 //! Timeouts are the defaults: mark-out 100 ms, election 300 ms, removal 500 ms.
 
+mod expiry;
 mod figures;
 mod leaders;
 mod read_leases;
 mod reads;
+mod scans;
 mod stage;
+mod transactions;
 mod writes;

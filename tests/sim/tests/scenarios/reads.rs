@@ -5,7 +5,7 @@ use ratchet_sim::cad::{Consistency, Durability, Read, ReadStep};
 use crate::stage::{ALL, Stage, key, monotonic, write};
 
 /// Committed and applied on nodes 1 and 2, but not durable: node 3 serves, and lacks it.
-fn delete_without_node_3(stage: &mut Stage) {
+pub fn delete_without_node_3(stage: &mut Stage) {
     stage.write(1, &write("a", None), Durability::Disk);
     stage.round(&[1, 2]);
 }
@@ -81,16 +81,14 @@ fn a_node_serves_from_a_snapshot_only_once_all_of_it_is_durable() {
 #[test]
 fn a_follower_does_not_miss_a_write_that_it_forwarded() {
     let mut stage = Stage::new(3);
-    let index = stage.put(1, "b", "new");
-    stage.replica(2).on_forwarded(index, &write("b", Some("new")));
+    stage.forward(2, &write("b", Some("new")), Durability::Memory);
     assert_eq!([stage.get(2, "b"), stage.get(3, "b")], ["forwards", "404"]);
 }
 
 #[test]
 fn a_follower_does_not_miss_a_write_that_it_forwarded_before_a_restart() {
     let mut stage = Stage::new(3);
-    let index = stage.put(1, "b", "new");
-    stage.replica(2).on_forwarded(index, &write("b", Some("new")));
+    stage.forward(2, &write("b", Some("new")), Durability::Memory);
     stage.restart(2);
     stage.run(60, ALL);
     assert_eq!(stage.get(2, "b"), "new");
@@ -100,8 +98,7 @@ fn a_follower_does_not_miss_a_write_that_it_forwarded_before_a_restart() {
 fn a_follower_that_forwards_more_than_it_can_mark_stops_serving_instead() {
     let mut stage = Stage::with(3, |config| config.max_pending_bytes = 1000);
     for _ in 0..10 {
-        let index = stage.write(1, &write("b", None), Durability::Disk);
-        stage.replica(3).on_forwarded(index, &write("b", None));
+        stage.forward(3, &write("b", None), Durability::Disk);
         stage.cut(1);
         stage.replicate(1, 2);
         // Node 3 persists, but hears of no commit, and so applies nothing.

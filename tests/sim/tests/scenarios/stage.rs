@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use ratchet_sim::Machine;
 use ratchet_sim::cad::{
-    Batch, Config, Consistency, Durability, Index, Key, Message, NodeId, Read, ReadStep, Replica,
-    Time, Write, WriteStep,
+    Action, Batch, Config, Consistency, Decision, Durability, Index, Key, Message, NodeId, Read,
+    ReadStep, Replica, Time, Timestamp, Transaction, WriteStep,
 };
 
 pub const ALL: &[NodeId] = &[1, 2, 3];
@@ -25,12 +25,15 @@ pub fn monotonic(name: &'static str) -> Read {
     Read::new(key(name), Consistency::Monotonic, None)
 }
 
-pub fn write(name: &'static str, value: Option<&'static str>) -> Write {
-    Write { key: key(name), value: value.map(Bytes::from) }
+pub fn write(name: &'static str, value: Option<&'static str>) -> Transaction {
+    let put = |value: &'static str| Action::Put { value: value.into(), ttl: None };
+    Transaction::of(key(name), value.map_or(Action::Delete, put))
 }
 
 pub struct Stage {
     pub now: Time,
+    /// What each node's wall clock read at the start. A node that is left out has none.
+    pub walls: BTreeMap<NodeId, Timestamp>,
     machines: BTreeMap<NodeId, Machine>,
     /// Each node's epoch and leader.
     votes: BTreeMap<NodeId, (u64, NodeId)>,
@@ -60,8 +63,8 @@ impl Stage {
             (id, Machine::new(Time::ZERO, config, 0))
         };
         let machines = (1..=size).map(machine).collect();
-        let (votes, matched, mail) = Default::default();
-        let mut stage = Self { now: Time::ZERO, machines, votes, matched, mail };
+        let (walls, votes, matched, mail) = Default::default();
+        let mut stage = Self { now: Time::ZERO, walls, machines, votes, matched, mail };
         let all: Vec<_> = (1..=size).collect();
         stage.elect(&all);
         stage.run(1000, &all);
@@ -85,17 +88,39 @@ impl Stage {
         self.machines[&id].replica.status(self.now).durable_index
     }
 
-    pub fn try_write(&mut self, id: NodeId, write: &Write, durability: Durability) -> WriteStep {
+    pub fn try_write(
+        &mut self,
+        id: NodeId,
+        txn: &Transaction,
+        durability: Durability,
+    ) -> WriteStep {
         let now = self.now;
-        self.replica(id).write(now, write, durability)
+        self.machine(id).write(now, txn, durability)
     }
 
     #[track_caller]
-    pub fn write(&mut self, leader: NodeId, write: &Write, durability: Durability) -> Index {
-        match self.try_write(leader, write, durability) {
-            WriteStep::Sequenced(index) => index,
+    pub fn decide(
+        &mut self,
+        leader: NodeId,
+        txn: &Transaction,
+        durability: Durability,
+    ) -> Decision {
+        match self.try_write(leader, txn, durability) {
+            WriteStep::Decided(decision) => decision,
             other => panic!("node {leader} did not take the write: {other:?}"),
         }
+    }
+
+    #[track_caller]
+    pub fn write(&mut self, leader: NodeId, txn: &Transaction, durability: Durability) -> Index {
+        self.decide(leader, txn, durability).written.unwrap()
+    }
+
+    /// The follower passes the write on to node 1, and hears that it is acknowledged.
+    #[track_caller]
+    pub fn forward(&mut self, follower: NodeId, txn: &Transaction, durability: Durability) {
+        let outcome = self.decide(1, txn, durability).outcome.unwrap();
+        self.replica(follower).on_forwarded(txn, &outcome);
     }
 
     #[track_caller]
@@ -105,7 +130,7 @@ impl Stage {
 
     pub fn takes_writes(&mut self, id: NodeId) -> bool {
         let step = self.try_write(id, &write("probe", None), Durability::Memory);
-        matches!(step, WriteStep::Sequenced(_))
+        matches!(step, WriteStep::Decided(_))
     }
 
     /// The value, or one of "404", "lost", "waits" and "forwards".
@@ -163,7 +188,12 @@ impl Stage {
 
     pub fn tick(&mut self, id: NodeId) {
         let now = self.now;
-        self.replica(id).tick(now);
+        let wall = self.walls.get(&id).map(|&start| start + now.since(Time::ZERO));
+        let machine = self.machine(id);
+        if machine.replica.tick(now) {
+            wall.into_iter().for_each(|wall| machine.replica.on_wall_clock(now, wall));
+            machine.expire(now);
+        }
     }
 
     /// One round of replication, with the news of its commit, in no time at all.

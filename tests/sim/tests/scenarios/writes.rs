@@ -40,10 +40,10 @@ fn writers_wait_while_too_much_is_not_durable() {
 #[test]
 fn a_replicated_write_waits_for_a_majoritys_memory_and_a_disk_write_for_its_disks() {
     let mut stage = Stage::new(3);
-    let index = stage.write(1, &write("b", None), Durability::Replicated);
+    let levels = [Durability::Replicated, Durability::Disk];
+    let decisions = levels.map(|level| stage.decide(1, &write("b", None), level));
     let due = |stage: &mut Stage| {
-        [Durability::Replicated, Durability::Disk]
-            .map(|level| stage.replica(1).acknowledgement(index, level) == Acknowledgement::Due)
+        decisions.each_ref().map(|it| stage.replica(1).acknowledgement(it) == Acknowledgement::Due)
     };
     stage.cut(1);
     stage.exchange(ALL);

@@ -1,0 +1,98 @@
+//! A reply that depends on stored state is a read, whatever its `durability`.
+
+use ratchet_sim::cad::{
+    Acknowledgement, Action, Decision, Durability, Effect, Test, Transaction, WriteStep,
+};
+
+use crate::stage::{ALL, Stage, key, write};
+
+fn claim(name: &'static str) -> Transaction {
+    let conditions = vec![(key(name), Test::Exists(false))];
+    Transaction { conditions, ..write(name, Some("mine")) }
+}
+
+fn incr() -> Transaction {
+    Transaction::of(key("count"), Action::Increment { by: 1, ttl: None })
+}
+
+impl Stage {
+    fn is_due(&mut self, decision: &Decision) -> bool {
+        self.replica(1).acknowledgement(decision) == Acknowledgement::Due
+    }
+
+    /// Node 3 serves, so a majority without it is not enough.
+    #[track_caller]
+    fn assert_waits_for_the_active_set(&mut self, decision: &Decision) {
+        self.round(&[1, 2]);
+        assert!(!self.is_due(decision));
+        self.round(ALL);
+        assert!(self.is_due(decision));
+    }
+}
+
+#[test]
+fn a_failed_condition_waits_until_what_it_saw_is_durable() {
+    let mut stage = Stage::new(3);
+    stage.put(1, "b", "unread");
+    let decision = stage.decide(1, &claim("b"), Durability::Memory);
+    assert!(!decision.outcome.as_ref().unwrap().succeeded);
+    stage.assert_waits_for_the_active_set(&decision);
+}
+
+#[test]
+fn a_condition_that_holds_waits_until_what_it_saw_is_durable() {
+    let mut stage = Stage::new(3);
+    stage.write(1, &write("a", None), Durability::Memory);
+    let decision = stage.decide(1, &claim("a"), Durability::Memory);
+    assert!(decision.outcome.as_ref().unwrap().succeeded);
+    stage.assert_waits_for_the_active_set(&decision);
+}
+
+#[test]
+fn a_refused_increment_waits_until_the_value_that_it_saw_is_durable() {
+    let mut stage = Stage::new(3);
+    stage.put(1, "count", "many");
+    let decision = stage.decide(1, &incr(), Durability::Memory);
+    assert!(decision.outcome.is_err());
+    stage.assert_waits_for_the_active_set(&decision);
+}
+
+#[test]
+fn a_counter_is_shown_only_once_the_increment_is_durable() {
+    let mut stage = Stage::new(3);
+    let decision = stage.decide(1, &incr(), Durability::Memory);
+    stage.assert_waits_for_the_active_set(&decision);
+}
+
+#[test]
+fn a_condition_on_durable_state_costs_no_wait() {
+    let mut stage = Stage::new(3);
+    assert!(stage.decide(1, &claim("b"), Durability::Memory).is_due_at_once());
+}
+
+#[test]
+fn increments_of_one_counter_share_a_flush() {
+    let mut stage = Stage::new(3);
+    let decisions = [(); 3].map(|()| stage.decide(1, &incr(), Durability::Disk));
+    stage.round(ALL);
+    for (value, decision) in (1..).zip(decisions) {
+        assert!(stage.is_due(&decision));
+        assert_eq!(
+            decision.outcome.unwrap().effects,
+            [Effect::Incremented { value, deadline: None }]
+        );
+    }
+}
+
+#[test]
+fn a_new_leader_tests_no_condition_against_a_write_that_was_lost() {
+    let mut stage = Stage::new(3);
+    stage.forward(2, &write("b", Some("lost")), Durability::Memory);
+    stage.elect(&[2, 3]);
+    stage.round(&[2, 3]);
+    // Node 1 may still serve, so the mark on `b` stays until it has been removed.
+    assert!(stage.takes_writes(2));
+    assert!(matches!(stage.try_write(2, &claim("b"), Durability::Disk), WriteStep::Wait(_)));
+    stage.run(600, &[2, 3]);
+    assert!(stage.decide(2, &claim("b"), Durability::Disk).outcome.unwrap().succeeded);
+}
