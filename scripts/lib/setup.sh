@@ -60,6 +60,13 @@ need_packages() {
         die "could not install ${missing[*]}; see apt-get's message above"
 }
 
+need_etcd() {
+    have etcd && return
+    need_packages etcd-server
+    say "the package may have started an etcd service, which nothing here uses;" \
+        "'systemctl disable --now etcd' turns it off"
+}
+
 need_cargo() {
     local wanted found cargo_bin=${CARGO_HOME:-${HOME:-}/.cargo}/bin
     wanted=$(sed -n 's/^rust-version *= *"\(.*\)".*/\1/p' "$repo_root/Cargo.toml")

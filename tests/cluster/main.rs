@@ -2,6 +2,8 @@
 
 mod active_set;
 mod clients;
+mod command_line;
+mod conditions;
 mod consistency;
 mod crashes;
 mod damage;
@@ -9,16 +11,25 @@ mod data_directory;
 mod dev;
 mod durability;
 mod errors;
+mod expiry;
 mod flags;
 mod formation;
+mod import;
 mod keys;
+mod lock;
 mod nemesis;
 mod partitions;
 mod peer_port;
+mod recipes;
+mod rust_client;
+mod scans;
 mod shutdown;
 mod slowness;
 mod snapshots;
+mod transactions;
 mod values;
+mod watches;
+mod write_states;
 
 use std::time::{Duration, Instant};
 

@@ -3,8 +3,10 @@
 
 use ratchet_checker::{Guarantee, Operation, check, check_nothing_lost};
 use ratchet_harness::nemesis::Fault::{self, *};
-use ratchet_harness::nemesis::{eventual_reads_went_backward, judge, torment, victim};
-use ratchet_harness::{Fsync, Node, Workload, disks_are_available};
+use ratchet_harness::nemesis::{
+    eventual_reads_went_backward, judge, torment, victim, victim_with_history,
+};
+use ratchet_harness::{Applications, Fsync, Node, Workload, disks_are_available};
 
 fn survive(faults: &[Fault]) -> Vec<Operation> {
     let cluster = victim(faults.iter().any(|fault| fault.needs_disks())).start();
@@ -12,6 +14,32 @@ fn survive(faults: &[Fault]) -> Vec<Operation> {
     judge(&history).unwrap();
     assert!(history.iter().filter(|operation| operation.succeeded()).count() > 200);
     history
+}
+
+fn survive_with_applications(seed: u64, faults: &[Fault]) {
+    let cluster = victim_with_history(faults.iter().any(|fault| fault.needs_disks())).start();
+    let run = || torment(&cluster, seed, faults.iter().copied());
+    let (history, record) = Applications::record(&cluster, seed, run);
+    judge(&history).unwrap();
+    assert!(record.judge().unwrap() > 0, "no key expired");
+    assert!(record.served() > 200);
+}
+
+#[test]
+fn the_whole_interface_through_crashes_and_restarts() {
+    survive_with_applications(1, &[KillMinority, KillAll, FailingFsync, RollingRestart]);
+}
+
+#[test]
+fn the_whole_interface_through_pauses_and_partitions() {
+    survive_with_applications(2, &[PauseLeader, OneWayPartition, LeaderAndOneAgainstTheRest]);
+}
+
+#[test]
+fn the_whole_interface_through_wrong_clocks_and_power_cuts() {
+    if disks_are_available() {
+        survive_with_applications(3, &[WallClockJumps, SlowFsync, PowerCutAll]);
+    }
 }
 
 #[test]
@@ -64,7 +92,7 @@ fn a_power_cut_exposes_an_fsync_that_lies() {
     if !disks_are_available() {
         return;
     }
-    let cluster = victim(true).flag("--log-retention", "64MiB").start();
+    let cluster = victim_with_history(true).start();
     let nodes = cluster.started();
     let history = Workload::record(&cluster, 1, |workload| {
         nodes.iter().for_each(|node| node.shim().set_fsync(Fsync::Lies));

@@ -50,6 +50,21 @@ impl Client {
     }
 
     #[track_caller]
+    pub fn scan(&self, query: &str) -> Reply {
+        self.request("GET", &format!("/v1/kv?{query}"), &[], ())
+    }
+
+    #[track_caller]
+    pub fn post(&self, path: &str) -> Reply {
+        self.request("POST", path, &[], "")
+    }
+
+    #[track_caller]
+    pub fn txn(&self, body: serde_json::Value) -> Reply {
+        self.request("POST", "/v1/txn", &[], body.to_string())
+    }
+
+    #[track_caller]
     pub fn status(&self) -> Status {
         self.request("GET", "/v1/status", &[], ()).json()
     }
@@ -87,6 +102,7 @@ impl Client {
             request = request.header(name, value);
         }
         let (head, mut body) = self.agent.run(request.body(body)?)?.into_parts();
-        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body: body.read_to_vec()? })
+        let body = body.with_config().limit(64 << 20).read_to_vec()?;
+        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body })
     }
 }

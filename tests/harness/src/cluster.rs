@@ -1,5 +1,6 @@
 //! Some nodes and the network between them.
 
+use std::net::SocketAddr;
 use std::thread;
 use std::time::Duration;
 
@@ -114,6 +115,10 @@ impl Cluster {
         &self.nodes
     }
 
+    pub fn endpoints(&self) -> Vec<String> {
+        self.nodes.iter().map(|node| node.address.to_string()).collect()
+    }
+
     pub fn started(&self) -> Vec<&Node> {
         self.nodes.iter().filter(|node| node.is_started()).collect()
     }
@@ -188,6 +193,13 @@ impl Cluster {
     /// What `from` sends to `to` from now on arrives this much later.
     pub fn delay(&self, from: &Node, to: &Node, delay: Duration) {
         self.network.delay(from.id, to.id, delay);
+    }
+
+    /// An address at which clients reach the node, and get its replies this much later.
+    pub fn distant(&self, node: &Node, delay: Duration) -> SocketAddr {
+        const CLIENT: u64 = 0;
+        self.network.delay(node.id, CLIENT, delay);
+        self.network.proxy(CLIENT, node.id, node.address)
     }
 
     pub fn delay_all(&self, delay: Duration) {

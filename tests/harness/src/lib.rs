@@ -12,9 +12,11 @@
 //! Dropping a [`Cluster`] or a [`Sandbox`] removes all that it made, and prints the nodes' logs if
 //! the test is failing.
 
+mod applications;
 mod client;
 mod cluster;
 mod disk;
+mod etcd;
 mod mode;
 pub mod nemesis;
 mod network;
@@ -24,15 +26,19 @@ mod process;
 mod raw;
 mod reply;
 mod sandbox;
+mod shell;
 mod shim;
 mod status;
 pub mod study;
 mod wait;
+mod watcher;
 mod workload;
 
+pub use applications::{Applications, Record};
 pub use client::Client;
 pub use cluster::{Builder, Cluster};
 pub use disk::{Disk, disks_are_available};
+pub use etcd::Etcd;
 pub use mode::Mode;
 pub use node::{Flags, Node};
 pub use process::{Process, ratchet};
@@ -40,7 +46,9 @@ pub use ratchet_checker::Index;
 pub use raw::RawConnection;
 pub use reply::Reply;
 pub use sandbox::Sandbox;
+pub use shell::{Script, Shell};
 pub use shim::{Fsync, Shim};
 pub use status::{Role, Status};
 pub use wait::{PATIENCE, holds_for, wait_for, wait_until};
+pub use watcher::Watcher;
 pub use workload::Workload;

@@ -77,6 +77,12 @@ pub fn torment(cluster: &Cluster, seed: u64, next: impl Iterator<Item = Fault>) 
     })
 }
 
+/// For [`Applications`](super::Applications), whose last watch needs the whole log. Its disks
+/// therefore cannot take [`Fault::FullDisk`].
+pub fn victim_with_history(disks: bool) -> Builder {
+    victim(disks).flag("--log-retention", "64MiB")
+}
+
 pub fn judge(history: &[Operation]) -> Result<(), Violation> {
     ratchet_checker::check(history)?;
     let strong: Vec<_> = history.iter().copied().filter(|it| it.key >= FIRST_STRONG_KEY).collect();
@@ -201,6 +207,14 @@ impl<'a> Nemesis<'a> {
                 self.endure(others);
                 cluster.heal_all();
                 nodes.iter().for_each(|node| node.shim().offset_wall_clock(0));
+                // If every node crashed while it still believed a majority of wrong clocks, keys
+                // could expire early.
+                wait_until("the nodes notice", || {
+                    let members = nodes.iter().flat_map(|node| node.status().members);
+                    members
+                        .map(|it| it.clock_offset_ms)
+                        .all(|it| it.is_some_and(|it| it.abs() < 500.0))
+                });
             }
             Fault::FullDisk => {
                 one.disk().fill();

@@ -1,5 +1,6 @@
 //! A child process whose output goes to files, and which does not outlive its handle.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -9,13 +10,26 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use super::wait_for;
 
-/// The binary under test, deaf to any settings in the developer's environment.
+pub fn binary() -> PathBuf {
+    std::env::var_os("CARGO_BIN_EXE_ratchet").expect("cargo names the binary").into()
+}
+
+/// The binary under test.
 pub fn ratchet(subcommand: &str) -> Command {
-    let mut command =
-        Command::new(std::env::var_os("CARGO_BIN_EXE_ratchet").expect("cargo names the binary"));
+    let mut command = deaf(binary());
     command.arg(subcommand);
+    command
+}
+
+/// Deaf to any settings in the developer's environment.
+pub fn deaf(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
     for (name, _) in std::env::vars_os() {
-        if name.as_encoded_bytes().starts_with(b"RATCHET_") {
+        let lowercase = name.to_string_lossy().to_lowercase();
+        if ["ratchet_", "etcd", "http_proxy", "all_proxy"]
+            .iter()
+            .any(|it| lowercase.starts_with(it))
+        {
             command.env_remove(name);
         }
     }

@@ -18,6 +18,7 @@ pub enum Role {
 pub struct Member {
     pub id: u64,
     pub address: String,
+    pub clock_offset_ms: Option<f64>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -31,5 +32,6 @@ pub struct Status {
     pub last_index: Index,
     pub persisted_index: Index,
     pub durable_index: Index,
+    pub cluster_time_ms: u64,
     pub members: Vec<Member>,
 }

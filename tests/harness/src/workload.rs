@@ -30,7 +30,7 @@ pub struct Workload {
 }
 
 /// Stops the clients even if the test is failing.
-struct Stop<'a>(&'a AtomicBool);
+pub(super) struct Stop<'a>(pub &'a AtomicBool);
 
 impl Drop for Stop<'_> {
     fn drop(&mut self) {

@@ -48,7 +48,9 @@ fn a_jump_of_every_clock_expires_nothing_early() {
 fn a_failover_does_not_restart_a_ttl_even_if_the_new_leaders_clock_is_behind() {
     let mut stage = stage();
     stage.walls.insert(2, Timestamp(0));
-    stage.run(6000, ALL);
+    stage.run(4000, ALL);
+    // Until the last reading of node 1's clock is stale, and no median is left to trust.
+    stage.wait(2000);
     stage.elect(&[2, 3]);
     assert_expires_in(&mut stage, 4000, &[2, 3]);
 }

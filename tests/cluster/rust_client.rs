@@ -1,0 +1,129 @@
+//! The Rust client.
+
+use std::time::Duration;
+
+use ratchet_harness::{Cluster, Node, wait_until};
+use ratchetdb::client::{
+    Client, Condition, Consistency, Durability, Error, Op, OpResult, Txn, WriteState,
+};
+
+use crate::lazy_cluster;
+
+/// Patient, so that a busy machine's election is never too slow.
+fn client(cluster: &Cluster) -> Client {
+    Client::new(cluster.endpoints()).unwrap().with_timeout(Duration::from_secs(20))
+}
+
+fn client_of(node: &Node) -> Client {
+    Client::new([node.url("")]).unwrap()
+}
+
+/// The harness blocks, and so must be called from outside.
+struct Runtime(tokio::runtime::Runtime);
+
+impl Runtime {
+    fn new() -> Self {
+        Self(tokio::runtime::Runtime::new().unwrap())
+    }
+
+    fn run<T>(&self, request: impl IntoFuture<Output = T>) -> T {
+        self.0.block_on(request.into_future())
+    }
+}
+
+#[test]
+fn any_bytes_go_through_every_kind_of_request() {
+    let (cluster, runtime) = (Cluster::of(3).start(), Runtime::new());
+    let (client, key, value) = (client(&cluster), b"a/../\xff?+ %", b"\0\xfe");
+    let outcome = runtime.run(async {
+        let mut watch = client.watch(&key[..6]).await?;
+        let index = client.put(key, value).ttl(Duration::from_secs(600)).if_absent().await?;
+        let item = client.get(key).await?.unwrap();
+        assert_eq!((&*item.key, &*item.value, item.index), (&key[..], &value[..], index));
+        assert!(item.ttl > Some(Duration::from_secs(500)));
+        assert_eq!(client.scan(&key[..6]).await?.items[0].value, item.value);
+        assert_eq!(watch.next().await?[0].value, Some(item.value));
+
+        assert_eq!(client.put(key, "").if_absent().await, Err(Error::ConditionFailed));
+        let refusal = client.incr(key, 1).await;
+        assert!(matches!(refusal, Err(Error::Rejected { code, .. }) if code == "not_an_integer"));
+        let txn = Txn::new().when(Condition::value(key, value)).then(Op::delete(key));
+        let outcome = client.txn(txn.then(Op::get(key)).then(Op::incr("n", -2))).await?;
+        assert_eq!(outcome.results, [OpResult::Delete, OpResult::Get(None), OpResult::Incr(-2)]);
+        assert_eq!(watch.next().await?[0].index, outcome.index);
+        client.get(key).await
+    });
+    assert_eq!(outcome, Ok(None));
+}
+
+#[test]
+fn it_writes_to_the_leader_reads_from_the_nearest_node_and_sees_its_own_writes() {
+    let (cluster, runtime) = (lazy_cluster(3), Runtime::new());
+    let (leader, followers) = cluster.settle();
+    let (near, far) = (followers[0], followers[1]);
+    let slow = |node| cluster.distant(node, Duration::from_millis(150)).to_string();
+    let client = Client::new([slow(far), slow(leader), near.address.to_string()]).unwrap();
+    for value in ["1", "2", "3"] {
+        runtime.run(client.put("key", value)).unwrap();
+        assert_eq!(runtime.run(client.get("key")).unwrap().unwrap().value, value);
+    }
+
+    // Only the near node can answer this, and only the leader can take the write.
+    [leader, far].iter().for_each(|node| node.pause());
+    let impatient = client.with_timeout(Duration::from_secs(2));
+    let read = runtime.run(impatient.get("key").consistency(Consistency::Eventual));
+    assert!(read.is_ok(), "{read:?}");
+    let Err(Error::OutcomeUnknown(cause)) = runtime.run(impatient.put("key", "4")) else {
+        panic!()
+    };
+    assert!(!cause.contains(&near.address.to_string()), "{cause}");
+}
+
+#[test]
+fn requests_and_watches_go_on_as_each_node_dies_in_turn() {
+    let (cluster, runtime) = (Cluster::of(3).start(), Runtime::new());
+    let client = client(&cluster);
+    let mut watch = runtime.run(client.watch("")).unwrap();
+    for (count, node) in (1..).zip(cluster.nodes()) {
+        node.kill();
+        // A write that set out on a connection to the dead node would be in doubt.
+        cluster.settle();
+        assert_eq!(runtime.run(client.get("none")), Ok(None));
+        let counter = runtime.run(client.incr("count", 1)).unwrap();
+        let events = runtime.run(watch.next()).unwrap();
+        assert_eq!((counter.value, counter.index), (count, events[0].index));
+        node.start();
+        cluster.settle();
+    }
+}
+
+#[test]
+fn a_write_in_doubt_is_not_sent_again_and_one_without_a_leader_is_not_done() {
+    let (cluster, runtime) =
+        (Cluster::of(3).flag("--request-timeout", "1s").start(), Runtime::new());
+    let (leader, followers) = cluster.settle();
+    let client = client_of(followers[0]).with_timeout(Duration::from_secs(3));
+    assert_eq!(runtime.run(client.get("count")), Ok(None));
+    cluster.cut(leader, followers[0]);
+    assert!(matches!(runtime.run(client.incr("count", 1)), Err(Error::OutcomeUnknown(_))));
+    wait_until("it has no leader", || followers[0].status().leader.is_none());
+    assert!(matches!(runtime.run(client.incr("count", 1)), Err(Error::NotDone(_))));
+    cluster.heal_all();
+    cluster.settle().0.get("count").assert_value("1");
+}
+
+#[test]
+fn a_lost_write_is_reported_to_the_next_read_and_to_the_next_sync() {
+    let (cluster, runtime) = (lazy_cluster(3), Runtime::new());
+    let (client, (leader, _)) = (client(&cluster), cluster.settle());
+    runtime.run(client.put("key", "kept").durability(Durability::Disk)).unwrap();
+    let lost = runtime.run(client.put("key", "unread")).unwrap();
+    leader.kill();
+    assert!(matches!(runtime.run(client.get("key")), Err(Error::Lost(_))));
+    assert_eq!(runtime.run(client.get("key")).unwrap().unwrap().value, "kept");
+    assert_eq!(runtime.run(client.write_state(lost, Duration::ZERO)), Ok(WriteState::Lost));
+
+    let later = runtime.run(client.put("key", "later")).unwrap();
+    assert!(matches!(runtime.run(client.sync()), Err(Error::Lost(_))));
+    assert_eq!(runtime.run(client.sync()), Ok(later));
+}
