@@ -11,6 +11,8 @@
 //!   that the median can have advanced since. One wrong clock can make that too little, and keys
 //!   late, but never too much.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::wall_clocks::Bounds;
@@ -18,6 +20,8 @@ use super::{Time, Timestamp};
 
 /// 500 parts per million, as in NTP.
 const SLEW_DIVISOR: u32 = 2000;
+/// A longer lag is no drift, but what a wrong clock left. Making it up would shorten every TTL.
+const MAX_CATCH_UP: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp {
@@ -78,7 +82,9 @@ impl ClusterClock {
         let elapsed = now.since(setting.at);
         let (allowed, time) = (elapsed / SLEW_DIVISOR, setting.time + elapsed);
         let (slowest, fastest) = (setting.time + (elapsed - allowed), time + allowed);
-        setting.time = time.max(median.earliest).min(median.latest).clamp(slowest, fastest);
+        let drifted = median.earliest.since(time) <= MAX_CATCH_UP;
+        let target = if drifted { time.max(median.earliest) } else { time };
+        setting.time = target.min(median.latest).clamp(slowest, fastest);
         setting.at = now;
     }
 

@@ -120,10 +120,10 @@ impl Tuning {
 }
 
 pub fn duration(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text) {
-        Ok(duration) if duration <= Duration::from_secs(24 * 60 * 60) => Ok(duration),
-        Ok(_) => Err("the limit is 24h".into()),
-        Err(_) => Err("a duration has a unit, as in 250ms or 30s".into()),
+    match crate::wire::parse_duration(text) {
+        Some(duration) if duration <= Duration::from_secs(24 * 60 * 60) => Ok(duration),
+        Some(_) => Err("the limit is 24h".into()),
+        None => Err("a duration has a unit, as in 250ms or 30s".into()),
     }
 }
 

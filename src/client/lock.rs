@@ -2,12 +2,32 @@
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep};
 
 use super::reads::copy;
 use super::{A_CENTURY, Bytes, Client, Condition, Error, Index, Op, OpResult, Txn};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const GLANCE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Unlike `Instant`, it runs while the machine is suspended, as the lock's time to live does.
+#[cfg(target_os = "linux")]
+fn uptime() -> Duration {
+    let reading = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+    Duration::new(reading.tv_sec as u64, reading.tv_nsec as u32)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn uptime() -> Duration {
+    static ORIGIN: std::sync::LazyLock<Instant> = std::sync::LazyLock::new(Instant::now);
+    ORIGIN.elapsed()
+}
+
+async fn sleep_until(deadline: Duration) {
+    while let Some(left) = deadline.checked_sub(uptime()) {
+        sleep(left.min(GLANCE_INTERVAL)).await;
+    }
+}
 
 /// A lock that is held. Dropping it leaves it to expire.
 #[derive(Debug)]
@@ -20,7 +40,7 @@ pub struct Lock {
     ttl: Duration,
     fencing_index: Index,
     /// When the last write that succeeded was *sent*, which is no later than its deadline was set.
-    renewed_at: Instant,
+    renewed_at: Duration,
 }
 
 enum Attempt {
@@ -59,7 +79,7 @@ impl Lock {
         let random = || std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0);
         let token = format!("pid {} {:016x}{:016x}", std::process::id(), random(), random());
         let (client, ttl) = (client.clone(), ttl.min(A_CENTURY));
-        Self { client, name, token, ttl, fencing_index: Index::ZERO, renewed_at: Instant::now() }
+        Self { client, name, token, ttl, fencing_index: Index::ZERO, renewed_at: uptime() }
     }
 
     /// Higher than that of every earlier holder. A holder can be paused past its lock's end, so pass
@@ -68,9 +88,10 @@ impl Lock {
         self.fencing_index
     }
 
-    /// Until then the lock does not expire, even if the cluster's clocks run a tenth faster.
+    /// Until then the lock does not expire, even if the cluster's clocks run a tenth faster. It is
+    /// now, if that time has passed.
     pub fn held_until(&self) -> std::time::Instant {
-        (self.renewed_at + self.ttl * 9 / 10).into_std()
+        std::time::Instant::now() + (self.renewed_at + self.ttl * 9 / 10).saturating_sub(uptime())
     }
 
     /// Renews the lock, and returns only when the work must stop: with [`Error::ConditionFailed`]
@@ -84,12 +105,15 @@ impl Lock {
             let mut failure = Error::NotDone("the lock was not renewed in time".into());
             let give_up_at = self.renewed_at + self.ttl * 7 / 10;
             loop {
-                match timeout_at(give_up_at, self.renew(&client)).await {
-                    Ok(Ok(())) => break,
-                    Ok(Err(Error::ConditionFailed)) => return Error::ConditionFailed,
-                    Ok(Err(error)) if Instant::now() + RETRY_PAUSE < give_up_at => failure = error,
-                    Ok(Err(error)) => return error,
-                    Err(_) => return failure,
+                let outcome = tokio::select! {
+                    biased;
+                    () = sleep_until(give_up_at) => return failure,
+                    outcome = self.renew(&client) => outcome,
+                };
+                match outcome {
+                    Ok(()) => break,
+                    Err(Error::ConditionFailed) => return Error::ConditionFailed,
+                    Err(error) => failure = error,
                 }
                 sleep(RETRY_PAUSE).await;
             }
@@ -111,7 +135,7 @@ impl Lock {
     }
 
     async fn renew(&mut self, client: &Client) -> Result<(), Error> {
-        let sent_at = Instant::now();
+        let sent_at = uptime();
         self.if_held(client, self.put()).await?;
         self.renewed_at = sent_at;
         Ok(())
@@ -121,13 +145,13 @@ impl Lock {
         let (client, deadline) = (self.client.clone(), Instant::now() + self.client.timeout);
         loop {
             let txn = Txn::new().when(Condition::absent(&self.name)).then(self.put());
-            self.renewed_at = Instant::now();
+            self.renewed_at = uptime();
             let outcome = match client.txn(txn.otherwise(Op::get(&self.name))).await {
                 Err(Error::OutcomeUnknown(_)) if Instant::now() < deadline => continue,
                 outcome => outcome?,
             };
             let (index, is_fresh) = match &outcome.results[..] {
-                [OpResult::Put] => (outcome.index, self.renewed_at.elapsed() < self.ttl / 5),
+                [OpResult::Put] => (outcome.index, uptime() < self.renewed_at + self.ttl / 5),
                 [OpResult::Get(Some(it))] if it.value == self.token => (it.index, false),
                 _ => return Ok(Attempt::HeldAt(outcome.index)),
             };

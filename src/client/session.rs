@@ -66,7 +66,10 @@ impl Client {
             target.choice("consistency", wire::CONSISTENCY, consistency).text("after", named);
         let to_leader = consistency == Some(Consistency::Linearizable);
         let outcome = read(Call { to_leader, ..Call::read(target) }).await;
-        if is_settled(&outcome) {
+        // An index that was never issued says nothing of the writes before it.
+        let unissued =
+            matches!(&outcome, Err(Error::Rejected { code, .. }) if code == "unknown_index");
+        if is_settled(&outcome) && (named == own || !unissued) {
             // Once it is durable, every monotonic read reflects it unasked.
             self.session.0.lock().unread.take_if(|&mut unread| Some(unread) == own);
         }

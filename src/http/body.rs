@@ -87,10 +87,14 @@ impl Budget {
         Ok((value.into_boxed_slice().into(), share))
     }
 
+    pub fn reserve(&self, length: usize) -> Result<Share, Problem> {
+        let mut share = Share::default();
+        self.cover(&mut share, length).map(|()| share)
+    }
+
     /// The value counts against the budget until the client has taken it.
     pub fn send(&self, value: Bytes) -> Result<Bytes, Problem> {
-        let mut share = Share::default();
-        self.cover(&mut share, value.len())?;
+        let share = self.reserve(value.len())?;
         Ok(match share.0 {
             Some(_) => Bytes::from_owner(Outgoing { value, _share: share }),
             None => value,

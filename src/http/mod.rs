@@ -2,6 +2,7 @@
 
 pub mod arguments;
 mod body;
+mod encoder;
 mod openapi;
 mod parameters;
 mod problem;
@@ -26,6 +27,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::arguments::{Arguments, check_headers_of_write};
 use self::body::Budget;
+use self::encoder::Encoder;
 use self::problem::Problem;
 use self::routes::Endpoint;
 use self::server::Activity;
@@ -38,8 +40,9 @@ struct Api {
     node: Arc<Node>,
     limits: Limits,
     budget: Budget,
-    /// Apart, so that stalled watchers cannot crowd out other requests.
-    watch_budget: Budget,
+    encoder: Encoder,
+    /// With a budget of its own, so that stalled watchers cannot crowd out other requests.
+    watch_encoder: Encoder,
     closing: CancellationToken,
 }
 
@@ -76,8 +79,13 @@ impl Api {
     }
 
     /// For a reply that holds values.
-    fn large_json(&self, reply: &impl Serialize) -> Result<Response, Problem> {
-        Ok(guarded("application/json", whole(self.budget.send(encode(reply))?)))
+    async fn large_json<T: Serialize>(
+        &self,
+        weight: usize,
+        reply: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<Response, Problem> {
+        let text = self.encoder.run(weight, || encode(&reply())).await?;
+        Ok(guarded("application/json", whole(text)))
     }
 }
 

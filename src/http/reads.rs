@@ -54,8 +54,12 @@ impl Api {
 
         let Answer { found: page, node, time } = self.node.read(scan).await?;
         let cursor = page.items.last().filter(|_| page.more).map(|(key, _)| cursor(key));
-        let items = page.items.iter().map(|(key, stored)| item(key, Some(stored), time)).collect();
-        let mut response = self.large_json(&wire::Page { items, index: page.index, cursor })?;
+        let weight = page.items.iter().map(|(key, stored)| weigh(key, Some(stored))).sum();
+        let reply = move || {
+            let items = page.items.iter().map(|(key, stored)| item(key, Some(stored), time));
+            wire::Page { items: items.collect(), index: page.index, cursor }
+        };
+        let mut response = self.large_json(weight, reply).await?;
         response.headers_mut().insert(RATCHET_NODE, node.into());
         Ok(response)
     }
@@ -67,6 +71,11 @@ impl Api {
         let state = self.node.write_state(index, wait.min(self.limits.stall_timeout / 2)).await?;
         Ok(json(&wire::Fate { state }))
     }
+}
+
+pub(super) fn weigh(key: &Key, stored: Option<&Stored>) -> usize {
+    const BOOKKEEPING_BYTES: usize = 128;
+    BOOKKEEPING_BYTES + key.as_bytes().len() + stored.map_or(0, |stored| stored.value.len())
 }
 
 pub(super) fn item(key: &Key, stored: Option<&Stored>, time: Timestamp) -> wire::Item {
@@ -114,5 +123,5 @@ fn limit(text: &str) -> Result<usize, String> {
 }
 
 fn wait(text: &str) -> Result<Duration, &'static str> {
-    humantime::parse_duration(text).or(Err("a duration has a unit, as in 250ms or 2s"))
+    wire::parse_duration(text).ok_or("a duration has a unit, as in 250ms or 2s")
 }

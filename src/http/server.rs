@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{Api, Budget, Problem};
+use super::{Api, Budget, Encoder, Problem};
 use crate::node::Node;
 
 /// Room for the longest key with every byte escaped, and the usual headers.
@@ -69,8 +69,16 @@ impl Activity {
 impl Server {
     pub fn start(listener: TcpListener, node: Arc<Node>, limits: Limits) -> Self {
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
-        let (budget, watch_budget) = (Budget::new(), Budget::new());
-        let api = Arc::new(Api { node, limits, budget, watch_budget, closing: closing.clone() });
+        let budget = Budget::new();
+        let [encoder, watch_encoder] = [budget.clone(), Budget::new()].map(Encoder::new);
+        let api = Arc::new(Api {
+            node,
+            limits,
+            budget,
+            encoder,
+            watch_encoder,
+            closing: closing.clone(),
+        });
         let accepting = accept(listener, api, tasks.clone());
         tasks.spawn(closing.clone().run_until_cancelled_owned(accepting));
         Self { closing, tasks }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use hyper::body::Incoming;
 
 use super::body::Limit;
-use super::reads::item;
+use super::reads::{item, weigh};
 use super::{Api, Arguments, Problem, Response};
 use crate::cad::{Action, Durability, Effect, Key, Test, Transaction};
 use crate::node::Answer;
@@ -33,16 +33,24 @@ impl Api {
         };
 
         let Answer { found: outcome, time, .. } = self.node.write(&transaction, durability).await?;
-        let steps = transaction.branch(outcome.succeeded).iter().zip(&outcome.effects);
-        let results = steps.map(|((key, _), effect)| match effect {
-            Effect::Put { .. } => OperationResult::Put,
-            Effect::Deleted => OperationResult::Delete,
-            Effect::Got(stored) => OperationResult::Get(item(key, stored.as_ref(), time)),
-            &Effect::Incremented { value, .. } => OperationResult::Incr { value },
-        });
-        let (succeeded, index, results) = (outcome.succeeded, outcome.index, results.collect());
         let only_read = outcome.effects.iter().all(|effect| matches!(effect, Effect::Got(_)));
-        match self.large_json(&wire::TxnReply { succeeded, index, results }) {
+        let keys = transaction.branch(outcome.succeeded).iter().map(|(key, _)| key.clone());
+        let steps: Vec<_> = keys.zip(outcome.effects).collect();
+        let weight = steps.iter().map(|step| match step {
+            (key, Effect::Got(stored)) => weigh(key, stored.as_ref()),
+            _ => 0,
+        });
+        let (weight, succeeded, index) = (weight.sum(), outcome.succeeded, outcome.index);
+        let reply = move || {
+            let results = steps.into_iter().map(|(key, effect)| match effect {
+                Effect::Put { .. } => OperationResult::Put,
+                Effect::Deleted => OperationResult::Delete,
+                Effect::Got(stored) => OperationResult::Get(item(&key, stored.as_ref(), time)),
+                Effect::Incremented { value, .. } => OperationResult::Incr { value },
+            });
+            wire::TxnReply { succeeded, index, results: results.collect() }
+        };
+        match self.large_json(weight, reply).await {
             // A 503 would say that nothing was done.
             Err(_) if !only_read => Err(Problem::OutcomeUnknown),
             outcome => outcome,

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::io::Write;
+use std::iter;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -14,10 +15,11 @@ use hyper::header::HeaderName;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
-use super::{Activity, Api, Arguments, Budget, Problem, Response, guarded, header};
-use crate::cad::{Index, Update};
-use crate::node::Watch;
+use super::{Activity, Api, Arguments, Encoder, Problem, Response, guarded, header};
+use crate::cad::{self, Index, Update};
+use crate::node::{Updates, Watch};
 use crate::wire;
 
 const RATCHET_INDEX: HeaderName = HeaderName::from_static("ratchet-index");
@@ -56,7 +58,7 @@ impl Api {
         let stream = Stream {
             pieces,
             activity: activity.clone(),
-            budget: self.watch_budget.clone(),
+            encoder: self.watch_encoder.clone(),
             quiet: HEARTBEAT_INTERVAL.min(self.limits.stall_timeout / 2),
         };
         tokio::spawn(self.closing.clone().run_until_cancelled_owned(stream.run(watch)));
@@ -67,52 +69,88 @@ impl Api {
 struct Stream {
     pieces: mpsc::Sender<Bytes>,
     activity: Arc<Activity>,
-    budget: Budget,
+    encoder: Encoder,
     quiet: Duration,
 }
 
 impl Stream {
     /// Whenever the stream ends, the watcher can resume from the last id that it has.
     async fn run(self, mut watch: Watch) -> Option<()> {
-        let mut updates = Vec::new();
+        let mut texts = vec![heartbeat(watch.index())];
         loop {
-            let mut text = self.budget.send(encode(updates, watch.index())).ok()?;
-            while !text.is_empty() {
-                let piece = text.split_to(text.len().min(PIECE_BYTES));
-                let Ok(sent) = timeout(STALL_LIMIT, self.pieces.send(piece)).await else {
-                    self.activity.hang_up();
-                    return None;
-                };
-                sent.ok()?;
-                self.activity.note();
+            for (text, _shared) in texts {
+                self.send(text).await?;
             }
-            updates = tokio::select! {
+            let updates = tokio::select! {
                 updates = watch.next(self.quiet) => updates?,
                 () = self.pieces.closed() => return None,
             };
+            texts = match updates.list.is_empty() {
+                true => vec![heartbeat(watch.index())],
+                false => self.encode(updates, watch.prefix()).await?,
+            };
         }
+    }
+
+    async fn encode(&self, mut updates: Updates, prefix: &Bytes) -> Option<Vec<Text>> {
+        let weigh =
+            |(_, update): &(Index, Update)| update.iter().map(cad::Write::weight).sum::<usize>();
+        let (mut texts, mut list) =
+            (Vec::new(), std::mem::take(&mut updates.list).into_iter().peekable());
+        while let Some(first) = list.next() {
+            let (index, weight) = (first.0, weigh(&first));
+            if weight > QUICK_WEIGHT {
+                let shared = self.encoder.shared(index, prefix.clone());
+                let make = async || self.encoder.run(weight, || encode(vec![first])).await.ok();
+                let text = shared.get_or_init(make).await.clone()?;
+                texts.push((text, Some(shared)));
+            } else {
+                let mut small = vec![first];
+                small.extend(iter::from_fn(|| list.next_if(|it| weigh(it) <= QUICK_WEIGHT)));
+                let weight = small.iter().map(weigh).sum();
+                texts.push((self.encoder.run(weight, || encode(small)).await.ok()?, None));
+            }
+        }
+        Some(texts)
+    }
+
+    async fn send(&self, mut text: Bytes) -> Option<()> {
+        while !text.is_empty() {
+            let piece = text.split_to(text.len().min(PIECE_BYTES));
+            let Ok(sent) = timeout(STALL_LIMIT, self.pieces.send(piece)).await else {
+                self.activity.hang_up();
+                return None;
+            };
+            sent.ok()?;
+            self.activity.note();
+        }
+        Some(())
     }
 }
 
-/// With no updates, an id alone. It is no event, and keeps a quiet watcher's place from growing old.
-fn encode(updates: Vec<(Index, Update)>, reached: Index) -> Bytes {
+/// While it is held, other watchers can use a text that is shared.
+type Text = (Bytes, Option<SharedText>);
+
+/// An id alone is no event, and keeps a quiet watcher's place from growing old.
+fn heartbeat(reached: Index) -> Text {
+    (format!("id: {reached}\n\n").into(), None)
+}
+
+fn encode(updates: Vec<(Index, Update)>) -> Bytes {
     let mut text = Vec::new();
-    for (index, update) in &updates {
-        for (count, write) in (1..).zip(update) {
+    for (index, update) in updates {
+        for (count, write) in (1..).zip(&update) {
             let kind = if write.value.is_some() { "put" } else { "delete" };
             let _ = writeln!(text, "event: {kind}");
             if count == update.len() {
                 let _ = writeln!(text, "id: {index}");
             }
             let item =
-                wire::Item::new(write.key.as_bytes(), write.value.as_deref(), Some(*index), None);
+                wire::Item::new(write.key.as_bytes(), write.value.as_deref(), Some(index), None);
             text.extend(b"data: ");
             serde_json::to_writer(&mut text, &item).expect("an item is plain data");
             text.extend(b"\n\n");
         }
-    }
-    if updates.is_empty() {
-        let _ = write!(text, "id: {reached}\n\n");
     }
     text.into()
 }

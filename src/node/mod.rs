@@ -20,7 +20,7 @@ use std::time::Duration;
 pub use reads::Answer;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
-pub use watch::Watch;
+pub use watch::{Updates, Watch};
 
 use self::shared::SharedReplica;
 use crate::cad::{Abort, Config, NodeId, Refusal, Replica, Status, StopStep};
@@ -66,7 +66,7 @@ pub struct Node {
     consensus: Arc<Consensus>,
     log: Log,
     state: Arc<State>,
-    bells: watch::Bells,
+    watches: watch::Watches,
     forwarding: BTreeMap<NodeId, Link<forward::Request, forward::Reply>>,
     stopping: AtomicBool,
     /// Set once the node has left the cluster, after which waiting is pointless.
@@ -104,7 +104,7 @@ impl Node {
             consensus,
             log,
             state,
-            bells: watch::Bells::default(),
+            watches: watch::Watches::default(),
             forwarding: peers.links(Lane::Forward),
             stopping: AtomicBool::new(false),
             drained: AtomicBool::new(false),

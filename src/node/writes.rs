@@ -26,7 +26,10 @@ impl Node {
     ) -> Result<Answer<Outcome>, Failure> {
         let mut patience = Patience::new(self, origin);
         loop {
-            let leader = match self.decide(transaction, durability, &mut patience).await? {
+            let leader = match self
+                .decide(transaction, durability, &mut Fetched::default(), &mut patience)
+                .await?
+            {
                 Verdict::Decided(answer) => return self.acknowledge(answer, patience).await,
                 Verdict::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),
                 Verdict::Forward(leader) => leader,
@@ -48,12 +51,12 @@ impl Node {
         &self,
         transaction: &Transaction,
         durability: Durability,
+        fetched: &mut Fetched,
         patience: &mut Patience<'_>,
     ) -> Result<Verdict, Failure> {
-        let mut fetched = Fetched::default();
         loop {
             let (step, waking, time) = self.replica.update(|replica, now| {
-                let lookup = |key: &_| self.state.lookup(key, &fetched);
+                let lookup = |key: &_| self.state.lookup(key, fetched);
                 let step = replica.write(now, transaction, durability, lookup);
                 let waking = match step {
                     WriteStep::Wait(wait) => patience.wait(replica, now, wait),
@@ -68,7 +71,10 @@ impl Node {
                 WriteStep::Forward(leader) => return Ok(Verdict::Forward(leader)),
                 WriteStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
                 WriteStep::Fetch(keys) => {
-                    fetched = self.state.fetch(keys, fetched, MAX_TRANSACTION_BYTES).await;
+                    *fetched = self
+                        .state
+                        .fetch(keys, std::mem::take(fetched), MAX_TRANSACTION_BYTES)
+                        .await;
                 }
             }
             patience.check(clock::now())?;

@@ -61,6 +61,18 @@ impl JsonSchema for IndexText {
     }
 }
 
+/// humantime 2.4 panics on a sum that just overflows, so it gets no text that could reach one.
+pub fn parse_duration(text: &str) -> Option<Duration> {
+    if let Some(millis) = text.strip_suffix("ms").and_then(|digits| digits.parse().ok()) {
+        return Some(Duration::from_millis(millis));
+    }
+    let short = text.len() <= 64
+        && text
+            .split(|it: char| !it.is_ascii_digit() && !it.is_whitespace())
+            .all(|it| it.trim().len() <= 10);
+    short.then(|| humantime::parse_duration(text).ok())?
+}
+
 /// A time to live.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -79,7 +91,7 @@ impl FromStr for Ttl {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let ttl = humantime::parse_duration(text).ok().filter(|&ttl| ttl >= Self::LEAST);
+        let ttl = parse_duration(text).filter(|&ttl| ttl >= Self::LEAST);
         ttl.map(Self).ok_or("a time to live is at least 1ms, and has a unit, as in 30s or 12h")
     }
 }
@@ -113,7 +125,7 @@ impl JsonSchema for Ttl {
         json_schema!({
             "description": "A time to live.",
             "type": "string",
-            "pattern": "^([1-9][0-9]{0,18}ms|[1-9][0-9]{0,11}[smhd])$",
+            "pattern": "^([1-9][0-9]{0,18}ms|[1-9][0-9]{0,9}[smhd])$",
             "examples": ["30s"],
         })
     }

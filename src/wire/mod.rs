@@ -8,7 +8,7 @@ mod transaction;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::fields::{IndexText, Ttl, join, split};
+pub use self::fields::{IndexText, Ttl, join, parse_duration, split};
 pub use self::status::{Member, Role, Status};
 pub use self::transaction::{Condition, Op, Operation, OperationResult, Txn, TxnReply};
 use crate::cad::{Consistency, Durability, Index, WriteState};

@@ -34,7 +34,9 @@ fn expiry_is_a_delete_that_a_later_put_calls_off() {
     assert!(start.elapsed() > Duration::from_millis(1995));
     assert_eq!(events, [json!({ "key": "brief", "value": null, "index": index.to_string() })]);
     assert_eq!(["kept", "renewed", "brief"].map(|key| node.get(key).status), [200, 200, 404]);
-    for ttl in ["0s", "30", "-1s", ""] {
+    for ttl in
+        ["0s", "30", "-1s", "", "18446744073709551615s1000ms", "18446744073+709551615s1000ms"]
+    {
         node.put(&format!("kept?ttl={ttl}"), "").assert_problem(400, "invalid_parameter");
     }
 }

@@ -30,7 +30,7 @@ fn assert_stopped(cluster: &Cluster, mut script: Script) {
 fn holders_take_turns_with_rising_fencing_indexes() {
     let cluster = Cluster::of(3).start();
     let shell = Shell::new(&cluster);
-    let turn = "ratchet lock name -- sh -ec 'mkdir held; echo $RATCHET_FENCING_INDEX >> fences; sleep 0.1; rmdir held'";
+    let turn = "ratchet lock name -- sh -ec 'mkdir held; echo $RATCHET_FENCING_INDEX >> fences; (sleep 0.1; rmdir held) &'";
     for mut script in [(); 5].map(|()| shell.spawn(turn)) {
         script.exits_with(0);
     }

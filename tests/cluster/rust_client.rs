@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ratchet_harness::{Cluster, Node, wait_until};
 use ratchetdb::client::{
-    Client, Condition, Consistency, Durability, Error, Op, OpResult, Txn, WriteState,
+    Client, Condition, Consistency, Durability, Error, Index, Op, OpResult, Txn, WriteState,
 };
 
 use crate::lazy_cluster;
@@ -64,7 +64,8 @@ fn it_writes_to_the_leader_reads_from_the_nearest_node_and_sees_its_own_writes()
     let slow = |node| cluster.distant(node, Duration::from_millis(150)).to_string();
     let client = Client::new([slow(far), slow(leader), near.address.to_string()]).unwrap();
     for value in ["1", "2", "3"] {
-        runtime.run(client.put("key", value)).unwrap();
+        let index = runtime.run(client.put("key", value)).unwrap();
+        assert!(runtime.run(client.get("key").after(Index::new(index.epoch, 999))).is_err());
         assert_eq!(runtime.run(client.get("key")).unwrap().unwrap().value, value);
     }
 

@@ -133,3 +133,17 @@ fn a_watcher_that_stops_reading_is_dropped_and_holds_up_nobody() {
     let next = indexes.iter().find(|&&index| index > last);
     assert_eq!(Some(&Watcher::open(node.address, &format!("after={last}")).events().0), next);
 }
+
+#[test]
+fn a_large_value_reaches_more_watchers_than_there_is_memory_for_copies() {
+    let cluster = Cluster::of(3).start();
+    let (leader, _) = cluster.settle();
+    let watchers = [(); 100].map(|()| Watcher::open(leader.address, ""));
+    let index = leader.put("key", vec![b'x'; 4 << 20]).acknowledged();
+    std::thread::scope(|scope| {
+        for mut watcher in watchers {
+            scope.spawn(move || watcher.skim_to(index));
+        }
+    });
+    assert_eq!(leader.status().epoch, index.epoch);
+}

@@ -114,12 +114,17 @@ impl Replica {
         let last = page.items.last().filter(|_| page.more).map(|(key, _)| key.clone());
         let mut items: BTreeMap<_, _> = page.items.iter().cloned().collect();
         let pending = self.common.pending.within(&scan.range);
-        for (key, version) in pending.take_while(|it| last.as_ref().is_none_or(|end| it.0 <= end)) {
+        let pending = pending.take_while(|it| last.as_ref().is_none_or(|end| it.0 <= end));
+        let mut puts = 0;
+        for (key, version) in pending.filter(|(_, version)| version.index > page.index) {
             match version.stored.clone() {
-                _ if version.index <= page.index => None,
                 Some(stored) => items.insert(key.clone(), stored),
                 None => items.remove(key),
             };
+            puts += usize::from(version.stored.is_some());
+            if puts > scan.limit {
+                break;
+            }
         }
         let merged = Page::fill(page.index, scan.limit, items.into_iter());
         match merged.items.is_empty() && page.more {

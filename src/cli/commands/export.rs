@@ -10,6 +10,7 @@ use indicatif::ProgressDrawTarget;
 use super::list::each_page;
 use super::output::{count_of_keys, json_lines, note, progress, to_wire};
 use super::{Context, Failure, Outcome, Raw, ReadOptions, is_dash};
+use crate::client::Page;
 
 #[derive(Args)]
 pub struct Export {
@@ -60,12 +61,22 @@ impl Export {
             bar.set_draw_target(ProgressDrawTarget::hidden());
         }
         let scan = context.client.scan(self.prefix.clone().unwrap_or_default());
-        each_page(scan.consistency(self.read.consistency), usize::MAX, |items| {
-            bar.inc(items.len() as u64);
-            let lines = json_lines(items.iter().map(to_wire));
-            output.write_all(&lines).and_then(|()| output.flush()).map_err(Failure::output)
-        })
+        let (mut first_index, mut mixed) = (None, false);
+        each_page(
+            scan.consistency(self.read.consistency),
+            usize::MAX,
+            |Page { items, index, .. }| {
+                mixed |= *first_index.get_or_insert(*index) != *index;
+                bar.inc(items.len() as u64);
+                let lines = json_lines(items.iter().map(to_wire));
+                output.write_all(&lines).and_then(|()| output.flush()).map_err(Failure::output)
+            },
+        )
         .await?;
+        bar.finish_and_clear();
+        if mixed {
+            note("warning: the cluster took writes meanwhile, so the export is not of one instant");
+        }
         Ok(bar.position())
     }
 }

@@ -4,7 +4,7 @@ use clap::Args;
 
 use super::output::{json_lines, preview, print, table, text, to_wire, whole_seconds};
 use super::{Context, Outcome, Raw, ReadOptions};
-use crate::client::{Item, Scan};
+use crate::client::{Item, Page, Scan};
 use crate::wire;
 
 const PAGE_ITEMS: usize = 5000;
@@ -41,8 +41,8 @@ impl List {
         scan = self.end.into_iter().fold(scan, Scan::end).consistency(self.read.consistency);
 
         let mut heading = Some(["KEY", "VALUE", "INDEX", "TTL"].map(String::from).into());
-        each_page(scan, self.limit.unwrap_or(usize::MAX), |items| {
-            let items = items.iter();
+        each_page(scan, self.limit.unwrap_or(usize::MAX), |page| {
+            let items = page.items.iter();
             match (context.json, self.keys) {
                 (true, true) => print(json_lines(items.map(key_alone))),
                 (true, false) => print(json_lines(items.map(to_wire))),
@@ -58,11 +58,11 @@ impl List {
 pub async fn each_page(
     mut scan: Scan,
     mut limit: usize,
-    mut take: impl FnMut(&[Item]) -> Outcome,
+    mut take: impl FnMut(&Page) -> Outcome,
 ) -> Outcome {
     while limit > 0 {
         let page = scan.clone().limit(limit.min(PAGE_ITEMS)).await?;
-        take(&page.items)?;
+        take(&page)?;
         let Some(cursor) = page.cursor else { break };
         (scan, limit) = (scan.cursor(cursor), limit.saturating_sub(page.items.len()));
     }

@@ -6,15 +6,39 @@ mod bells;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use bells::Bells;
 use bytes::Bytes;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
+use self::bells::Bells;
 use super::{Failure, Node};
 use crate::cad::{Consistency, Index, KeyRange, Refusal, Scan, Update, Wait, WriteState};
 use crate::store::Entry;
 
 const READ_WEIGHT: usize = 64 << 10;
+
+/// Only so many watches hold entries at once. That bounds their memory, and how many can stand
+/// between the driver and its turn when one write wakes them all.
+const READERS: usize = 16;
+
+/// What a node's watches share.
+pub struct Watches {
+    bells: Bells,
+    readers: Arc<Semaphore>,
+}
+
+impl Default for Watches {
+    fn default() -> Self {
+        Self { bells: Bells::default(), readers: Arc::new(Semaphore::new(READERS)) }
+    }
+}
+
+/// Other watches wait for this to be dropped, so drop it before waiting for a client.
+#[derive(Default)]
+pub struct Updates {
+    pub list: Vec<(Index, Update)>,
+    _turn: Option<OwnedSemaphorePermit>,
+}
 
 /// The log no longer has the entry.
 struct Gone;
@@ -53,6 +77,7 @@ impl Node {
             None => Scan::barrier(range, None),
         };
         let index = after.unwrap_or(self.read(check).await?.found.index);
+        let _turn = self.watches.readers.acquire().await;
         let slot = self.slot_after(index).await;
         let slot = slot.map_err(|Gone| Failure::Refused(Refusal::Forgotten(index)))?;
         Ok(Watch { node: self.clone(), prefix, place: Place { slot, index }, leaderless: false })
@@ -107,20 +132,26 @@ impl Watch {
         self.place.index
     }
 
+    pub fn prefix(&self) -> &Bytes {
+        &self.prefix
+    }
+
     /// The next updates, cut down to the prefix, or none once `quiet` has passed. `None` if this
     /// node cannot go on, because the history is gone or it has lost touch with the leader.
-    pub async fn next(&mut self, quiet: Duration) -> Option<Vec<(Index, Update)>> {
+    pub async fn next(&mut self, quiet: Duration) -> Option<Updates> {
         let (node, deadline) = (self.node.clone(), Instant::now() + quiet);
         while Instant::now() < deadline {
+            let turn = node.watches.readers.clone().acquire_owned().await.ok();
             let settling = node.replica.progress(Wait::Settled);
             let entries = node.durable_entries(self.place.slot).await.ok()?;
-            let updates = self.select(&entries);
-            entries.iter().for_each(|entry| self.place.pass(entry));
-            if !updates.is_empty() {
+            let (list, idle) = (self.select(&entries), entries.is_empty());
+            entries.into_iter().for_each(|entry| self.place.pass(&entry));
+            if !list.is_empty() {
                 self.leaderless = false;
-                return Some(updates);
+                return Some(Updates { list, _turn: turn });
             }
-            if entries.is_empty() && !self.wait_for_bell(deadline).await {
+            drop(turn);
+            if idle && !self.wait_for_bell(deadline).await {
                 settling.await;
             }
             tokio::task::consume_budget().await;
@@ -128,12 +159,12 @@ impl Watch {
         // Twice in a row, so that an election does not end every watch.
         let leaderless = node.replica.update(|replica, now| replica.leader(now)).is_none();
         let cut_off = std::mem::replace(&mut self.leaderless, leaderless) && leaderless;
-        (!cut_off).then(Vec::new)
+        (!cut_off).then(Updates::default)
     }
 
     /// Returns at once, with false, if the bells are already further on than this watch.
     async fn wait_for_bell(&mut self, deadline: Instant) -> bool {
-        let Some(listener) = self.node.bells.listen(&self.prefix, self.place.slot) else {
+        let Some(listener) = self.node.watches.bells.listen(&self.prefix, self.place.slot) else {
             return false;
         };
         let _ = timeout_at(deadline, listener.rung()).await;
@@ -158,12 +189,12 @@ impl Watch {
 /// Reads the log once on behalf of all the watches that are waiting.
 pub async fn ring_bells(node: Arc<Node>) {
     loop {
-        let slot = node.bells.next_slot().await;
+        let slot = node.watches.bells.next_slot().await;
         let settling = node.replica.progress(Wait::Settled);
         match node.durable_entries(slot).await {
             Ok(entries) if entries.is_empty() => settling.await,
-            Ok(entries) => node.bells.ring_for(slot, &entries),
-            Err(Gone) => node.bells.ring_all(),
+            Ok(entries) => node.watches.bells.ring_for(slot, &entries),
+            Err(Gone) => node.watches.bells.ring_all(),
         }
         tokio::task::consume_budget().await;
     }

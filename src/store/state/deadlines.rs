@@ -16,8 +16,8 @@ impl Delta {
 }
 
 impl State {
-    /// Up to `limit` keys that were due at some instant during the call. A key that is due
-    /// and gets left out comes up in a later call.
+    /// Keys that were due at some instant during the call: up to `limit` from memory and as many
+    /// from the disk, so that neither starves the other. The rest come up in a later call.
     pub async fn due(self: &Arc<Self>, time: Timestamp, limit: usize) -> Vec<Key> {
         let (mut keys, on_disk_too) = {
             let Layers { fresh, leaving, first_deadline, .. } = &*self.layers.lock();
@@ -25,9 +25,9 @@ impl State {
             let keys: Vec<_> = fresh.due(time).chain(leaving).take(limit).cloned().collect();
             (keys, first_deadline.is_some_and(|first| first <= time))
         };
-        let (state, room) = (self.clone(), limit - keys.len());
-        if on_disk_too && room > 0 {
-            keys.extend(on_disk(move || state.due_on_disk(time, room)).await);
+        if on_disk_too {
+            let state = self.clone();
+            keys.extend(on_disk(move || state.due_on_disk(time, limit)).await);
         }
         keys
     }
@@ -66,4 +66,21 @@ pub(super) fn first_deadline(database: &Database) -> Result<Option<Timestamp>, E
         Ok(ControlFlow::Break(()))
     })?;
     Ok(first)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::records::tests::{key, timed_entry};
+    use crate::store::state::tests::open;
+
+    #[tokio::test]
+    async fn a_backlog_in_memory_does_not_hide_what_is_due_on_disk() {
+        let root = tempfile::TempDir::new().unwrap();
+        let (state, time) = (open(&root, 0), Timestamp(1));
+        state.apply(&timed_entry(1, 1, "old", Some(b""), Some(time))).await;
+        state.checkpoint().await;
+        state.apply(&timed_entry(1, 2, "new", Some(b""), Some(time))).await;
+        assert_eq!(state.due(time, 1).await, [key("new"), key("old")]);
+    }
 }

@@ -59,7 +59,15 @@ impl Watcher {
         }
     }
 
-    /// The same, past any heartbeats.
+    /// Reads up to the end of the event with this id, without parsing any.
+    #[track_caller]
+    pub fn skim_to(&mut self, index: Index) {
+        let id = format!("id: {index}");
+        super::wait_until(&id, || self.line().unwrap() == id);
+        assert!(self.line().unwrap().starts_with("data: "));
+    }
+
+    /// The same as [`Self::piece`], past any heartbeats.
     #[track_caller]
     pub fn events(&mut self) -> (Index, Vec<Value>) {
         super::wait_for("an event", || Some(self.piece().unwrap()).filter(|it| !it.1.is_empty()))

@@ -21,8 +21,6 @@ const KILL_ROUNDS: usize = 100;
 pub struct Family {
     head: Pid,
     code: Option<i32>,
-    /// Then all must end, not only the head.
-    signalled: bool,
     exits: unix::Signal,
     orders: Vec<unix::Signal>,
 }
@@ -35,14 +33,14 @@ impl Family {
         let mut command = Command::new(&words[0]);
         tie(command.args(&words[1..]).env(name, value))?;
         let head = Pid::from_child(&command.spawn()?);
-        Ok(Self { head, code: None, signalled: false, exits, orders })
+        Ok(Self { head, code: None, exits, orders })
     }
 
-    /// Passes signals on until the command has ended, and returns its exit code.
+    /// Passes signals on until all have ended, and returns the command's exit code.
     pub async fn run(&mut self) -> i32 {
         loop {
             let all_gone = self.reap();
-            if let Some(code) = self.code.filter(|_| all_gone || !self.signalled) {
+            if let Some(code) = self.code.filter(|_| all_gone) {
                 return code;
             }
             let orders = select_all(self.orders.iter_mut().map(|it| Box::pin(it.recv())));
@@ -69,8 +67,7 @@ impl Family {
         }
     }
 
-    pub fn signal(&mut self, signal: Signal) {
-        self.signalled = true;
+    pub fn signal(&self, signal: Signal) {
         let head = self.code.is_none().then_some(self.head);
         let rest = descendants().into_iter().filter(|&pid| Some(pid) != head);
         for pid in head.into_iter().chain(rest) {

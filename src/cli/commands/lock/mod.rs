@@ -19,8 +19,8 @@ use crate::client::{self, Error};
 
 const DETAILS: &str = "\
 The command gets RATCHET_FENCING_INDEX, which is higher than that of every earlier holder, and its
-exit code is passed on. If the lock is lost, the command and all that it started get SIGTERM, and
-SIGKILL a fifth of --ttl later; the exit code is then 8.";
+exit code is passed on. The lock is held until the command and all that it started have ended. If the
+lock is lost, they get SIGTERM, and SIGKILL a fifth of --ttl later; the exit code is then 8.";
 
 #[derive(Args)]
 #[command(after_help = DETAILS)]

@@ -38,10 +38,12 @@ fn a_jump_of_the_leaders_clock_expires_nothing_early() {
 }
 
 #[test]
-fn a_jump_of_every_clock_expires_nothing_early() {
-    let mut stage = stage();
-    stage.walls.extend([1, 2, 3].map(|id| (id, NOON + A_DAY)));
-    assert_expires_in(&mut stage, 10_000, ALL);
+fn a_jump_of_every_clock_changes_no_deadline() {
+    for wall in [NOON + A_DAY, NOON + Duration::from_millis(900), Timestamp(0)] {
+        let mut stage = stage();
+        stage.walls.extend([1, 2, 3].map(|id| (id, wall)));
+        assert_expires_in(&mut stage, 10_000, ALL);
+    }
 }
 
 #[test]
