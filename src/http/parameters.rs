@@ -68,7 +68,11 @@ pub static IF_MATCH: Parameter = Parameter {
     name: "If-Match",
     place: Place::Header,
     description: "Write only if the key has this ETag, or with `*` if it exists.",
-    schema: |_| json!({ "type": "string", "pattern": r#"^(\*|"[0-9]{1,19}-[0-9]{1,19}"|[0-9]{1,19}-[0-9]{1,19})$"# }),
+    schema: |_| {
+        let index = "[0-9]{1,19}-[0-9]{1,19}";
+        let pattern = format!(r#"^(\*|"{index}"|{index})$"#);
+        json!({ "type": "string", "pattern": pattern, "examples": ["*", "\"1-1\""] })
+    },
 };
 
 pub static IF_NONE_MATCH: Parameter = Parameter {
@@ -155,5 +159,5 @@ pub static WAIT: Parameter = Parameter {
     name: "wait",
     place: Place::Query,
     description: "Hurries a pending write, and waits this long for it to be durable or lost.",
-    schema: |_| json!({ "type": "string", "pattern": "^[0-9]{1,9}(ms|s|m)$", "examples": ["2s"] }),
+    schema: |_| json!({ "type": "string", "pattern": "^(0|[0-9]{1,9}(ms|s|m))$", "examples": ["2s"] }),
 };

@@ -17,7 +17,7 @@ fn one_branch_runs_at_one_index_and_each_operation_sees_those_before_it() {
             { "op": "delete", "key": "a" },
             { "op": "get", "key": "a" },
             { "op": "put", "key_base64": "Yg==", "value_base64": "NDA=" },
-            { "op": "incr", "key": "b", "by": 2 },
+            { "op": "incr", "key": "b", "by": 2.0 },
         ],
         "else": [{ "op": "get", "key": "b" }],
     });
