@@ -48,3 +48,7 @@ mod text;
 // The client alone leaves the server's half unused.
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod wire;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/client.md")]
+struct ClientPage;

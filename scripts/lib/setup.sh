@@ -150,3 +150,18 @@ run_on_release_build() {
     rm -rf --one-file-system "$scratch"
     return "$status"
 }
+
+# start_lone_node BINARY: sets node_url, and scratch to a new directory that has the node's log. Both go
+# when the script ends.
+start_lone_node() {
+    scratch=$(mktemp -d)
+    touch "$scratch/log"
+    "$1" serve --data-dir "$scratch/data" --listen 127.0.0.1:0 2>"$scratch/log" &
+    node_pid=$!
+    trap 'kill "$node_pid" || true; wait; rm -rf "$scratch"' EXIT
+    until node_url=$(grep -Eo 'http://[0-9.:]+' "$scratch/log"); do
+        kill -0 "$node_pid" || die "$(<"$scratch/log")"
+        sleep 0.1
+    done
+    export node_url
+}

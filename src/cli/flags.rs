@@ -62,7 +62,7 @@ pub struct Tuning {
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     pub max_connections: u32,
 
-    /// How much of the log is kept for nodes that fall behind; past it they need a snapshot
+    /// How much of the log is kept for nodes and watches that fall behind
     #[arg(long, env = "RATCHET_LOG_RETENTION", default_value = "64MiB")]
     #[arg(value_name = "SIZE", value_parser = size)]
     pub log_retention: u64,
