@@ -1,8 +1,8 @@
 //! The durability check for a range of keys.
 //!
-//! A page comes from the stored state alone. So a scan first waits until the state has every write
-//! that it must reflect, and afterwards until every write that the page reflects is durable. Each
-//! wait is for an index that is fixed when it begins, so a busy range starves nobody.
+//! A page comes from the stored state alone. So a scan first waits until the state has the range's
+//! pending writes, and afterwards until every write that the page reflects is durable. Each wait is
+//! for an index that is fixed when it begins, so a busy range starves nobody.
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -28,10 +28,17 @@ pub struct Scan {
 enum Stage {
     #[default]
     New,
-    /// The state must reach this index.
-    Behind(Index),
+    Behind(Target),
     /// The page must become durable.
     Ahead(Page),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+struct Target {
+    /// Must be durable. A page shows its index, so that must not go backward either.
+    index: Index,
+    /// The range's last write up to there, which must be applied. The rest need not be.
+    last_write: Index,
 }
 
 impl Scan {
@@ -69,32 +76,31 @@ impl Replica {
         }
         let target = match stage {
             _ if scan.is_unchecked() => return ReadStep::Fetch,
-            Stage::New => self.least_state_for(&scan.range),
-            Stage::Behind(target) => target,
+            Stage::Behind(target) if target.index.epoch == self.common.epoch => target,
+            Stage::New | Stage::Behind(_) => self.target(&scan.range),
             Stage::Ahead(_) => {
                 scan.stage = stage;
                 return ReadStep::Wait(Wait::Durable);
             }
         };
-        if target <= self.settled_index() {
-            return ReadStep::Fetch;
-        }
-        let step = self.await_durable(now, target);
-        if step != ReadStep::Wait(Wait::Durable) {
-            return step;
-        }
         scan.stage = Stage::Behind(target);
-        ReadStep::Wait(Wait::Settled)
+        if target.index > self.common.durable_index {
+            return self.await_durable(now, target.index);
+        }
+        match target.last_write <= self.settled_index() {
+            true => ReadStep::Fetch,
+            false => ReadStep::Wait(Wait::Settled),
+        }
     }
 
-    /// A page shows its index, so that must not go backward either, even if the range is quiet.
-    fn least_state_for(&self, range: &KeyRange) -> Index {
+    fn target(&self, range: &KeyRange) -> Target {
         let common = &self.common;
         let revealed_at_most = match self.state {
             State::Leading(_) => common.durable_index,
             _ => common.persisted_index,
         };
-        revealed_at_most.max(common.pending.highest_in(range).unwrap_or_default())
+        let last_write = common.pending.highest_in(range).unwrap_or_default();
+        Target { index: revealed_at_most.max(last_write), last_write }
     }
 
     pub fn scanned(&mut self, now: Time, scan: &mut Scan, mut page: Page) -> ReadStep<Page> {
@@ -105,6 +111,9 @@ impl Replica {
         let quiet = common.pending.highest_in(&scan.range) <= Some(common.durable_index);
         if scan.limit == 0 || quiet && common.pending.is_complete() {
             page.index = page.index.min(common.durable_index);
+        }
+        if let Stage::Behind(target) = scan.stage {
+            page.index = page.index.max(target.index);
         }
         scan.stage = Stage::Ahead(page);
         self.scan(now, scan)

@@ -98,3 +98,16 @@ fn a_watch_sees_a_write_only_once_it_is_durable() {
     stage.round(ALL);
     assert_eq!(stage.machine(2).durable_updates().count(), before + 1);
 }
+
+#[test]
+fn a_scan_does_not_wait_for_writes_outside_its_range_to_be_applied() {
+    let mut stage = Stage::new(3);
+    let index = stage.write(1, &write("b", None), Durability::Disk);
+    stage.cut(1);
+    stage.replicate(1, 2);
+    stage.replicate(1, 3);
+    stage.deliver(1, 2);
+    assert!(stage.machine(2).durable_updates().all(|(applied, _)| applied < index));
+    assert_eq!(stage.page(2, &mut scan("a")), Ok((index, "a=old".into())));
+    assert_eq!(stage.page(2, &mut scan("b")), Err("waits"));
+}
