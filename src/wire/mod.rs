@@ -40,6 +40,7 @@ pub fn choose<T: Copy>(choices: &[(&str, T)], text: &str) -> Result<T, String> {
 pub fn explain(error: &serde_json::Error) -> (String, (usize, usize)) {
     let (text, line, column) = (error.to_string(), error.line(), error.column());
     let cause = text.strip_suffix(&format!(" at line {line} column {column}")).unwrap_or(&text);
+    let cause = cause.replace("invalid unicode code point", "this is not UTF-8; save it as that");
     (cause.chars().take(200).collect(), (line, column))
 }
 

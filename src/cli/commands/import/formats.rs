@@ -160,14 +160,15 @@ impl Record for EtcdPair {
 #[serde(expecting = "one of Consul's keys")]
 struct ConsulPair {
     key: String,
-    flags: u64,
+    flags: Option<u64>,
     value: String,
 }
 
 impl Record for ConsulPair {
     fn into_entry(self) -> Result<Entry, String> {
+        let flags = self.flags.ok_or_else(|| format!("Consul's `flags` is missing; {KINDS}"))?;
         let (key, value) = (self.key.into(), base64("value", self.value)?);
-        Ok(Entry { key, value, flagged: self.flags != 0, ..Entry::default() })
+        Ok(Entry { key, value, flagged: flags != 0, ..Entry::default() })
     }
 }
 
@@ -269,7 +270,7 @@ mod tests {
             (format!("{good}{{\"key\":\"b\",\"vaule\":\"\"}}"), "line 3: unknown field `vaule`"),
             (format!("{good}{{\"key\":\"b\",\"value\":\"{endless}"), "line 3: a value may have"),
             (format!("{good}[\"b\",null,\"\",null,null,null]"), "line 3: expected an object"),
-            ("[\n{\"key\":\"a\",\"value\":\"text\"}]".into(), "line 2, after 0 good keys: missing"),
+            ("[\n{\"key\":\"a\",\"value\":\"text\"}]".into(), "line 2, after 0 good keys: Consul"),
             ("{\"kvs\":[{\"key\":\"YQ==\"},".into(), "line 1, after 1 good keys: EOF"),
             ("{\"kvs\":[],\"more\":true,\"count\":2}".into(), "line 1, after 0 good keys: etcd"),
             ("key,value".into(), "line 1: this is no export"),

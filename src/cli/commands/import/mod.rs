@@ -51,6 +51,9 @@ impl Import {
             Ok(())
         });
         checked.map_err(|failure| failure.and("nothing was imported"))?;
+        if keys == 0 {
+            note("warning: there are no keys in it; check that the export worked");
+        }
         if leased > 0 {
             let keys = count_of_keys(leased);
             note(format_args!(
