@@ -5,18 +5,25 @@ use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use tempfile::TempDir;
 
+use crate::machine::output_of;
+use crate::options::Options;
+
 const LOG_LINES_SHOWN: usize = 10;
 
+#[derive(Clone)]
 pub struct Node {
     /// Counted from 1.
     pub id: usize,
     pub client_address: SocketAddr,
     pub peer_address: SocketAddr,
+    /// For a store that needs a third.
+    pub spare_address: SocketAddr,
     pub data_dir: PathBuf,
 }
 
@@ -28,6 +35,7 @@ impl Node {
 
 pub struct Cluster {
     pub nodes: Vec<Node>,
+    commands: Vec<Command>,
     processes: Vec<Child>,
     _directory: TempDir,
 }
@@ -35,27 +43,47 @@ pub struct Cluster {
 impl Cluster {
     /// Starts `size` processes. `command` is given one node and the list of all of them.
     pub fn start(
-        parent: &Path,
+        options: &Options,
         size: usize,
-        command: impl Fn(&Node, &[Node]) -> Result<Command>,
+        mut command: impl FnMut(&Node, &[Node]) -> Result<Command>,
     ) -> Result<Self> {
-        let directory = TempDir::with_prefix_in("ratchet-bench-", parent)?;
-        let addresses = free_addresses(2 * size)?;
+        let directory = TempDir::with_prefix_in("ratchet-bench-", &options.data_dir)?;
+        let slow_disk = options.fsync.map(|time| slow_disk(directory.path(), time)).transpose()?;
+        let addresses = free_addresses(3 * size)?;
         let nodes = (1..=size)
             .map(|id| Node {
                 id,
                 client_address: addresses[id - 1],
                 peer_address: addresses[size + id - 1],
+                spare_address: addresses[2 * size + id - 1],
                 data_dir: directory.path().join(format!("node-{id}")),
             })
             .collect();
         // Built first, so that a failure to start one process stops those before it.
-        let mut cluster = Self { nodes, processes: Vec::new(), _directory: directory };
+        let mut cluster =
+            Self { nodes, commands: Vec::new(), processes: Vec::new(), _directory: directory };
         for node in &cluster.nodes {
-            let process = spawn(command(node, &cluster.nodes)?, &node.log_path())?;
-            cluster.processes.push(process);
+            let mut command = prepare(command(node, &cluster.nodes)?, &node.log_path())?;
+            command.envs(slow_disk.iter().map(|library| ("LD_PRELOAD", library)));
+            cluster.processes.push(spawn(&mut command)?);
+            cluster.commands.push(command);
         }
         Ok(cluster)
+    }
+
+    pub fn pid(&self, position: usize) -> u32 {
+        self.processes[position].id()
+    }
+
+    pub fn kill(&mut self, position: usize) -> Result<()> {
+        self.processes[position].kill()?;
+        self.processes[position].wait()?;
+        Ok(())
+    }
+
+    pub fn restart(&mut self, position: usize) -> Result<()> {
+        self.processes[position] = spawn(&mut self.commands[position])?;
+        Ok(())
     }
 
     /// Fails if a node has exited, quoting its log, which is about to be removed.
@@ -91,8 +119,19 @@ fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
     listeners.iter().map(|listener| Ok(listener.local_addr()?)).collect()
 }
 
-fn spawn(mut command: Command, log_path: &Path) -> Result<Child> {
-    // Both servers take settings from the environment, where the report would not show them.
+/// Returns the library to preload.
+fn slow_disk(directory: &Path, fsync: Duration) -> Result<PathBuf> {
+    let [source, library] = ["slow_disk.c", "slow_disk.so"].map(|name| directory.join(name));
+    fs::write(&source, include_str!("slow_disk.c"))?;
+    let time = format!("-DNANOSECONDS={}L", fsync.as_nanos());
+    output_of(
+        Command::new("cc").args(["-shared", "-fPIC", &time, "-o"]).args([&library, &source]),
+    )?;
+    Ok(library)
+}
+
+fn prepare(mut command: Command, log_path: &Path) -> Result<Command> {
+    // Servers take settings from the environment, where the report would not show them.
     for (name, _) in std::env::vars_os() {
         let text = name.to_string_lossy();
         if text.starts_with("RATCHET_") || text.starts_with("ETCD_") {
@@ -108,5 +147,9 @@ fn spawn(mut command: Command, log_path: &Path) -> Result<Child> {
     unsafe {
         command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?));
     }
+    Ok(command)
+}
+
+fn spawn(command: &mut Command) -> Result<Child> {
     command.spawn().with_context(|| format!("cannot start {}", command.get_program().display()))
 }

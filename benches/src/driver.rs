@@ -8,8 +8,8 @@ use anyhow::{Result, anyhow, ensure};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::statistics::Tally;
-use crate::stores::Connection;
-use crate::workload::{Generator, Operation};
+use crate::stores::{Connection, Mode};
+use crate::workload::{Generator, Key, Operation};
 
 /// How long after the window a request may still be answered. One deadline for the whole trial
 /// keeps timers off the path of each request.
@@ -26,22 +26,12 @@ pub struct Client<C> {
     /// Absent when reads go where writes do, and so share their connection.
     reads: Option<Link<C>>,
     generator: Generator,
-    value_size: usize,
 }
 
 impl<C: Connection> Client<C> {
-    pub fn new(
-        writes: SocketAddr,
-        reads: SocketAddr,
-        generator: Generator,
-        value_size: usize,
-    ) -> Self {
-        Self {
-            writes: Link::new(writes),
-            reads: (reads != writes).then(|| Link::new(reads)),
-            generator,
-            value_size,
-        }
+    pub fn new(writes: SocketAddr, reads: SocketAddr, mode: Mode, generator: Generator) -> Self {
+        let link = |address| Link { address, mode, connection: None };
+        Self { writes: link(writes), reads: (reads != writes).then(|| link(reads)), generator }
     }
 
     pub async fn run(mut self, window: Window) -> Tally {
@@ -55,7 +45,7 @@ impl<C: Connection> Client<C> {
     async fn drive(&mut self, window: &Window, tally: &mut Tally) {
         loop {
             let operation = self.generator.operation();
-            let is_read = matches!(operation, Operation::Read(_));
+            let is_read = matches!(operation, Operation::Read(_) | Operation::Scan(..));
             let sent_at = Instant::now();
             if sent_at >= window.end {
                 return;
@@ -68,6 +58,10 @@ impl<C: Connection> Client<C> {
                 Ok(()) => tally.record_write(answered_at - sent_at),
                 Err(error) => {
                     tally.record_error(&error);
+                    self.reads
+                        .iter_mut()
+                        .chain([&mut self.writes])
+                        .for_each(|it| it.connection = None);
                     sleep(PAUSE_AFTER_ERROR).await;
                 }
             }
@@ -75,42 +69,53 @@ impl<C: Connection> Client<C> {
     }
 
     async fn perform(&mut self, operation: Operation) -> Result<()> {
-        let link = match (&operation, &mut self.reads) {
-            (Operation::Read(_), Some(reads)) => reads,
-            _ => &mut self.writes,
-        };
-        let result = link.send(operation, self.value_size).await;
-        if result.is_err() {
-            link.connection = None;
+        match operation {
+            Operation::Read(key) => self.read(key).await,
+            Operation::Scan(key, limit) => {
+                let count = self.reader().await?.scan(key, limit).await?;
+                let least = (limit as u64).min(self.generator.keyspace.loaded - key.0) as usize;
+                ensure!((least..=limit).contains(&count), "{count} of {limit} keys from {key} on");
+                Ok(())
+            }
+            Operation::Write(key, value) => self.writes.open().await?.write(key, value).await,
+            Operation::Insert(key, value) => {
+                self.writes.open().await?.insert(key, value).await?;
+                self.generator.keyspace.on_inserted(key);
+                Ok(())
+            }
+            Operation::ReadThenWrite(key, value) => {
+                self.read(key).await?;
+                self.writes.open().await?.write(key, value).await
+            }
         }
-        result
+    }
+
+    async fn reader(&mut self) -> Result<&mut C> {
+        self.reads.as_mut().unwrap_or(&mut self.writes).open().await
+    }
+
+    async fn read(&mut self, key: Key) -> Result<()> {
+        let (length, expected) = (self.reader().await?.read(key).await?, self.generator.value_size);
+        // A follower may not have heard of a key that has just been inserted.
+        let too_new = length.is_none() && key.0 >= self.generator.keyspace.loaded;
+        ensure!(too_new || length == Some(expected), "{key} has {length:?} bytes, not {expected}");
+        Ok(())
     }
 }
 
 /// A connection that is opened on first use, and again after an error.
 struct Link<C> {
     address: SocketAddr,
+    mode: Mode,
     connection: Option<C>,
 }
 
 impl<C: Connection> Link<C> {
-    fn new(address: SocketAddr) -> Self {
-        Self { address, connection: None }
-    }
-
-    async fn send(&mut self, operation: Operation, value_size: usize) -> Result<()> {
-        let connection = match &mut self.connection {
-            Some(connection) => connection,
-            closed => closed.insert(C::open(self.address).await?),
-        };
-        match operation {
-            Operation::Write(key, value) => connection.write(key, value).await,
-            Operation::Read(key) => {
-                let length = connection.read(key).await?;
-                ensure!(length == value_size, "{key} has {length} bytes, not {value_size}");
-                Ok(())
-            }
+    async fn open(&mut self) -> Result<&mut C> {
+        if self.connection.is_none() {
+            self.connection = Some(C::open(self.address, self.mode).await?);
         }
+        Ok(self.connection.as_mut().expect("it is open"))
     }
 }
 
@@ -121,19 +126,19 @@ mod tests {
     use bytes::Bytes;
 
     use super::*;
-    use crate::workload::{Key, Workload};
+    use crate::workload::{Keyspace, Workload};
 
     /// Answers every read with 100 bytes, in a millisecond, and never answers a write.
     struct Fake;
 
     impl Connection for Fake {
-        async fn open(_: SocketAddr) -> Result<Self> {
+        async fn open(_: SocketAddr, _: Mode) -> Result<Self> {
             Ok(Self)
         }
 
-        async fn read(&mut self, _: Key) -> Result<usize> {
+        async fn read(&mut self, _: Key) -> Result<Option<usize>> {
             sleep(Duration::from_millis(1)).await;
-            Ok(100)
+            Ok(Some(100))
         }
 
         async fn write(&mut self, _: Key, _: Bytes) -> Result<()> {
@@ -145,10 +150,10 @@ mod tests {
     async fn run(workload: Workload, value_size: usize) -> (f64, u64) {
         let second = Duration::from_secs(1);
         let address = (Ipv4Addr::LOCALHOST, 0).into();
-        let generator = Generator::new(workload, 10, value_size, 1);
+        let generator = Generator::new(workload, Keyspace::new(10), value_size, 1);
         let start = Instant::now() + second;
-        let client = Client::<Fake>::new(address, address, generator, value_size);
-        let outcome = client.run(start..start + second).await.outcome(second, false);
+        let client = Client::<Fake>::new(address, address, Mode::Default, generator);
+        let outcome = client.run(start..start + second).await.outcome(second);
         (outcome.throughput, outcome.errors)
     }
 

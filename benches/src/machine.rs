@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
@@ -47,6 +47,35 @@ fn append_milliseconds(file: &mut File) -> Result<f64> {
     file.write_all(&[1; 4096])?;
     file.sync_data()?;
     Ok(start.elapsed().as_secs_f64() * 1000.0)
+}
+
+/// Of one process.
+pub struct Usage {
+    /// Resident.
+    pub megabytes: f64,
+    pub peak_megabytes: f64,
+    /// Of the threads that it has now.
+    pub processor_time: Duration,
+}
+
+impl Usage {
+    pub fn of(pid: u32) -> Result<Self> {
+        let megabytes = |name| {
+            let text = field(&format!("/proc/{pid}/status"), name).context("a node has gone")?;
+            anyhow::Ok(text.trim_end_matches(" kB").parse::<f64>()? * 1024.0 / 1e6)
+        };
+        let threads = fs::read_dir(format!("/proc/{pid}/task"))?.flatten();
+        let statistics =
+            threads.filter_map(|it| fs::read_to_string(it.path().join("schedstat")).ok());
+        let nanoseconds =
+            statistics.filter_map(|it| it.split(' ').next()?.parse::<u64>().ok()).sum();
+        let processor_time = Duration::from_nanos(nanoseconds);
+        Ok(Self {
+            megabytes: megabytes("VmRSS")?,
+            peak_megabytes: megabytes("VmHWM")?,
+            processor_time,
+        })
+    }
 }
 
 /// What a command that must succeed prints, trimmed.

@@ -1,33 +1,38 @@
 //! A YCSB load generator that compares Ratchet with its peers in one run.
 //!
-//! A *trial* measures one store under one workload on a fresh cluster, which is gone before the
-//! next one starts: no store inherits data, or competes with another's background work. A *round*
-//! is one trial of every pair, and the report gives the medians over the rounds.
+//! A *trial* measures one store under one load. In each *round*, each store gets a fresh cluster for
+//! its trials, which is gone before the next one starts: no store inherits data, or competes with
+//! another's background work. Reports give the medians over the rounds.
 //!
-//! `trial` starts a `cluster` of one of the `stores` and has `driver` send it a `workload`, to the
-//! nodes that `routing` picks. `statistics`, `machine` and `report` describe what happened.
+//! The `experiments` have `trial` start a `cluster` of one of the `stores`, and `driver` send it a
+//! `workload`, to the nodes that `routing` picks and perhaps over a slow `wire`. `statistics`,
+//! `machine`, `report` and `plot` describe what happened.
 
 mod cluster;
 mod driver;
+mod experiments;
 mod machine;
 mod null_server;
 mod options;
+mod plot;
 mod report;
 mod routing;
 mod statistics;
 mod stores;
 mod trial;
+mod wire;
 mod workload;
 
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail};
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::options::Options;
-use crate::report::Report;
+use crate::experiments::{cost, failover, geo, overload, sweep, ycsb};
+use crate::options::{Experiment, Options};
 
 // The generator shares its cores with the servers, so what it spends is taken from them.
 #[global_allocator]
@@ -67,29 +72,14 @@ fn start(options: &Options) -> Result<()> {
 
 async fn run(options: &Options) -> Result<()> {
     options.validate()?;
-    let mut report = Report::new(options)?;
-    let mut errors = 0;
-    let mut order = options.stores.clone();
-    for round in 1..=options.rounds {
-        for &workload in &options.workloads {
-            for &store in &order {
-                let label = format!("round {round}/{}, {workload}, {store}", options.rounds);
-                let outcome = store
-                    .run_trial(options, workload, round)
-                    .await
-                    .with_context(|| label.clone())?;
-                eprintln!(
-                    "{label}: {:.0} operations/s, {} errors",
-                    outcome.throughput, outcome.errors
-                );
-                errors += outcome.errors;
-                report.add(workload, store, outcome);
-            }
-        }
-        // A machine that drifts during the run then favours no store.
-        order.reverse();
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
+    match &options.experiment {
+        None => ycsb::run(options).await,
+        Some(Experiment::Sweep) => sweep::run(options).await,
+        Some(Experiment::Geo { profile }) => geo::run(options, profile).await,
+        Some(Experiment::Failover { kills }) => failover::run(options, *kills).await,
+        Some(Experiment::Cost { millions }) => cost::run(options, millions).await,
+        Some(Experiment::Overload) => overload::run(options).await,
     }
-    print!("{report}");
-    ensure!(errors == 0, "{errors} requests failed");
-    Ok(())
 }

@@ -5,33 +5,50 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use clap::Parser;
 use clap::builder::RangedU64ValueParser;
+use clap::{Parser, Subcommand};
 
 use crate::routing::Target;
 use crate::stores::StoreName;
 use crate::workload::Workload;
 
-/// Runs YCSB workloads against local clusters of Ratchet and its peers, and prints a Markdown table.
-#[derive(Parser)]
+/// Runs YCSB workloads against local clusters of Ratchet and its peers, and prints Markdown tables.
+/// Options come before the name of any other experiment.
+#[derive(Clone, Parser)]
 // The last of a repeated flag wins, so that a caller can override what scripts/bench passes.
 #[command(args_override_self = true)]
 pub struct Options {
-    /// Stores to measure; `null` is a hyper server that stores nothing
-    #[arg(long, value_delimiter = ',', default_value = "ratchet,etcd,null")]
+    #[command(subcommand)]
+    pub experiment: Option<Experiment>,
+
+    /// Stores to measure
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "ratchet,weak,null,etcd,zookeeper,redis,redis-wait"
+    )]
     pub stores: Vec<StoreName>,
 
-    /// Workloads to run
-    #[arg(long, value_delimiter = ',', ignore_case = true, default_value = "write-only,a,b,c")]
+    /// Workloads to run, in order; D and E add keys
+    #[arg(
+        long,
+        value_delimiter = ',',
+        ignore_case = true,
+        default_value = "write-only,a,b,c,f,d,e"
+    )]
     pub workloads: Vec<Workload>,
 
     /// Nodes in each cluster
     #[arg(long, default_value_t = 3, value_parser = positive())]
     pub nodes: usize,
 
-    /// Clients, each with one request in flight
-    #[arg(long, default_value_t = 10, value_parser = positive())]
-    pub clients: usize,
+    /// Numbers of clients, each of which has one request in flight
+    #[arg(long, value_delimiter = ',', default_value = "10", value_parser = positive())]
+    pub clients: Vec<usize>,
+
+    /// Replace each fsync with a sleep this long; etcd cannot be made to
+    #[arg(long, value_parser = humantime::parse_duration)]
+    pub fsync: Option<Duration>,
 
     /// Keys to load and choose from
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u64).range(1..))]
@@ -42,11 +59,11 @@ pub struct Options {
     pub value_size: usize,
 
     /// Measured time in each trial
-    #[arg(long, default_value = "5s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "3s", value_parser = humantime::parse_duration)]
     pub duration: Duration,
 
     /// Unmeasured load before each trial
-    #[arg(long, default_value = "1s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "500ms", value_parser = humantime::parse_duration)]
     pub warm_up: Duration,
 
     /// Trials of each store and workload, of which the median is reported
@@ -77,6 +94,14 @@ pub struct Options {
     #[arg(long, default_value = "etcd")]
     pub etcd_binary: PathBuf,
 
+    /// ZooKeeper's jars
+    #[arg(long, default_value = "/usr/share/java/zookeeper.jar")]
+    pub zookeeper_classpath: PathBuf,
+
+    /// Where plots go
+    #[arg(long, default_value = "target/plots")]
+    pub plots: PathBuf,
+
     /// Where the temporary data directories go; must be on a disk
     #[arg(long, default_value = "/var/tmp")]
     pub data_dir: PathBuf,
@@ -90,11 +115,44 @@ pub struct Options {
     pub null_server: Option<SocketAddr>,
 }
 
+#[derive(Clone, Subcommand)]
+pub enum Experiment {
+    /// Vary Ratchet's flush interval and the size of its active set
+    Sweep,
+    /// Run Ratchet's three modes across regions
+    Geo {
+        /// A file like those in benches/profiles
+        profile: PathBuf,
+    },
+    /// Kill the leaders of Ratchet and etcd, and time the gaps in service
+    Failover {
+        #[arg(long, default_value_t = 20, value_parser = positive())]
+        kills: usize,
+    },
+    /// Measure idle nodes, and a lone node as its keys grow
+    Cost {
+        /// The numbers of keys at which to measure, in rising order
+        #[arg(long, value_delimiter = ',', default_value = "1,3,10")]
+        millions: Vec<u64>,
+    },
+    /// Send Ratchet far more than it can take
+    Overload,
+}
+
 impl Options {
+    pub fn with_flags(&self, flags: &str) -> Self {
+        let flags = format!("{} {flags}", self.ratchet_flags.as_deref().unwrap_or_default());
+        Self {
+            ratchet_flags: Some(flags.trim().to_owned()).filter(|it| !it.is_empty()),
+            ..self.clone()
+        }
+    }
+
     pub fn validate(&self) -> Result<()> {
         ensure!(!self.duration.is_zero(), "--duration must be above zero");
         ensure!(distinct(&self.stores), "--stores names a store twice");
         ensure!(distinct(&self.workloads), "--workloads names a workload twice");
+        ensure!(distinct(&self.clients), "--clients names a number twice");
         Ok(())
     }
 }

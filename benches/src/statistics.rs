@@ -34,32 +34,45 @@ impl Tally {
         self.sample_error.get_or_insert_with(|| format!("{error:#}"));
     }
 
-    pub fn merge(&mut self, other: Self) -> Result<()> {
-        self.reads.add(other.reads)?;
-        self.writes.add(other.writes)?;
-        self.errors += other.errors;
-        self.sample_error = self.sample_error.take().or(other.sample_error);
-        Ok(())
+    pub fn sum(tallies: impl IntoIterator<Item = Self>) -> Result<Self> {
+        let mut total = Self::new();
+        for tally in tallies {
+            total.reads.add(tally.reads)?;
+            total.writes.add(tally.writes)?;
+            total.errors += tally.errors;
+            total.sample_error = total.sample_error.or(tally.sample_error);
+        }
+        Ok(total)
     }
 
-    pub fn outcome(self, duration: Duration, leader_moved: bool) -> Outcome {
+    pub fn outcome(&self, duration: Duration) -> Outcome {
         Outcome {
             throughput: (self.reads.len() + self.writes.len()) as f64 / duration.as_secs_f64(),
             reads: Latency::of(&self.reads),
             writes: Latency::of(&self.writes),
             errors: self.errors,
-            sample_error: self.sample_error,
-            leader_moved,
+            sample_error: self.sample_error.clone(),
+            ..Outcome::default()
         }
+    }
+
+    /// Milliseconds, each with the percentage of all operations that took no longer.
+    pub fn distribution(mut self) -> Result<Vec<(f64, f64)>> {
+        self.reads.add(self.writes)?;
+        let percentages = (0..100).map(f64::from).chain([99.5, 99.9]);
+        Ok(percentages.map(|it| (self.reads.value_at_percentile(it) as f64 / 1e6, it)).collect())
     }
 }
 
 /// The figures of one trial.
+#[derive(Default)]
 pub struct Outcome {
     /// Correct replies a second.
     pub throughput: f64,
     pub reads: Option<Latency>,
     pub writes: Option<Latency>,
+    /// Of the reads, where the store counts them.
+    pub waited_share: Option<f64>,
     /// Those of the warm-up included.
     pub errors: u64,
     pub sample_error: Option<String>,
@@ -108,8 +121,7 @@ mod tests {
             fast.record_read(Duration::from_micros(microseconds));
             slow.record_read(Duration::from_micros(50 + microseconds));
         }
-        fast.merge(slow).unwrap();
-        let outcome = fast.outcome(Duration::from_secs(2), false);
+        let outcome = Tally::sum([fast, slow]).unwrap().outcome(Duration::from_secs(2));
         let reads = outcome.reads.unwrap();
         assert_eq!(outcome.throughput, 50.0);
         assert_eq!(reads.p50_microseconds.round(), 50.0);

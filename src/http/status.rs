@@ -1,5 +1,7 @@
 //! `/v1/status`
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Api, Response, json};
 use crate::cad::Role;
 use crate::wire;
@@ -26,6 +28,8 @@ impl Api {
             persisted_index: status.persisted_index,
             durable_index: status.durable_index,
             cluster_time_ms: status.cluster_time.0 / 1000,
+            reads: self.node.reads.answered.load(Relaxed),
+            reads_that_waited: self.node.reads.waited.load(Relaxed),
             members: members.collect(),
             active_set: status.active_set,
         })

@@ -62,6 +62,7 @@ pub enum Failure {
 
 pub struct Node {
     pub settings: Settings,
+    pub reads: reads::Counts,
     replica: Arc<SharedReplica>,
     consensus: Arc<Consensus>,
     log: Log,
@@ -100,6 +101,7 @@ impl Node {
 
         let node = Arc::new(Self {
             settings,
+            reads: reads::Counts::default(),
             replica,
             consensus,
             log,

@@ -17,7 +17,7 @@ pub(super) enum Origin {
 /// A request's right to wait.
 pub(super) struct Patience<'a> {
     node: &'a Node,
-    origin: Origin,
+    pub origin: Origin,
     /// Set at the first wait, which most requests never come to.
     deadline: Option<Time>,
 }
@@ -25,6 +25,10 @@ pub(super) struct Patience<'a> {
 impl<'a> Patience<'a> {
     pub fn new(node: &'a Node, origin: Origin) -> Self {
         Self { node, origin, deadline: None }
+    }
+
+    pub fn was_tried(&self) -> bool {
+        self.deadline.is_some()
     }
 
     pub fn remains(&mut self, now: Time) -> bool {

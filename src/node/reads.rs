@@ -1,6 +1,7 @@
 //! Takes a client's read through the replica's steps.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,12 @@ pub struct Answer<T> {
     pub node: NodeId,
     /// Cluster time, which turns a deadline into a time to live.
     pub time: Timestamp,
+}
+
+#[derive(Default)]
+pub struct Counts {
+    pub answered: AtomicU64,
+    pub waited: AtomicU64,
 }
 
 /// A kind of read.
@@ -115,12 +122,22 @@ impl Query for Index {
 
 impl Node {
     pub async fn read<Q: Query>(&self, query: Q) -> Result<Answer<Q::Found>, Failure> {
-        self.read_for(Origin::Client, query).await
+        let mut patience = Patience::new(self, Origin::Client);
+        let answer = self.read_within(&mut patience, query).await?;
+        self.reads.answered.fetch_add(1, Ordering::Relaxed);
+        if patience.was_tried() || answer.node != self.id() {
+            self.reads.waited.fetch_add(1, Ordering::Relaxed);
+        }
+        Ok(answer)
     }
 
     /// Returns an index that is durable, and no earlier than any write acknowledged so far.
     pub async fn sync(&self, after: Option<Index>) -> Result<Index, Failure> {
-        Ok(self.read(Scan::barrier(KeyRange::default(), after)).await?.found.index)
+        Ok(self
+            .read_for(Origin::Client, Scan::barrier(KeyRange::default(), after))
+            .await?
+            .found
+            .index)
     }
 
     /// Hurries the write if there is time to `wait` for it.
@@ -134,15 +151,23 @@ impl Node {
         if known == Ok(WriteState::Pending) && !wait.is_zero() {
             let _ = tokio::time::timeout(wait, decided).await;
         }
-        Ok(self.read(write).await?.found)
+        Ok(self.read_for(Origin::Client, write).await?.found)
     }
 
     pub(super) async fn read_for<Q: Query>(
         &self,
         origin: Origin,
+        query: Q,
+    ) -> Result<Answer<Q::Found>, Failure> {
+        self.read_within(&mut Patience::new(self, origin), query).await
+    }
+
+    async fn read_within<Q: Query>(
+        &self,
+        patience: &mut Patience<'_>,
         mut query: Q,
     ) -> Result<Answer<Q::Found>, Failure> {
-        let (mut patience, mut fetched) = (Patience::new(self, origin), None);
+        let (origin, mut fetched) = (patience.origin, None);
         loop {
             let (step, waking, time) = self.replica.update(|replica, now| {
                 let step = query.step(replica, now, fetched.take());
@@ -159,7 +184,7 @@ impl Node {
                 ReadStep::Refuse(refusal) => return Err(Failure::Refused(refusal)),
                 ReadStep::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),
                 ReadStep::Forward(leader) => {
-                    match self.forward_read(leader, &query, &mut patience).await {
+                    match self.forward_read(leader, &query, patience).await {
                         Err(Failure::Unavailable) => patience.pause().await?,
                         outcome => return outcome,
                     }

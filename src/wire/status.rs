@@ -33,6 +33,10 @@ pub struct Status {
     pub durable_index: Index,
     /// The time in which keys expire, in milliseconds since 1970. Zero until it is known.
     pub cluster_time_ms: u64,
+    /// How many reads and scans clients have had answered through this node since it started.
+    pub reads: u64,
+    /// How many of those waited for a write or a leader, or were passed to the leader.
+    pub reads_that_waited: u64,
     /// Every node of the cluster.
     pub members: Vec<Member>,
 }

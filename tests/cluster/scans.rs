@@ -85,6 +85,7 @@ fn a_scan_makes_durable_the_pending_puts_and_deletes_of_its_range_and_no_others(
         assert_eq!(pages(leader, "prefix=in/"), [""]);
         assert!(is_durable(leader, delete));
         assert_eq!(pages(followers[1], "prefix=in/"), [""]);
+        assert_eq!((leader.status().reads, leader.status().reads_that_waited), (3, 1));
     });
 }
 

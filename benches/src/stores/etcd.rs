@@ -5,10 +5,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use etcd_client::{Channel, Client};
+use etcd_client::{Channel, Client, GetOptions};
 use tonic::transport::Endpoint;
 
-use super::{Connection, Store};
+use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::machine::output_of;
 use crate::options::Options;
@@ -20,7 +20,13 @@ pub struct Etcd<'a>(pub &'a Options);
 impl Store for Etcd<'_> {
     type Connection = EtcdConnection;
 
+    const SCANS: bool = true;
+
     fn describe(&self) -> Result<String> {
+        ensure!(
+            self.0.fsync.is_none(),
+            "etcd makes its own system calls, so --fsync cannot reach it"
+        );
         let output = output_of(Command::new(&self.0.etcd_binary).arg("--version"))
             .context("install etcd, or name its binary with --etcd-binary")?;
         let version = output.lines().next().unwrap_or_default().replace(" Version:", "");
@@ -58,7 +64,8 @@ impl Store for Etcd<'_> {
     }
 
     async fn is_leader(&self, node: &Node) -> Result<bool> {
-        let status = EtcdConnection::open(node.client_address).await?.0.status().await?;
+        let status =
+            EtcdConnection::open(node.client_address, Mode::Default).await?.0.status().await?;
         ensure!(status.leader() != 0, "no leader is known");
         let header = status.header().context("the status has no header")?;
         Ok(status.leader() == header.member_id())
@@ -68,15 +75,21 @@ impl Store for Etcd<'_> {
 pub struct EtcdConnection(Client);
 
 impl Connection for EtcdConnection {
-    async fn open(address: SocketAddr) -> Result<Self> {
+    async fn open(address: SocketAddr, _: Mode) -> Result<Self> {
         // A plain channel spares etcd the cost of the client's load balancer.
         let channel = Endpoint::from_shared(url(address))?.tcp_nodelay(true).connect().await?;
         Ok(Self(Client::from_channel(Channel::Tonic(channel), None).await?))
     }
 
-    async fn read(&mut self, key: Key) -> Result<usize> {
+    async fn read(&mut self, key: Key) -> Result<Option<usize>> {
         let response = self.0.get(key.to_string(), None).await?;
-        Ok(response.kvs().first().context("not found")?.value().len())
+        Ok(response.kvs().first().map(|pair| pair.value().len()))
+    }
+
+    async fn scan(&mut self, start: Key, limit: usize) -> Result<usize> {
+        // etcd counts every key in a range, whatever the limit, so the range is kept tight.
+        let options = GetOptions::new().with_range(Key(start.0 + limit as u64).to_string());
+        Ok(self.0.get(start.to_string(), Some(options)).await?.kvs().len())
     }
 
     async fn write(&mut self, key: Key, value: Bytes) -> Result<()> {

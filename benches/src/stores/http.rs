@@ -2,29 +2,54 @@
 
 use std::net::SocketAddr;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail};
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{HOST, HeaderValue};
 use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::TokioIo;
+use serde::Deserialize;
+use serde::de::IgnoredAny;
 use tokio::net::TcpStream;
 
-use super::Connection;
+use super::{Connection, Mode};
 use crate::workload::Key;
 
 pub struct HttpConnection {
     sender: SendRequest<Full<Bytes>>,
     host: HeaderValue,
+    mode: Mode,
 }
 
 impl HttpConnection {
-    pub async fn get(&mut self, path: String) -> Result<Bytes> {
-        self.request(Method::GET, path, Bytes::new()).await
+    pub async fn get(&mut self, path: String) -> Result<Option<Bytes>> {
+        self.request(Method::GET, path, Bytes::new(), StatusCode::NOT_FOUND).await
     }
 
-    async fn request(&mut self, method: Method, path: String, body: Bytes) -> Result<Bytes> {
+    /// Returns false if the node was too busy.
+    pub async fn post(&mut self, path: &str, body: String) -> Result<bool> {
+        let busy = StatusCode::SERVICE_UNAVAILABLE;
+        Ok(self.request(Method::POST, path.into(), body.into(), busy).await?.is_some())
+    }
+
+    fn consistency(&self, joint: char) -> String {
+        match self.mode {
+            Mode::Default => String::new(),
+            Mode::Weak => format!("{joint}consistency=eventual"),
+            Mode::Strong => format!("{joint}consistency=linearizable"),
+        }
+    }
+
+    /// Gives `None` for the status `none`.
+    async fn request(
+        &mut self,
+        method: Method,
+        path: String,
+        body: Bytes,
+        none: impl Into<Option<StatusCode>>,
+    ) -> Result<Option<Bytes>> {
+        let none = none.into();
         let request = Request::builder()
             .method(method)
             .uri(path)
@@ -34,31 +59,44 @@ impl HttpConnection {
         let response = self.sender.send_request(request).await?;
         let status = response.status();
         let body = response.into_body().collect().await?.to_bytes();
-        ensure!(status == StatusCode::OK, "{status}: {}", String::from_utf8_lossy(&body).trim());
-        Ok(body)
+        match status {
+            StatusCode::OK => Ok(Some(body)),
+            _ if Some(status) == none => Ok(None),
+            _ => bail!("{status}: {}", String::from_utf8_lossy(&body).trim()),
+        }
     }
 }
 
 impl Connection for HttpConnection {
-    async fn open(address: SocketAddr) -> Result<Self> {
+    async fn open(address: SocketAddr, mode: Mode) -> Result<Self> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
         let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
         // Its failures surface in the sender, and it ends when the sender is dropped.
         tokio::spawn(connection);
-        Ok(Self { sender, host: address.to_string().try_into()? })
+        Ok(Self { sender, host: address.to_string().try_into()?, mode })
     }
 
-    async fn read(&mut self, key: Key) -> Result<usize> {
-        Ok(self.get(path(key)).await?.len())
+    async fn read(&mut self, key: Key) -> Result<Option<usize>> {
+        Ok(self
+            .get(format!("/v1/kv/{key}{}", self.consistency('?')))
+            .await?
+            .map(|value| value.len()))
     }
 
     async fn write(&mut self, key: Key, value: Bytes) -> Result<()> {
-        self.request(Method::PUT, path(key), value).await?;
-        Ok(())
+        let query = if self.mode == Mode::Strong { "?durability=disk" } else { "" };
+        self.request(Method::PUT, format!("/v1/kv/{key}{query}"), value, None).await.map(drop)
     }
-}
 
-fn path(key: Key) -> String {
-    format!("/v1/kv/{key}")
+    async fn scan(&mut self, start: Key, limit: usize) -> Result<usize> {
+        #[derive(Deserialize)]
+        struct Page {
+            items: Vec<IgnoredAny>,
+        }
+        let body = self
+            .get(format!("/v1/kv?start={start}&limit={limit}{}", self.consistency('&')))
+            .await?;
+        Ok(serde_json::from_slice::<Page>(&body.unwrap_or_default())?.items.len())
+    }
 }

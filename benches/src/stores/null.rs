@@ -5,7 +5,7 @@ use std::process::Command;
 use anyhow::Result;
 
 use super::http::HttpConnection;
-use super::{Connection, Store};
+use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::options::Options;
 use crate::routing::{Routing, Target};
@@ -37,7 +37,7 @@ impl Store for Null<'_> {
     }
 
     async fn is_leader(&self, node: &Node) -> Result<bool> {
-        HttpConnection::open(node.client_address).await?;
+        HttpConnection::open(node.client_address, Mode::Default).await?;
         Ok(true)
     }
 }

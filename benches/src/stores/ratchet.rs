@@ -1,22 +1,40 @@
-//! Ratchet, over HTTP, with its default durability and consistency.
+//! Ratchet, over HTTP.
 
 use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use serde_json::Value;
+use serde::Deserialize;
 
 use super::http::HttpConnection;
-use super::{Connection, Store};
+use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::machine::output_of;
 use crate::options::Options;
-use crate::routing::Routing;
+use crate::routing::{Routing, Target};
 
-pub struct Ratchet<'a>(pub &'a Options);
+pub struct Ratchet<'a>(pub &'a Options, pub Mode);
+
+#[derive(Deserialize)]
+pub struct Status {
+    role: String,
+    leader: Option<u64>,
+    pub epoch: u64,
+    active: bool,
+    pub active_set: Vec<u64>,
+    reads: u64,
+    reads_that_waited: u64,
+}
+
+pub async fn status(node: &Node) -> Result<Status> {
+    let mut connection = HttpConnection::open(node.client_address, Mode::Default).await?;
+    Ok(serde_json::from_slice(&connection.get("/v1/status".into()).await?.context("no status")?)?)
+}
 
 impl Store for Ratchet<'_> {
     type Connection = HttpConnection;
+
+    const SCANS: bool = true;
 
     fn describe(&self) -> Result<String> {
         let version = output_of(Command::new(&self.0.ratchet_binary).arg("--version"))
@@ -27,8 +45,13 @@ impl Store for Ratchet<'_> {
             None => "default settings".to_owned(),
         };
         let Routing { writes, reads } = self.routing();
+        let (durability, consistency) = match self.1 {
+            Mode::Default => ("memory", "monotonic"),
+            Mode::Weak => ("memory", "eventual"),
+            Mode::Strong => ("disk", "linearizable"),
+        };
         Ok(format!(
-            "{version} with {rocksdb}, {settings}, over HTTP/1.1. Writes {writes}; monotonic reads {reads}."
+            "{version} with {rocksdb}, {settings}, over HTTP/1.1. `{durability}` writes {writes}; `{consistency}` reads {reads}."
         ))
     }
 
@@ -37,7 +60,14 @@ impl Store for Ratchet<'_> {
     }
 
     fn routing(&self) -> Routing {
-        Routing::new(self.0.spread, self.0.ratchet_reads)
+        Routing::new(
+            self.0.spread,
+            if self.1 == Mode::Strong { Target::Leader } else { self.0.ratchet_reads },
+        )
+    }
+
+    fn mode(&self) -> Mode {
+        self.1
     }
 
     fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {
@@ -58,12 +88,15 @@ impl Store for Ratchet<'_> {
     }
 
     async fn is_leader(&self, node: &Node) -> Result<bool> {
-        let mut connection = HttpConnection::open(node.client_address).await?;
-        let status: Value = serde_json::from_slice(&connection.get("/v1/status".into()).await?)?;
-        ensure!(!status["leader"].is_null(), "no leader is known");
-        let is_leader = status["role"] == "leader";
-        ensure!(!is_leader || status["active"] == true, "the leader is not serving yet");
+        let status = status(node).await?;
+        ensure!(status.leader.is_some(), "no leader is known");
+        let is_leader = status.role == "leader";
+        ensure!(!is_leader || status.active, "the leader is not serving yet");
         Ok(is_leader)
+    }
+
+    async fn reads(&self, node: &Node) -> Result<[u64; 2]> {
+        status(node).await.map(|status| [status.reads, status.reads_that_waited])
     }
 }
 

@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
 use self::bells::Bells;
+use super::patience::Origin;
 use super::{Failure, Node};
 use crate::cad::{Consistency, Index, KeyRange, Refusal, Scan, Update, Wait, WriteState};
 use crate::store::Entry;
@@ -76,7 +77,7 @@ impl Node {
             Some(_) => Scan::new(range, 0, Consistency::Monotonic, after),
             None => Scan::barrier(range, None),
         };
-        let index = after.unwrap_or(self.read(check).await?.found.index);
+        let index = after.unwrap_or(self.read_for(Origin::Client, check).await?.found.index);
         let _turn = self.watches.readers.acquire().await;
         let slot = self.slot_after(index).await;
         let slot = slot.map_err(|Gone| Failure::Refused(Refusal::Forgotten(index)))?;

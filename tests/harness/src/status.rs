@@ -33,5 +33,7 @@ pub struct Status {
     pub persisted_index: Index,
     pub durable_index: Index,
     pub cluster_time_ms: u64,
+    pub reads: u64,
+    pub reads_that_waited: u64,
     pub members: Vec<Member>,
 }

@@ -1,0 +1,70 @@
+//! Line charts, as SVG.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::Result;
+use plotters::prelude::*;
+
+const PANEL_PIXELS: (u32, u32) = (420, 290);
+/// Told apart by most people who are colour-blind.
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(0, 114, 178),
+    RGBColor(230, 159, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(0, 0, 0),
+];
+
+/// Logarithmic, from the first tick to the last.
+pub struct Axis {
+    pub label: &'static str,
+    pub ticks: Vec<f64>,
+}
+
+pub struct Panel {
+    pub title: String,
+    pub x: Axis,
+    pub y: &'static str,
+    pub lines: Vec<(String, Vec<(f64, f64)>)>,
+}
+
+pub fn draw(path: &Path, columns: usize, panels: &[Panel]) -> Result<()> {
+    fs::create_dir_all(path.with_file_name("."))?;
+    let rows = panels.len().div_ceil(columns);
+    let size = (PANEL_PIXELS.0 * columns as u32, PANEL_PIXELS.1 * rows as u32);
+    let root = SVGBackend::new(path, size).into_drawing_area();
+    root.fill(&WHITE)?;
+    for (area, Panel { title, x, y, lines }) in
+        root.split_evenly((rows, columns)).iter().zip(panels)
+    {
+        let top = lines.iter().flat_map(|line| &line.1).map(|point| point.1).fold(0.0, f64::max);
+        let span = x.ticks[0]..x.ticks[x.ticks.len() - 1];
+        let mut chart = ChartBuilder::on(area)
+            .caption(title, ("sans-serif", 17))
+            .margin(14)
+            .x_label_area_size(36)
+            .y_label_area_size(48)
+            .build_cartesian_2d(
+                span.log_scale().with_key_points(x.ticks.clone()),
+                0.0..top * 1.05,
+            )?;
+        let mut mesh = chart.configure_mesh();
+        mesh.x_desc(x.label)
+            .y_desc(*y)
+            .y_labels(6)
+            .max_light_lines(0)
+            .label_style(("sans-serif", 14));
+        mesh.x_label_formatter(&|tick| tick.to_string()).draw()?;
+        for (at, ((name, points), colour)) in lines.iter().zip(COLOURS.iter().cycle()).enumerate() {
+            // The first is widest, so that it shows under one that coincides with it.
+            let style = colour.stroke_width(if at == 0 { 4 } else { 2 });
+            let line = chart.draw_series(LineSeries::new(points.iter().copied(), style))?;
+            line.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], style));
+        }
+        let mut legend = chart.configure_series_labels();
+        legend.position(SeriesLabelPosition::LowerRight).label_font(("sans-serif", 14));
+        legend.background_style(WHITE.mix(0.8)).draw()?;
+    }
+    Ok(root.present()?)
+}

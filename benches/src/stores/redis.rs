@@ -1,0 +1,129 @@
+//! Redis: a primary and its replicas, with an append-only file.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, Client, cmd, pipe};
+
+use super::{Connection, Mode, Store};
+use crate::cluster::Node;
+use crate::machine::output_of;
+use crate::options::Options;
+use crate::routing::{Routing, Target};
+use crate::workload::Key;
+
+pub struct Redis<'a>(pub &'a Options, pub Mode);
+
+impl Redis<'_> {
+    fn appendfsync(&self) -> &'static str {
+        if self.1 == Mode::Strong { "always" } else { "everysec" }
+    }
+}
+
+impl Store for Redis<'_> {
+    type Connection = RedisConnection;
+
+    fn describe(&self) -> Result<String> {
+        let output =
+            output_of(Command::new("redis-server").arg("--version")).context("install Redis")?;
+        let version = output.split_whitespace().find_map(|it| it.strip_prefix("v=")).unwrap_or("?");
+        let wait =
+            if self.1 == Mode::Strong { ", each pipelined with a WAIT for a majority" } else { "" };
+        let (Routing { writes, reads }, fsync) = (self.routing(), self.appendfsync());
+        Ok(format!(
+            "Redis {version}, `appendfsync {fsync}`, no snapshots. Writes {writes}{wait}; reads {reads}."
+        ))
+    }
+
+    fn size(&self) -> usize {
+        self.0.nodes
+    }
+
+    fn routing(&self) -> Routing {
+        Routing::new(false, if self.1 == Mode::Strong { Target::Leader } else { Target::Spread })
+    }
+
+    fn mode(&self) -> Mode {
+        self.1
+    }
+
+    fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {
+        fs::create_dir_all(&node.data_dir)?;
+        let mut command = Command::new("redis-server");
+        command.args(["--bind", "127.0.0.1", "--port", &node.client_address.port().to_string()]);
+        command.args(["--save", "", "--appendonly", "yes", "--appendfsync", self.appendfsync()]);
+        command.args(["--repl-diskless-sync-delay", "0", "--dir"]).arg(&node.data_dir);
+        if node.id != members[0].id {
+            command.args([
+                "--replicaof",
+                "127.0.0.1",
+                &members[0].client_address.port().to_string(),
+            ]);
+        }
+        Ok(command)
+    }
+
+    async fn is_leader(&self, node: &Node) -> Result<bool> {
+        let info = RedisConnection::open(node.client_address, Mode::Default).await?.info().await?;
+        let is_primary = info.contains("role:master");
+        let whole = info.matches("state=online").count() + 1 == self.size();
+        ensure!(
+            if is_primary { whole } else { info.contains("link_status:up") },
+            "not in sync yet"
+        );
+        Ok(is_primary)
+    }
+}
+
+pub struct RedisConnection {
+    connection: MultiplexedConnection,
+    /// The replicas that a write waits for.
+    replicas: usize,
+}
+
+impl RedisConnection {
+    async fn info(&mut self) -> Result<String> {
+        Ok(cmd("INFO").arg("replication").query_async(&mut self.connection).await?)
+    }
+}
+
+impl Connection for RedisConnection {
+    async fn open(address: SocketAddr, mode: Mode) -> Result<Self> {
+        let (client, config) =
+            (Client::open(format!("redis://{address}"))?, AsyncConnectionConfig::new());
+        let config = config.set_response_timeout(None);
+        let connection = client.get_multiplexed_async_connection_with_config(&config).await?;
+        let mut this = Self { connection, replicas: 0 };
+        if mode == Mode::Strong {
+            this.replicas = this.info().await?.matches("state=online").count().div_ceil(2);
+        }
+        Ok(this)
+    }
+
+    async fn read(&mut self, key: Key) -> Result<Option<usize>> {
+        let value: Option<Vec<u8>> =
+            cmd("GET").arg(key.to_string()).query_async(&mut self.connection).await?;
+        Ok(value.map(|value| value.len()))
+    }
+
+    async fn write(&mut self, key: Key, value: Bytes) -> Result<()> {
+        let mut set = cmd("SET");
+        set.arg(key.to_string()).arg(&value[..]);
+        Ok(match self.replicas {
+            0 => set.exec_async(&mut self.connection).await?,
+            count => {
+                pipe()
+                    .add_command(set)
+                    .cmd("WAIT")
+                    .arg(count)
+                    .arg(0)
+                    .exec_async(&mut self.connection)
+                    .await?
+            }
+        })
+    }
+}
