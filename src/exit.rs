@@ -1,4 +1,4 @@
-//! How a node's process ends.
+//! How the process ends.
 
 use std::fmt::Display;
 
@@ -14,4 +14,15 @@ pub fn halt(reason: impl Display) -> ! {
 pub fn exit(code: i32) -> ! {
     // SAFETY: `_exit` has no preconditions.
     unsafe { libc::_exit(code) }
+}
+
+/// A shell stops its script after Ctrl-C only if the command died of the signal.
+#[allow(unsafe_code)]
+pub fn die_of_interrupt() -> ! {
+    // SAFETY: the default action runs no code of ours.
+    unsafe {
+        libc::signal(libc::SIGINT, libc::SIG_DFL);
+        libc::raise(libc::SIGINT);
+    }
+    exit(128 + libc::SIGINT)
 }

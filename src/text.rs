@@ -8,7 +8,7 @@ pub fn utf8<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>>
     source.by_ref().take(4).read_to_end(&mut start)?;
     let (mark, unit): (_, Option<Unit>) = match start[..] {
         [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] | [_, 0, 0, 0] | [0, 0, 0, _] => {
-            return Err(invalid("this is UTF-32 or not text; save it as UTF-8"));
+            return Err(invalid("this is not text in UTF-8 or UTF-16"));
         }
         [0xef, 0xbb, 0xbf, ..] => (3, None),
         [0xff, 0xfe, ..] => (2, Some(u16::from_le_bytes)),

@@ -48,7 +48,10 @@ enum Command {
     Client(commands::Command),
     /// Print a script that completes these commands in a shell
     #[command(after_help = INSTALLING_COMPLETIONS)]
-    Completions { shell: Shell },
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: Shell,
+    },
 }
 
 pub fn main() -> ! {

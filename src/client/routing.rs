@@ -74,7 +74,10 @@ impl Endpoints {
     pub async fn probe(&self, at: usize) -> Result<Status, String> {
         let ask = async {
             let uri = format!("{}/v1/status", self.urls[at]).parse().map_err(|it| cause(&it))?;
-            let reply = self.http.get(uri).await.map_err(|error| cause(&error))?;
+            let reply = self.http.get(uri).await.map_err(|error| match error.is_connect() {
+                true => cause(&error),
+                false => format!("{}; is that a node's --listen address?", cause(&error)),
+            })?;
             let body = collect(reply.into_body()).await?;
             serde_json::from_slice(&body).map_err(|_| "it is not a Ratchet node".to_owned())
         };
@@ -165,7 +168,9 @@ fn url(endpoint: &str) -> Result<String, Error> {
     match url.parse().is_ok_and(is_address) {
         true => Ok(url),
         false => {
-            let detail = format!("the endpoint {endpoint:?} is not HOST:PORT or http://HOST:PORT");
+            let detail = format!(
+                "the endpoint {endpoint:?} is not HOST:PORT or http://HOST:PORT, without TLS"
+            );
             Err(Error::rejected("invalid_endpoint", detail))
         }
     }

@@ -20,7 +20,7 @@ pub enum Problem {
     NoSuchRoute,
     #[error("this route takes only {0}")]
     MethodNotAllowed(String),
-    #[error("the key is empty; put 1 to {MAX_KEY_BYTES} bytes after the slash")]
+    #[error("the key is empty; give one of 1 to {MAX_KEY_BYTES} bytes")]
     EmptyKey,
     #[error("the path has a % that two hex digits do not follow; write a percent sign as %25")]
     BrokenEscape,
@@ -48,7 +48,10 @@ pub enum Problem {
     TransactionTooLarge,
     #[error("the condition does not hold, and nothing was changed; read the key again")]
     ConditionFailed,
-    #[error("the value of `{0}` is not a decimal 64-bit integer, and nothing was changed; put one")]
+    #[error(
+        "the value of `{0}` is not a 64-bit integer, and nothing was changed; store only digits, \
+         with no space or newline"
+    )]
     NotAnInteger(String),
     #[error("`{0}` would pass the range of a 64-bit integer, and nothing was changed; add less")]
     Overflow(String),

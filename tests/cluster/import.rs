@@ -3,7 +3,8 @@
 use std::fs;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ratchet_harness::{Cluster, Etcd, Shell};
+use ratchet_harness::{Cluster, Etcd, Shell, wait_until};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::{assert_mentions, lazy_cluster};
@@ -36,6 +37,9 @@ fn an_export_imports_whole_and_is_durable_when_the_command_returns() {
     assert_eq!(shell.run("cat dump | ratchet import --json | jq .keys"), "6002\n");
     assert!(shell.run(CONTENTS) == before);
     assert_eq!(shell.run("ratchet export --prefix key/599 | wc -l"), "11\n");
+    shell.fail(2, "ratchet delete --prefix ''");
+    let rest = shell.run("ratchet delete --prefix key/; ratchet list --keys");
+    assert_eq!(rest, "deleted 6000 keys\nlarge\n\\xff\n");
 }
 
 #[test]
@@ -54,11 +58,21 @@ fn a_bad_line_at_the_end_is_reported_before_anything_is_written() {
 }
 
 #[test]
-fn an_export_that_fails_leaves_the_last_one_alone() {
-    let cluster = Cluster::of(1).build();
-    let shell = Shell::new(&cluster);
-    shell.fail(4, "mkdir out; echo last > out/dump; ratchet export -o out/dump");
-    assert_eq!(shell.run("ls -A out; cat out/dump"), "dump\nlast\n");
+fn an_export_that_fails_or_is_stopped_leaves_the_last_one_and_no_draft() {
+    let cluster = Cluster::of(1).start();
+    let (shell, files) = (Shell::new(&cluster), "ls -A out; cat out/dump");
+    cluster.node(1).pause();
+    let mut export =
+        shell.spawn("mkdir out; echo last > out/dump; exec ratchet export -o out/dump");
+    wait_until("there is a draft", || {
+        fs::read_dir(cluster.sandbox.path("out")).is_ok_and(|it| it.count() == 2)
+    });
+    export.0.signal(Signal::TERM);
+    export.exits_with(4);
+    assert_eq!(shell.run(files), "dump\nlast\n");
+    cluster.node(1).kill();
+    shell.fail(4, "ratchet export -o out/dump");
+    assert_eq!(shell.run(files), "dump\nlast\n");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! `ratchet lock`
 
 use std::fs;
+use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
 
 use ratchet_harness::{Cluster, Index, Script, Shell, holds_for, wait_until};
@@ -38,6 +39,7 @@ fn holders_take_turns_with_rising_fencing_indexes() {
     let fences: Vec<Index> = fences.lines().map(|it| it.to_owned().try_into().unwrap()).collect();
     assert!(fences.len() == 5 && fences.is_sorted_by(|a, b| a < b), "{fences:?}");
 
+    shell.run("nohup ratchet lock name -- sh -c 'kill -HUP $PPID $$; sleep 0.2'");
     shell.fail(42, "ratchet lock name -- sh -c 'exit 42'");
     assert_mentions(&shell.fail(127, "ratchet lock name -- no-such-program"), &["no-such-program"]);
     shell.fail(1, "ratchet get name");
@@ -47,13 +49,15 @@ fn holders_take_turns_with_rising_fencing_indexes() {
 fn a_lock_is_renewed_through_a_failover_and_released_after_a_signal() {
     let cluster = Cluster::of(3).start();
     let shell = Shell::new(&cluster);
-    let mut holder = shell.spawn("exec ratchet lock name -- sh -c 'echo running; sleep 60'");
+    let mut holder = shell.spawn("exec ratchet lock name -- sh -c 'echo running; exec sleep 60'");
     holder.wait_for("running");
     cluster.settle().0.kill();
     holds_for(Duration::from_secs(11), "it runs", || holder.0.exit_status().is_none());
     shell.fail(3, "ratchet lock name --no-wait -- true");
-    holder.0.signal(Signal::TERM);
-    holder.exits_with(128 + 15);
+    shell.fail(3, "ratchet lock name --wait 100ms -- true");
+    holder.0.signal(Signal::INT);
+    // Not an exit code, or the shell that ran it would go on with its script.
+    assert_eq!(holder.0.wait().signal(), Some(Signal::INT.as_raw()));
     shell.run("ratchet lock name --no-wait -- true");
 }
 

@@ -7,9 +7,11 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use indicatif::ProgressDrawTarget;
 
+use super::failure::Code;
 use super::list::each_page;
 use super::output::{count_of_keys, json_lines, note, progress, to_wire};
 use super::{Context, Failure, Outcome, Raw, ReadOptions, is_dash};
+use crate::cli::signals::stop_signal;
 use crate::client::Page;
 
 #[derive(Args)]
@@ -29,7 +31,14 @@ pub struct Export {
 impl Export {
     pub(super) async fn run(self, context: &Context) -> Outcome {
         let count = match self.output.as_ref().filter(|path| !is_dash(path)) {
-            Some(path) => self.save(context, path).await?,
+            // Caught, so that the draft is removed.
+            Some(path) => tokio::select! {
+                biased;
+                () = stop_signal().map_err(Failure::input)? => {
+                    return Err(Failure::Explained(Code::NotDone, "the export was stopped".into()));
+                }
+                count = self.save(context, path) => count?,
+            },
             None => self.write(context, io::stdout()).await?,
         };
         note(format_args!("exported {}", count_of_keys(count)));

@@ -1,4 +1,4 @@
-//! `get`, `put`, `delete`, `incr` and `sync`.
+//! `get`, `put`, `incr` and `sync`.
 
 use std::io::{self, IsTerminal, Read};
 
@@ -20,12 +20,19 @@ pub struct Get {
     #[arg(long, value_name = "INDEX")]
     after: Option<Index>,
 
+    /// What etcdctl's users will try
+    #[arg(long, hide = true)]
+    prefix: bool,
+
     #[command(flatten)]
     read: ReadOptions,
 }
 
 impl Get {
     pub(super) async fn run(self, context: &Context) -> Outcome {
+        if self.prefix {
+            return Err(Failure::input("for the keys with a prefix, use `ratchet list PREFIX`"));
+        }
         let get = context.client.get(&self.key).consistency(self.read.consistency);
         let Some(item) = self.after.into_iter().fold(get, client::Get::after).await? else {
             let cause = format!("there is no key `{}`", text(&self.key.0));
@@ -94,28 +101,6 @@ pub fn read_input(what: &str, limit: usize) -> Outcome<Vec<u8>> {
 }
 
 #[derive(Args)]
-pub struct Delete {
-    /// 1 to 4,096 bytes
-    key: Raw,
-
-    /// Only if the key was last written at this index
-    #[arg(long, value_name = "INDEX")]
-    if_index: Option<Index>,
-
-    #[command(flatten)]
-    write: WriteOptions,
-}
-
-impl Delete {
-    pub(super) async fn run(self, context: &Context) -> Outcome {
-        let mut delete = context.client.delete(&self.key);
-        delete = self.if_index.into_iter().fold(delete, client::Delete::if_index);
-        delete = self.write.durability.into_iter().fold(delete, client::Delete::durability);
-        print_index(context, delete.await?)
-    }
-}
-
-#[derive(Args)]
 pub struct Incr {
     /// 1 to 4,096 bytes
     key: Raw,
@@ -158,6 +143,6 @@ impl Sync {
     }
 }
 
-fn print_index(context: &Context, index: Index) -> Outcome {
+pub(super) fn print_index(context: &Context, index: Index) -> Outcome {
     if context.json { print_json(wire::Written { index }) } else { print(format!("{index}\n")) }
 }

@@ -1,5 +1,7 @@
 //! `list`
 
+use std::num::NonZeroUsize;
+
 use clap::Args;
 
 use super::output::{json_lines, preview, print, table, text, to_wire, whole_seconds};
@@ -14,6 +16,10 @@ pub struct List {
     /// Only keys that start with this
     prefix: Option<Raw>,
 
+    /// As in etcdctl and `export`. It is implied.
+    #[arg(long = "prefix", hide = true)]
+    _is_prefix: bool,
+
     /// Only keys from this one on
     #[arg(long, value_name = "KEY")]
     start: Option<Raw>,
@@ -24,7 +30,7 @@ pub struct List {
 
     /// At most this many keys
     #[arg(long, value_name = "COUNT")]
-    limit: Option<usize>,
+    limit: Option<NonZeroUsize>,
 
     /// Leave out all but the keys
     #[arg(long)]
@@ -41,7 +47,7 @@ impl List {
         scan = self.end.into_iter().fold(scan, Scan::end).consistency(self.read.consistency);
 
         let mut heading = Some(["KEY", "VALUE", "INDEX", "TTL"].map(String::from).into());
-        each_page(scan, self.limit.unwrap_or(usize::MAX), |page| {
+        each_page(scan, self.limit.map_or(usize::MAX, usize::from), |page| {
             let items = page.items.iter();
             match (context.json, self.keys) {
                 (true, true) => print(json_lines(items.map(key_alone))),

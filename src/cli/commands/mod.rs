@@ -1,5 +1,6 @@
 //! The subcommands that talk to a cluster, all through the [`Client`].
 
+mod delete;
 mod export;
 mod failure;
 pub(crate) mod import;
@@ -50,7 +51,9 @@ impl Options {
         let dev = (0..dev_nodes).map(|at| format!("127.0.0.1:{}", DEFAULT_PORT + at));
         let client = match self.endpoints.is_empty() {
             true => Client::new(dev)?,
-            false => Client::new(&self.endpoints)?,
+            false => Client::new(&self.endpoints).map_err(|error| {
+                Failure::from(error).and("check --endpoints and RATCHET_ENDPOINTS")
+            })?,
         };
         Ok(self.timeout.into_iter().fold(client, Client::with_timeout))
     }
@@ -61,10 +64,13 @@ pub enum Command {
     /// Print a key's value
     Get(keys::Get),
     /// Store a value
+    #[command(alias = "set")]
     Put(keys::Put),
     /// Delete a key, whether or not it exists
-    Delete(keys::Delete),
+    #[command(aliases = ["del", "rm"])]
+    Delete(delete::Delete),
     /// List keys in order
+    #[command(alias = "ls")]
     List(list::List),
     /// Add to a counter, which starts at zero
     Incr(keys::Incr),
@@ -74,7 +80,7 @@ pub enum Command {
     Watch(watch::Watch),
     /// Make durable every write that has been acknowledged
     Sync(keys::Sync),
-    /// Show the state of each node
+    /// Show the state of each node, and how far its wall clock is ahead of the leader's
     Status,
     /// Write keys out as JSON Lines
     Export(export::Export),

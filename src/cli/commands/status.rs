@@ -77,7 +77,7 @@ impl<'a> Line<'a> {
             if status.active { "yes" } else { "no" }.into(),
             status.last_index.to_string(),
             status.durable_index.to_string(),
-            offset.map_or("-".into(), |offset| format!("{offset:+.1}ms")),
+            offset.map_or("-".into(), |offset| format!("{:+}ms", offset.round() as i64)),
         ]);
         row
     }

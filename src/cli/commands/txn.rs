@@ -61,7 +61,9 @@ impl Txn {
         };
         let mut bytes = Vec::new();
         match path.as_os_str().as_bytes() {
-            json if json.trim_ascii_start().starts_with(b"{") => bytes.extend(json),
+            json if matches!(json.trim_ascii_start(), [b'{' | b'[', ..]) && !path.exists() => {
+                bytes.extend(json)
+            }
             _ => {
                 let read =
                     |file: File| file.take(MAX_JSON_BYTES as u64 + 1).read_to_end(&mut bytes);

@@ -18,6 +18,10 @@ pub struct Watch {
     /// Only keys that start with this
     prefix: Option<Raw>,
 
+    /// As in etcdctl and `export`. It is implied.
+    #[arg(long = "prefix", hide = true)]
+    _is_prefix: bool,
+
     /// Start after this index [default: now]
     #[arg(long, value_name = "INDEX")]
     after: Option<Index>,

@@ -60,7 +60,8 @@ pub fn read(
     take: &mut dyn FnMut(Entry) -> Result<(), Stop>,
 ) -> Result<(), String> {
     let entry_bytes = &Cell::new(0);
-    let (mut source, head) = Source::open(input, entry_bytes).map_err(|it| it.to_string())?;
+    let (mut source, head) =
+        Source::open(input, entry_bytes).map_err(|it| format!("{it}; {KINDS}"))?;
     let format =
         Format::detect(&head).ok_or_else(|| format!("line 1: this is no export; {KINDS}"))?;
     let mut sink = Sink { take, entry_bytes, count: 0 };
@@ -84,7 +85,7 @@ pub fn read(
             // etcd puts everything on one line.
             (_, (cause, (line, _))) => {
                 let line = first_line + line.saturating_sub(1);
-                format!("line {line}, after {} good keys: {cause}", sink.count)
+                format!("line {line}, at key number {}: {cause}", sink.count + 1)
             }
         })?;
     }
@@ -270,9 +271,9 @@ mod tests {
             (format!("{good}{{\"key\":\"b\",\"vaule\":\"\"}}"), "line 3: unknown field `vaule`"),
             (format!("{good}{{\"key\":\"b\",\"value\":\"{endless}"), "line 3: a value may have"),
             (format!("{good}[\"b\",null,\"\",null,null,null]"), "line 3: expected an object"),
-            ("[\n{\"key\":\"a\",\"value\":\"text\"}]".into(), "line 2, after 0 good keys: Consul"),
-            ("{\"kvs\":[{\"key\":\"YQ==\"},".into(), "line 1, after 1 good keys: EOF"),
-            ("{\"kvs\":[],\"more\":true,\"count\":2}".into(), "line 1, after 0 good keys: etcd"),
+            ("[\n{\"key\":\"a\",\"value\":\"text\"}]".into(), "line 2, at key number 1: Consul"),
+            ("{\"kvs\":[{\"key\":\"YQ==\"},".into(), "line 1, at key number 2: EOF"),
+            ("{\"kvs\":[],\"more\":true,\"count\":2}".into(), "line 1, at key number 1: etcd"),
             ("key,value".into(), "line 1: this is no export"),
         ] {
             let found = pairs(&input).unwrap_err();

@@ -43,9 +43,10 @@ pub struct Import {
 impl Import {
     pub(super) fn run(self, context: &Context, runtime: &Runtime) -> Outcome {
         let file = self.open().map_err(|error| self.blame(error))?;
-        let (mut keys, mut leased, mut flagged) = (0, 0, 0);
+        let (mut keys, mut empty, mut leased, mut flagged) = (0, 0, 0, 0);
         let checked = self.pass(&file, "checking", |entry| {
             keys += 1;
+            empty += u64::from(entry.value.is_empty());
             leased += u64::from(entry.leased && self.leased_ttl.is_none());
             flagged += u64::from(entry.flagged);
             Ok(())
@@ -53,6 +54,8 @@ impl Import {
         checked.map_err(|failure| failure.and("nothing was imported"))?;
         if keys == 0 {
             note("warning: there are no keys in it; check that the export worked");
+        } else if empty == keys {
+            note("warning: every value is empty, as in an export made with --keys-only");
         }
         if leased > 0 {
             let keys = count_of_keys(leased);

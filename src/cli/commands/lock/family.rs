@@ -9,44 +9,64 @@ use std::process::Command;
 use std::time::Duration;
 use std::{fs, io};
 
+use futures_util::FutureExt;
 use futures_util::future::select_all;
 use rustix::process::{self, Pid, Signal, WaitOptions};
 use tokio::signal::unix::{self, SignalKind};
+use tokio::time::sleep;
+
+use crate::cli::commands::output::note;
 
 const PASSED_ON: [Signal; 4] = [Signal::TERM, Signal::INT, Signal::HUP, Signal::QUIT];
 const KILL_INTERVAL: Duration = Duration::from_millis(20);
 /// A process that belongs to another user, or hangs in the kernel, cannot be killed.
 const KILL_ROUNDS: usize = 100;
 
+#[derive(Clone, Copy)]
+pub enum Ending {
+    /// As a shell would report it.
+    Exit(i32),
+    Interrupted,
+}
+
 pub struct Family {
     head: Pid,
-    code: Option<i32>,
+    ending: Option<Ending>,
     exits: unix::Signal,
-    orders: Vec<unix::Signal>,
+    orders: Vec<(Signal, unix::Signal)>,
 }
 
 impl Family {
     pub fn start(words: &[OsString], (name, value): (&str, String)) -> io::Result<Self> {
         let listen = |signal: Signal| unix::signal(SignalKind::from_raw(signal.as_raw()));
-        let orders = PASSED_ON.into_iter().map(listen).collect::<Result<_, _>>()?;
+        let heeded = PASSED_ON.into_iter().filter(|&it| it != Signal::HUP || !is_under_nohup());
+        let orders = heeded.map(|it| Ok((it, listen(it)?))).collect::<io::Result<_>>()?;
         let exits = listen(Signal::CHILD)?;
         let mut command = Command::new(&words[0]);
         tie(command.args(&words[1..]).env(name, value))?;
         let head = Pid::from_child(&command.spawn()?);
-        Ok(Self { head, code: None, exits, orders })
+        Ok(Self { head, ending: None, exits, orders })
     }
 
-    /// Passes signals on until all have ended, and returns the command's exit code.
-    pub async fn run(&mut self) -> i32 {
+    /// Passes signals on until all have ended, and returns how the command did.
+    pub async fn run(&mut self) -> Ending {
+        let mut explained = false;
         loop {
             let all_gone = self.reap();
-            if let Some(code) = self.code.filter(|_| all_gone) {
-                return code;
+            if let Some(ending) = self.ending.filter(|_| all_gone) {
+                return ending;
             }
-            let orders = select_all(self.orders.iter_mut().map(|it| Box::pin(it.recv())));
+            let orders =
+                self.orders.iter_mut().map(|(signal, it)| Box::pin(it.recv().map(|_| *signal)));
             let order = tokio::select! {
-                (_, at, _) = orders => Some(PASSED_ON[at]),
+                (signal, ..) = select_all(orders) => Some(signal),
                 _ = self.exits.recv() => None,
+                () = sleep(Duration::from_secs(1)), if self.ending.is_some() && !explained => {
+                    let pids: Vec<_> = descendants().into_iter().map(|it| Pid::as_raw(Some(it))).collect();
+                    note(format_args!("waiting for the processes that the command left: {pids:?}"));
+                    explained = true;
+                    None
+                }
             };
             order.into_iter().for_each(|signal| self.signal(signal));
         }
@@ -57,8 +77,11 @@ impl Family {
         loop {
             match process::wait(WaitOptions::NOHANG) {
                 Ok(Some((pid, status))) if pid == self.head => {
-                    self.code =
-                        status.exit_status().or(status.terminating_signal().map(|it| 128 + it));
+                    self.ending = match status.terminating_signal() {
+                        Some(libc::SIGINT) => Some(Ending::Interrupted),
+                        Some(signal) => Some(Ending::Exit(128 + signal)),
+                        None => status.exit_status().map(Ending::Exit),
+                    };
                 }
                 Ok(Some(_)) => {}
                 Ok(None) => return false,
@@ -68,7 +91,7 @@ impl Family {
     }
 
     pub fn signal(&self, signal: Signal) {
-        let head = self.code.is_none().then_some(self.head);
+        let head = self.ending.is_none().then_some(self.head);
         let rest = descendants().into_iter().filter(|&pid| Some(pid) != head);
         for pid in head.into_iter().chain(rest) {
             let _ = process::kill_process(pid, signal);
@@ -82,7 +105,7 @@ impl Family {
                 return;
             }
             self.signal(Signal::KILL);
-            tokio::time::sleep(KILL_INTERVAL).await;
+            sleep(KILL_INTERVAL).await;
         }
     }
 }
@@ -98,6 +121,13 @@ fn tie(command: &mut Command) -> io::Result<()> {
         unsafe { command.pre_exec(die_with_parent) };
     }
     Ok(())
+}
+
+/// Catching the signal would undo that, for the command too.
+fn is_under_nohup() -> bool {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let mask = status.lines().find_map(|line| line.strip_prefix("SigIgn:"));
+    mask.and_then(|it| u64::from_str_radix(it.trim(), 16).ok()).is_some_and(|it| it & 1 == 1)
 }
 
 fn descendants() -> Vec<Pid> {
