@@ -30,7 +30,7 @@ pub struct Panel {
 }
 
 pub fn draw(path: &Path, columns: usize, panels: &[Panel]) -> Result<()> {
-    fs::create_dir_all(path.with_file_name("."))?;
+    path.parent().into_iter().try_for_each(fs::create_dir_all)?;
     let rows = panels.len().div_ceil(columns);
     let size = (PANEL_PIXELS.0 * columns as u32, PANEL_PIXELS.1 * rows as u32);
     let root = SVGBackend::new(path, size).into_drawing_area();

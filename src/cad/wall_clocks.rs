@@ -99,6 +99,12 @@ impl WallClocks {
         Some(Bounds { earliest, latest: latest[self.majority - 1] })
     }
 
+    /// The latest to each peer that has answered lately.
+    pub fn round_trips(&self, now: Time) -> BTreeMap<NodeId, Duration> {
+        let fresh = self.samples.iter().filter(|it| *it.0 != self.id && self.is_fresh(now, it.1));
+        fresh.map(|(&id, sample)| (id, sample.heard_at.since(sample.asked_at))).collect()
+    }
+
     /// By how many microseconds each member's clock is ahead of this node's.
     pub fn offsets(&self, now: Time) -> BTreeMap<NodeId, i64> {
         let Some(own) = self.own(now) else { return BTreeMap::new() };

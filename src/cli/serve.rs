@@ -9,7 +9,7 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
-use tokio::runtime;
+use tokio::runtime::{self, Handle};
 use tracing::{info, warn};
 
 use super::flags::{self, Tuning};
@@ -87,16 +87,22 @@ pub fn run(flags: Flags) -> Result<(), Error> {
 
     // The other half is for the kernel's network work, the log's thread and RocksDB's.
     let half_the_cores = || available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
-    let runtime = runtime::Builder::new_multi_thread()
+    let clients = runtime::Builder::new_multi_thread()
         .worker_threads(flags.tuning.threads.map_or_else(half_the_cores, usize::from))
+        .thread_name("clients")
         .max_blocking_threads(MAX_DISK_THREADS)
         .enable_all()
         .build()?;
-    // Tasks expect one another to be there, so the process ends with the runtime still running.
-    conclude(runtime.block_on(serve(flags, settings)))
+    // On a runtime that clients share, each step of a heartbeat would queue behind all of them.
+    let cluster = runtime::Builder::new_current_thread()
+        .max_blocking_threads(MAX_DISK_THREADS)
+        .enable_all()
+        .build()?;
+    // Tasks expect one another to be there, so the process ends with the runtimes still running.
+    conclude(cluster.block_on(serve(flags, settings, clients.handle())))
 }
 
-async fn serve(flags: Flags, settings: Settings) -> Result<(), Error> {
+async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(), Error> {
     let signal = signals::stop_signal()?;
     let listener = listen("--listen", &flags.listen, flags.insecure).await?;
     let address = listener.local_addr()?;
@@ -113,7 +119,10 @@ async fn serve(flags: Flags, settings: Settings) -> Result<(), Error> {
     };
 
     let node = Node::start(settings, peer_listener).await?;
-    let server = Server::start(listener, node.clone(), limits);
+    let server = {
+        let _context = clients.enter();
+        Server::start(TcpListener::from_std(listener.into_std()?)?, node.clone(), limits)
+    };
     info!("listening on http://{address}");
     tokio::select! {
         () = signal => {}

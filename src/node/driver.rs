@@ -6,12 +6,13 @@ use std::sync::atomic::Ordering;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
+use super::slow_links::SlowLinks;
 use super::{Node, clock};
 use crate::cad::{NodeId, Role, Status};
 use crate::store::Directory;
 
 pub async fn run(node: Arc<Node>) {
-    let mut reported = node.status();
+    let (mut reported, mut slow_links) = (node.status(), SlowLinks::default());
     loop {
         let (status, batch, due_at) = node.replica.update(|replica, now| {
             let status = replica.tick(now).then(|| {
@@ -28,6 +29,7 @@ pub async fn run(node: Arc<Node>) {
             node.replica.wake_all();
             if !node.stopping.load(Ordering::Relaxed) {
                 report(&reported, &status);
+                slow_links.check(clock::now(), &node.settings.config, &status.round_trips);
             }
             reported = status;
         }

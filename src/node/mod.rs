@@ -8,6 +8,7 @@ pub mod forward;
 mod patience;
 mod reads;
 mod shared;
+mod slow_links;
 mod watch;
 mod writes;
 

@@ -69,3 +69,14 @@ fn a_leader_whose_disk_hangs_stops_and_makes_way() {
     cluster.settle();
     followers[0].get("key").assert_value("value");
 }
+
+#[test]
+fn a_node_warns_when_its_timeouts_are_too_short_for_a_round_trip() {
+    let cluster = Cluster::of(3).flag("--mark-out-timeout", "100ms").start();
+    let (leader, followers) = cluster.settle();
+    cluster.delay(followers[0], followers[1], Duration::from_millis(80));
+    let warning = format!("a round trip to node {} takes", followers[1].id);
+    wait_until("it warns", || followers[0].log().contains(&warning));
+    assert!(followers[0].log().contains("set --mark-out-timeout to at least"));
+    assert!(!leader.log().contains("a round trip"));
+}

@@ -1,6 +1,7 @@
 //! What a replica shows of itself: to operators, and to the requests that wait on it.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::{Replica, State};
 use crate::cad::{Index, NodeId, Time, Timestamp};
@@ -26,6 +27,7 @@ pub struct Status {
     pub cluster_time: Timestamp,
     /// In microseconds, of the members that have been heard from lately.
     pub clock_offsets: BTreeMap<NodeId, i64>,
+    pub round_trips: BTreeMap<NodeId, Duration>,
 }
 
 /// What a request waits for. Each is a part of [`Progress`]; a change of leadership, or the mere
@@ -115,6 +117,7 @@ impl Replica {
             durable_index: common.durable_index,
             cluster_time: self.cluster_time(now),
             clock_offsets: common.wall_clocks.offsets(now),
+            round_trips: common.wall_clocks.round_trips(now),
         }
     }
 }
