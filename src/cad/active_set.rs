@@ -3,7 +3,9 @@
 //! A member leaves the set in one of two ways: it confirms that it has marked itself out, or the
 //! removal timeout passes since its last grant.
 //!
-//! - **A new leader** does not know what its predecessors granted, so it counts every member in.
+//! - **A new leader** does not know what its predecessors granted, so it counts every member in
+//!   but the last leader that it followed. That one dropped its read lease to lead, and no later
+//!   epoch can have granted any without first getting an entry into this node's log.
 //! - **A newcomer** is counted in before its grant leaves, and the grant carries a floor: others
 //!   may already have served state that the newcomer lacks.
 //! - **A slow member** would stall every fresh read. Once it trails the commit by a mark-out
@@ -115,8 +117,8 @@ impl ActiveSet {
         }
     }
 
-    /// The member has entered this epoch, and dropped any earlier lease on the way.
-    pub fn on_epoch_confirmed(&mut self, id: NodeId) {
+    /// The member is known to hold no lease of an earlier epoch.
+    pub fn clear_presumption(&mut self, id: NodeId) {
         if let Some(member) = self.followers.get_mut(&id)
             && let Standing::Presumed { .. } = member.standing
         {

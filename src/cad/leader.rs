@@ -29,13 +29,17 @@ pub struct Leader {
 }
 
 impl Leader {
-    pub fn new(now: Time, config: &Config, epoch: u64) -> Self {
+    pub fn new(now: Time, config: &Config, epoch: u64, predecessor: Option<NodeId>) -> Self {
+        let mut active_set = ActiveSet::new(now, config, epoch);
+        if let Some(id) = predecessor {
+            active_set.clear_presumption(id);
+        }
         Self {
             epoch,
             sequencer: Sequencer::new(epoch),
             lease: LeaderLease::new(config),
             draining_until: Time::ZERO,
-            active_set: ActiveSet::new(now, config, epoch),
+            active_set,
             receipts: config.peers().map(|id| (id, Index::ZERO)).collect(),
             replicated_index: Index::ZERO,
             receipt_wanted: Index::ZERO,
@@ -83,12 +87,12 @@ impl Leader {
 
     pub fn on_confirmed(&mut self, from: NodeId, sent_at: Time, report: Report) {
         self.lease.on_confirmed(from, sent_at, report.stopping);
-        self.active_set.on_epoch_confirmed(from);
+        self.active_set.clear_presumption(from);
         self.active_set.on_persisted(from, report.persisted_index);
     }
 
     pub fn on_message(&mut self, now: Time, common: &mut Common, from: NodeId, body: ToLeader) {
-        self.active_set.on_epoch_confirmed(from);
+        self.active_set.clear_presumption(from);
         match body {
             ToLeader::Renew(request) => {
                 let verdict = self.judge(now, common, from, request);

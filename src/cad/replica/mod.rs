@@ -76,6 +76,7 @@ enum State {
 pub struct Replica {
     common: Common,
     state: State,
+    last_leader: Option<NodeId>,
     votes_from: Time,
     next_tick_at: Time,
 }
@@ -110,7 +111,8 @@ impl Replica {
             config,
         };
         let votes_from = if alone { now } else { now + vote_hold };
-        let mut replica = Self { common, state: State::Leaderless, votes_from, next_tick_at: now };
+        let (state, last_leader) = (State::Leaderless, None);
+        let mut replica = Self { common, state, last_leader, votes_from, next_tick_at: now };
         replica.hold(logged_index);
         replica.on_snapshot(history);
         replica
@@ -138,9 +140,12 @@ impl Replica {
         self.state = match leader {
             None => State::Leaderless,
             Some(id) if id != common.config.id => State::Following(Follower::new(id)),
-            Some(_) => State::Leading(Box::new(Leader::new(now, &common.config, epoch))),
+            Some(_) => {
+                State::Leading(Leader::new(now, &common.config, epoch, self.last_leader).into())
+            }
         };
         if leader.is_some() {
+            self.last_leader = leader;
             common.led_at = Some(now);
         }
         self.next_tick_at = now;

@@ -233,7 +233,8 @@ impl Design {
         self.enter(state, candidate, epoch);
         self.enter(state, voter, epoch);
         let presumed = self.keeps(Rule::NewLeaderPresumesLeases);
-        let members = std::array::from_fn(|id| match presumed && id != candidate {
+        // Node 0 led the epoch before.
+        let members = std::array::from_fn(|id| match presumed && id != candidate && id != 0 {
             true => Member { counted_in: REMOVAL_TICKS, presumed, ..Member::default() },
             false => Member::default(),
         });

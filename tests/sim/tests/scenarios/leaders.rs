@@ -66,6 +66,30 @@ fn a_new_leader_need_not_wait_for_members_that_have_entered_its_epoch() {
 }
 
 #[test]
+fn a_new_leader_need_not_wait_for_the_one_that_it_replaces() {
+    let mut stage = long_leases(3);
+    stage.wait(300);
+    stage.elect(&[2, 3]);
+    stage.round(&[2, 3]);
+    assert_eq!(stage.reveal("new", &[2, 3]), 0);
+    assert!(!stage.serves(1));
+}
+
+#[test]
+fn a_new_leader_waits_for_an_earlier_leader_that_has_since_followed() {
+    let mut stage = long_leases(5);
+    stage.wait(300);
+    stage.elect(&[2, 1, 3, 4, 5]);
+    stage.run(600, &[2, 1, 3, 4, 5]);
+    stage.wait(300);
+    stage.elect(&[3, 4, 5]);
+    stage.round(&[3, 4, 5]);
+    assert_eq!(stage.get(1, "a"), "old");
+    assert!(stage.reveal("new", &[3, 4, 5]) >= 2000);
+    assert!(!stage.serves(1));
+}
+
+#[test]
 fn entering_an_epoch_drops_the_lease() {
     let mut stage = Stage::with(3, |config| {
         (config.mark_out_timeout, config.removal_timeout) = (millis(1000), millis(2000));
