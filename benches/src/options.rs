@@ -59,11 +59,11 @@ pub struct Options {
     pub value_size: usize,
 
     /// Measured time in each trial
-    #[arg(long, default_value = "3s", value_parser = humantime::parse_duration)]
+    #[arg(long, default_value = "2s", value_parser = humantime::parse_duration)]
     pub duration: Duration,
 
-    /// Unmeasured load before each trial
-    #[arg(long, default_value = "500ms", value_parser = humantime::parse_duration)]
+    /// Unmeasured load before each trial, and the length of each pilot run
+    #[arg(long, default_value = "300ms", value_parser = humantime::parse_duration)]
     pub warm_up: Duration,
 
     /// Trials of each store and workload, of which the median is reported
@@ -74,13 +74,13 @@ pub struct Options {
     #[arg(long, default_value_t = 1)]
     pub seed: u64,
 
-    /// Spread the writes and reads of every store over all nodes, wherever the leader is
-    #[arg(long, conflicts_with = "ratchet_reads")]
-    pub spread: bool,
+    /// Where writes go, in the stores whose followers take them
+    #[arg(long, default_value = "leader")]
+    pub writes: Target,
 
-    /// Where Ratchet's reads go
-    #[arg(long, default_value = "spread")]
-    pub ratchet_reads: Target,
+    /// Where reads may go; before each trial, a pilot run picks the fastest for that store and load
+    #[arg(long, value_delimiter = ',', default_value = "leader,spread,followers")]
+    pub reads: Vec<Target>,
 
     /// The Ratchet binary
     #[arg(long, default_value = "target/release/ratchet")]
@@ -148,8 +148,14 @@ impl Options {
         }
     }
 
+    /// For an experiment that is about one way of reading.
+    pub fn reading_at(&self, target: Target) -> Self {
+        Self { reads: vec![target], ..self.clone() }
+    }
+
     pub fn validate(&self) -> Result<()> {
         ensure!(!self.duration.is_zero(), "--duration must be above zero");
+        ensure!(!self.warm_up.is_zero(), "--warm-up must be above zero");
         ensure!(distinct(&self.stores), "--stores names a store twice");
         ensure!(distinct(&self.workloads), "--workloads names a workload twice");
         ensure!(distinct(&self.clients), "--clients names a number twice");

@@ -10,7 +10,11 @@ use crate::workload::ZIPFIAN_CONSTANT;
 
 /// Asks for versions, so call it first: a missing server then fails the run before any trial.
 pub fn conditions(options: &Options, stores: &[StoreName]) -> Result<String> {
-    let Options { nodes, keys, value_size, rounds, seed, threads, .. } = options;
+    let Options { nodes, keys, value_size, rounds, seed, threads, writes, .. } = options;
+    let reads = match &options.reads[..] {
+        [only] => only.to_string(),
+        _ => "whichever nodes a pilot run finds fastest".to_owned(),
+    };
     let disk = match options.fsync {
         Some(time) => format!("each fsync is replaced by a sleep of {}", format_duration(time)),
         None => machine::disk(&options.data_dir)?,
@@ -20,6 +24,7 @@ pub fn conditions(options: &Options, stores: &[StoreName]) -> Result<String> {
          - Disk: {disk}.\n\
          - Load: {nodes} nodes, {keys} keys (scrambled zipfian, {ZIPFIAN_CONSTANT}), {value_size}-byte \
          values, seed {seed}, generator threads: {threads}.\n\
+         - Writes go to {writes}. Reads go to {reads}, where the store allows it.\n\
          - Trials: {} after {} of warm-up; rounds: {rounds}.\n",
         machine::hardware()?,
         format_duration(options.duration),

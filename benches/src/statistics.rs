@@ -5,6 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use hdrhistogram::Histogram;
 
+use crate::routing::Target;
+
 const SIGNIFICANT_DIGITS: u8 = 3;
 
 /// What clients have seen. Latencies are in nanoseconds, and only of correct replies.
@@ -73,6 +75,7 @@ pub struct Outcome {
     pub writes: Option<Latency>,
     /// Of the reads, where the store counts them.
     pub waited_share: Option<f64>,
+    pub reads_at: Target,
     /// Those of the warm-up included.
     pub errors: u64,
     pub sample_error: Option<String>,

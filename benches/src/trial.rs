@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use crate::cluster::{Cluster, Node};
 use crate::driver::Client;
 use crate::options::Options;
-use crate::routing::Target;
+use crate::routing::{Routing, Target};
 use crate::statistics::{Outcome, Tally};
 use crate::stores::{Connection, Mode, Store};
 use crate::workload::{Generator, Key, Keyspace, Workload, hash};
@@ -36,9 +36,9 @@ pub async fn run_all<S: Store>(
     round: usize,
 ) -> Result<Vec<(Load, Outcome)>> {
     let (mut testbed, mut outcomes) = (Testbed::start(store, options, round).await?, Vec::new());
-    let direct = |_, node: &Node| Ok(node.client_address);
     if !S::WARM_UP.is_zero() {
         let load = Load { clients: 32, workload: Workload::A };
+        testbed.routing.reads = Target::Spread;
         testbed.drive(load, Duration::ZERO, S::WARM_UP, direct).await?;
     }
     for &load in loads.iter().filter(|load| S::SCANS || load.workload != Workload::E) {
@@ -47,12 +47,17 @@ pub async fn run_all<S: Store>(
     Ok(outcomes)
 }
 
+fn direct(_client: usize, node: &Node) -> Result<SocketAddr> {
+    Ok(node.client_address)
+}
+
 pub struct Testbed<'a, S> {
     store: &'a S,
     options: &'a Options,
     pub cluster: Cluster,
     /// A position among the nodes.
     pub leader: usize,
+    routing: Routing,
     keyspace: Arc<Keyspace>,
     seed: u64,
 }
@@ -77,7 +82,8 @@ impl<'a, S: Store> Testbed<'a, S> {
         round: usize,
     ) -> Result<Self> {
         let (keyspace, seed) = (Keyspace::new(options.keys), hash(&[options.seed, round as u64]));
-        let mut testbed = Self { store, options, cluster, leader: 0, keyspace, seed };
+        let routing = Routing::candidates(options, store.followers())[0];
+        let mut testbed = Self { store, options, cluster, leader: 0, routing, keyspace, seed };
         testbed.wait_for_leader().await?;
         let loaded = testbed.load().await;
         // A dead node explains a failure better than the broken connection that it left.
@@ -153,10 +159,30 @@ impl<'a, S: Store> Testbed<'a, S> {
     }
 
     pub async fn measure(&mut self, load: Load) -> Result<Outcome> {
+        self.choose_routing(load).await?;
         let Options { warm_up, duration, .. } = *self.options;
-        let trial = self.drive(load, warm_up, duration, |_, node| Ok(node.client_address)).await?;
-        let (waited_share, leader_moved) = (trial.waited_share, trial.leader_moved);
-        Ok(Outcome { waited_share, leader_moved, ..Tally::sum(trial.tallies)?.outcome(duration) })
+        let Trial { tallies, waited_share, leader_moved } =
+            self.drive(load, warm_up, duration, direct).await?;
+        let (outcome, reads_at) = (Tally::sum(tallies)?.outcome(duration), self.routing.reads);
+        Ok(Outcome { waited_share, leader_moved, reads_at, ..outcome })
+    }
+
+    /// Where reads are served fastest depends on the store, the load and the machine.
+    async fn choose_routing(&mut self, load: Load) -> Result<()> {
+        let candidates = Routing::candidates(self.options, self.store.followers());
+        let (mut best, length) = ((0.0, candidates[0]), self.options.warm_up);
+        if candidates.len() > 1 && load.workload != Workload::WriteOnly {
+            for routing in candidates {
+                self.routing = routing;
+                let pilot = self.drive(load, length / 3, length, direct).await?;
+                let throughput = Tally::sum(pilot.tallies)?.outcome(length).throughput;
+                if throughput > best.0 {
+                    best = (throughput, routing);
+                }
+            }
+        }
+        self.routing = best.1;
+        Ok(())
     }
 
     /// `dial` gives the address at which the client with this number reaches a node.
@@ -167,7 +193,7 @@ impl<'a, S: Store> Testbed<'a, S> {
         duration: Duration,
         dial: impl Fn(usize, &Node) -> Result<SocketAddr>,
     ) -> Result<Trial> {
-        let (routing, nodes) = (self.store.routing(), &self.cluster.nodes);
+        let (routing, nodes) = (self.routing, &self.cluster.nodes);
         let client = |number| {
             let address =
                 |to: Target| dial(number, &nodes[to.node(number, self.leader, nodes.len())]);

@@ -10,6 +10,7 @@ use crate::cluster::Cluster;
 use crate::machine::Usage;
 use crate::options::Options;
 use crate::report::{cell, conditions, table};
+use crate::routing::Target;
 use crate::statistics::median;
 use crate::stores::{Connection, HttpConnection, Mode, Ratchet, Store, StoreName};
 use crate::trial::{Load, Testbed};
@@ -20,7 +21,7 @@ const KEYS_PER_TRANSACTION: u64 = 1000;
 
 pub async fn run(options: &Options, millions: &[u64]) -> Result<()> {
     print!("{}{}", conditions(options, &[StoreName::Ratchet])?, idle(options).await?);
-    let options = &Options { nodes: 1, ..options.clone() };
+    let options = &Options { nodes: 1, ..options.reading_at(Target::Leader) };
     let store = Ratchet(options, Mode::Default);
     let (mut testbed, mut rows, mut loaded) =
         (Testbed::start(&store, options, 1).await?, Vec::new(), 0);

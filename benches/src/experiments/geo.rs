@@ -68,7 +68,9 @@ pub async fn run(options: &Options, path: &Path) -> Result<()> {
         profile.regions.iter().any(|it| *it != profile.regions[0]),
         "name at least two regions"
     );
-    let options = &Options { nodes: profile.regions.len(), ..options.with_flags(&profile.flags) };
+    // Each client reads at the replica beside it.
+    let options = options.with_flags(&profile.flags).reading_at(Target::Spread);
+    let options = &Options { nodes: profile.regions.len(), ..options };
     let (conditions, mut findings) =
         (conditions(options, &MODES.map(|it| it.0))?, Findings::default());
     for (round, &(name, mode)) in alternating(&MODES, options.rounds) {

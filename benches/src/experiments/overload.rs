@@ -5,6 +5,7 @@ use anyhow::Result;
 use crate::machine::Usage;
 use crate::options::Options;
 use crate::report::{cell, conditions, table};
+use crate::routing::Target;
 use crate::stores::{Mode, Ratchet, Store, StoreName, status};
 use crate::trial::{Load, Testbed};
 use crate::workload::Workload;
@@ -18,6 +19,7 @@ const LOADS: [(Workload, usize, usize); 4] = [
 ];
 
 pub async fn run(options: &Options) -> Result<()> {
+    let options = &options.reading_at(Target::Spread);
     let (conditions, mut rows) = (conditions(options, &[StoreName::Ratchet])?, Vec::new());
     for (workload, clients, value_size) in LOADS {
         eprintln!("{workload}, {clients} clients, {value_size} bytes");

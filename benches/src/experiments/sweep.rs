@@ -8,6 +8,7 @@ use super::alternating;
 use crate::options::Options;
 use crate::plot::{self, Axis, Panel};
 use crate::report::{cell, conditions, table};
+use crate::routing::Target;
 use crate::statistics::median;
 use crate::stores::StoreName;
 use crate::trial::Load;
@@ -16,6 +17,7 @@ const FLAGS: [&str; 2] = ["--flush-interval", "--active-set-size"];
 const FLUSH_MILLISECONDS: [usize; 4] = [1, 5, 25, 125];
 
 pub async fn run(options: &Options) -> Result<()> {
+    let options = &options.reading_at(Target::Spread);
     let conditions = conditions(options, &[StoreName::Ratchet])?;
     let clients = options.clients[0];
     let loads: Vec<_> =

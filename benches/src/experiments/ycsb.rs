@@ -12,10 +12,11 @@ use crate::statistics::{Outcome, median};
 use crate::stores::StoreName;
 use crate::trial::Load;
 
-const HEADING: [&str; 11] = [
+const HEADING: [&str; 12] = [
     "Workload",
     "Clients",
     "Store",
+    "Reads at",
     "Operations/s",
     "Range",
     "Read p50 (µs)",
@@ -81,10 +82,13 @@ fn row((&(load, store), rounds): (&(Load, StoreName), &Vec<Outcome>)) -> Vec<Str
     let (lowest, highest) =
         (throughputs().fold(f64::INFINITY, f64::min), throughputs().fold(0.0, f64::max));
     let middle = |pick: fn(&Outcome) -> Option<f64>| median(rounds.iter().filter_map(pick));
+    let places: BTreeSet<_> =
+        rounds.iter().filter_map(|it| it.reads.map(|_| it.reads_at)).collect();
     vec![
         load.workload.to_string(),
         load.clients.to_string(),
         store.to_string(),
+        Vec::from_iter(places.iter().map(ToString::to_string)).join(" or "),
         cell(median(throughputs()), 0),
         format!("{lowest:.0} to {highest:.0}"),
         cell(middle(|outcome| Some(outcome.reads?.p50_microseconds)), 0),
@@ -98,7 +102,7 @@ fn row((&(load, store), rounds): (&(Load, StoreName), &Vec<Outcome>)) -> Vec<Str
 
 impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{}{}", self.ratios(), table(3, &HEADING, self.0.iter().map(row)))?;
+        write!(formatter, "{}{}", self.ratios(), table(4, &HEADING, self.0.iter().map(row)))?;
         for ((Load { clients, workload }, store), rounds) in &self.0 {
             for (round, outcome) in (1..).zip(rounds) {
                 let trial = format!("{store}, {workload}, {clients} clients, round {round}");
@@ -130,7 +134,7 @@ mod tests {
                 .to_string();
         assert!(text.contains("| etcd | 10 | 9.00 |"), "{text}");
         assert!(
-            text.contains("| A | 10 | Ratchet | 200 | 100 to 900 | - | - | - | - | - | 3 |"),
+            text.contains("| A | 10 | Ratchet |  | 200 | 100 to 900 | - | - | - | - | - | 3 |"),
             "{text}"
         );
     }

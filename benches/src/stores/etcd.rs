@@ -12,7 +12,7 @@ use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::machine::output_of;
 use crate::options::Options;
-use crate::routing::{Routing, Target};
+use crate::routing::Followers;
 use crate::workload::Key;
 
 pub struct Etcd<'a>(pub &'a Options);
@@ -30,19 +30,15 @@ impl Store for Etcd<'_> {
         let output = output_of(Command::new(&self.0.etcd_binary).arg("--version"))
             .context("install etcd, or name its binary with --etcd-binary")?;
         let version = output.lines().next().unwrap_or_default().replace(" Version:", "");
-        let Routing { writes, reads } = self.routing();
-        Ok(format!(
-            "{version}, default settings, over gRPC. Writes {writes}; linearizable reads {reads}."
-        ))
+        Ok(format!("{version}, default settings, over gRPC, with linearizable reads."))
     }
 
     fn size(&self) -> usize {
         self.0.nodes
     }
 
-    fn routing(&self) -> Routing {
-        // A follower has to ask the leader before it answers a linearizable read.
-        Routing::new(self.0.spread, Target::Leader)
+    fn followers(&self) -> Followers {
+        Followers::ReadsAndWrites
     }
 
     fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {

@@ -36,7 +36,7 @@ impl HttpConnection {
     fn consistency(&self, joint: char) -> String {
         match self.mode {
             Mode::Default => String::new(),
-            Mode::Weak => format!("{joint}consistency=eventual"),
+            Mode::Weak | Mode::SyncAll => format!("{joint}consistency=eventual"),
             Mode::Strong => format!("{joint}consistency=linearizable"),
         }
     }
@@ -85,7 +85,10 @@ impl Connection for HttpConnection {
     }
 
     async fn write(&mut self, key: Key, value: Bytes) -> Result<()> {
-        let query = if self.mode == Mode::Strong { "?durability=disk" } else { "" };
+        let query = match self.mode {
+            Mode::Default | Mode::Weak => "",
+            Mode::Strong | Mode::SyncAll => "?durability=disk",
+        };
         self.request(Method::PUT, format!("/v1/kv/{key}{query}"), value, None).await.map(drop)
     }
 

@@ -22,7 +22,7 @@ pub use self::ratchet::{Ratchet, status};
 use self::{null::Null, redis::Redis, zookeeper::ZooKeeper};
 use crate::cluster::Node;
 use crate::options::Options;
-use crate::routing::Routing;
+use crate::routing::Followers;
 use crate::statistics::Outcome;
 use crate::trial::{self, Load};
 use crate::workload::Key;
@@ -36,12 +36,12 @@ pub trait Store {
     /// Load that it gets once, before its first trial.
     const WARM_UP: Duration = Duration::ZERO;
 
-    /// The version, settings and routing, for the report.
+    /// The version and settings, for the report.
     fn describe(&self) -> Result<String>;
 
     fn size(&self) -> usize;
 
-    fn routing(&self) -> Routing;
+    fn followers(&self) -> Followers;
 
     fn mode(&self) -> Mode {
         Mode::Default
@@ -65,6 +65,7 @@ pub enum Mode {
     Default,
     Weak,
     Strong,
+    SyncAll,
 }
 
 /// One connection to one node. Any reply other than success is an error.
@@ -94,6 +95,8 @@ pub enum StoreName {
     Weak,
     /// Ratchet with disk writes and linearizable reads
     Strong,
+    /// Ratchet with disk writes and eventual reads, which never wait
+    SyncAll,
     Etcd,
     Zookeeper,
     /// With asynchronous replication and persistence
@@ -110,6 +113,7 @@ macro_rules! with_store {
             Ratchet => Ratchet($options, Mode::Default),
             Weak => Ratchet($options, Mode::Weak),
             Strong => Ratchet($options, Mode::Strong),
+            SyncAll => Ratchet($options, Mode::SyncAll),
             Etcd => Etcd($options),
             Zookeeper => ZooKeeper($options),
             Redis => Redis($options, Mode::Default),
@@ -148,6 +152,7 @@ impl fmt::Display for StoreName {
             Self::Ratchet => "Ratchet",
             Self::Weak => "Ratchet, weak",
             Self::Strong => "Ratchet, strong",
+            Self::SyncAll => "Ratchet, sync-all",
             Self::Etcd => "etcd",
             Self::Zookeeper => "ZooKeeper",
             Self::Redis => "Redis",

@@ -8,7 +8,7 @@ use super::http::HttpConnection;
 use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::options::Options;
-use crate::routing::{Routing, Target};
+use crate::routing::Followers;
 
 pub struct Null<'a>(pub &'a Options);
 
@@ -24,8 +24,8 @@ impl Store for Null<'_> {
         1
     }
 
-    fn routing(&self) -> Routing {
-        Routing::new(false, Target::Leader)
+    fn followers(&self) -> Followers {
+        Followers::Nothing
     }
 
     fn command(&self, node: &Node, _members: &[Node]) -> Result<Command> {

@@ -11,7 +11,7 @@ use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::machine::output_of;
 use crate::options::Options;
-use crate::routing::{Routing, Target};
+use crate::routing::Followers;
 
 pub struct Ratchet<'a>(pub &'a Options, pub Mode);
 
@@ -44,14 +44,14 @@ impl Store for Ratchet<'_> {
             Some(flags) => format!("`{flags}`"),
             None => "default settings".to_owned(),
         };
-        let Routing { writes, reads } = self.routing();
         let (durability, consistency) = match self.1 {
             Mode::Default => ("memory", "monotonic"),
             Mode::Weak => ("memory", "eventual"),
             Mode::Strong => ("disk", "linearizable"),
+            Mode::SyncAll => ("disk", "eventual"),
         };
         Ok(format!(
-            "{version} with {rocksdb}, {settings}, over HTTP/1.1. `{durability}` writes {writes}; `{consistency}` reads {reads}."
+            "{version} with {rocksdb}, {settings}, over HTTP/1.1, with `{durability}` writes and `{consistency}` reads."
         ))
     }
 
@@ -59,11 +59,9 @@ impl Store for Ratchet<'_> {
         self.0.nodes
     }
 
-    fn routing(&self) -> Routing {
-        Routing::new(
-            self.0.spread,
-            if self.1 == Mode::Strong { Target::Leader } else { self.0.ratchet_reads },
-        )
+    fn followers(&self) -> Followers {
+        // A follower would only pass a linearizable read on.
+        if self.1 == Mode::Strong { Followers::Nothing } else { Followers::ReadsAndWrites }
     }
 
     fn mode(&self) -> Mode {

@@ -13,7 +13,7 @@ use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::machine::output_of;
 use crate::options::Options;
-use crate::routing::{Routing, Target};
+use crate::routing::Followers;
 use crate::workload::Key;
 
 pub struct Redis<'a>(pub &'a Options, pub Mode);
@@ -31,20 +31,20 @@ impl Store for Redis<'_> {
         let output =
             output_of(Command::new("redis-server").arg("--version")).context("install Redis")?;
         let version = output.split_whitespace().find_map(|it| it.strip_prefix("v=")).unwrap_or("?");
-        let wait =
-            if self.1 == Mode::Strong { ", each pipelined with a WAIT for a majority" } else { "" };
-        let (Routing { writes, reads }, fsync) = (self.routing(), self.appendfsync());
-        Ok(format!(
-            "Redis {version}, `appendfsync {fsync}`, no snapshots. Writes {writes}{wait}; reads {reads}."
-        ))
+        let wait = match self.1 {
+            Mode::Strong => ", and each write pipelined with a WAIT for a majority",
+            _ => "",
+        };
+        Ok(format!("Redis {version}, `appendfsync {}`, no snapshots{wait}.", self.appendfsync()))
     }
 
     fn size(&self) -> usize {
         self.0.nodes
     }
 
-    fn routing(&self) -> Routing {
-        Routing::new(false, if self.1 == Mode::Strong { Target::Leader } else { Target::Spread })
+    fn followers(&self) -> Followers {
+        // A replica may lack a write that the primary has acknowledged.
+        if self.1 == Mode::Strong { Followers::Nothing } else { Followers::Reads }
     }
 
     fn mode(&self) -> Mode {

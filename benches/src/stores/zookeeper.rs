@@ -16,7 +16,7 @@ use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::machine::output_of;
 use crate::options::Options;
-use crate::routing::{Routing, Target};
+use crate::routing::Followers;
 use crate::workload::Key;
 
 pub struct ZooKeeper<'a>(pub &'a Options);
@@ -40,10 +40,9 @@ impl Store for ZooKeeper<'_> {
         let output = output_of(&mut self.java("version.VersionInfoMain"))
             .context("install ZooKeeper, or name its jars with --zookeeper-classpath")?;
         let version = output.split_whitespace().find(|it| it.contains('.')).unwrap_or("?");
-        let Routing { writes, reads } = self.routing();
         Ok(format!(
             "ZooKeeper {version}, default settings and a 512 MiB heap, after {:?} more of warm-up. \
-             Writes {writes}; reads, which may be stale, {reads}.",
+             Its reads may be stale.",
             Self::WARM_UP
         ))
     }
@@ -52,8 +51,8 @@ impl Store for ZooKeeper<'_> {
         self.0.nodes
     }
 
-    fn routing(&self) -> Routing {
-        Routing::new(self.0.spread, Target::Spread)
+    fn followers(&self) -> Followers {
+        Followers::ReadsAndWrites
     }
 
     fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {
