@@ -113,17 +113,11 @@ impl Connection for RedisConnection {
     async fn write(&mut self, key: Key, value: Bytes) -> Result<()> {
         let mut set = cmd("SET");
         set.arg(key.to_string()).arg(&value[..]);
-        Ok(match self.replicas {
-            0 => set.exec_async(&mut self.connection).await?,
-            count => {
-                pipe()
-                    .add_command(set)
-                    .cmd("WAIT")
-                    .arg(count)
-                    .arg(0)
-                    .exec_async(&mut self.connection)
-                    .await?
-            }
-        })
+        if self.replicas == 0 {
+            return Ok(set.exec_async(&mut self.connection).await?);
+        }
+        let mut commands = pipe();
+        commands.add_command(set).cmd("WAIT").arg(self.replicas).arg(0);
+        Ok(commands.exec_async(&mut self.connection).await?)
     }
 }
