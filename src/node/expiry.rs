@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::patience::{Origin, Patience};
 use super::{Failure, Node};
 use crate::cad::{
-    Durability, Key, KeyRange, Lookup, MAX_TRANSACTION_BYTES, Replica, Scan, Transaction,
+    Durability, Key, KeyRange, Lookup, MAX_TRANSACTION_BYTES, Replica, Scan, Transaction, Wait,
 };
 use crate::store::Fetched;
 
@@ -19,7 +19,8 @@ pub async fn run(node: Arc<Node>) {
         };
         let full = due.len() >= KEYS_PER_ROUND;
         if due.is_empty() || expire(&node, due).await.is_err() || !full {
-            tokio::time::sleep(node.settings.config.tick_interval()).await;
+            // Until the next tick. A timer of its own would wake an idle node twice as often.
+            node.replica.progress(Wait::Leadership).await;
         }
     }
 }
