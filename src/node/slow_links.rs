@@ -31,7 +31,8 @@ impl SlowLinks {
                 let flags: Vec<_> =
                     timeouts.iter().filter(|it| it.0 < 2 * round_trip).map(|it| it.1).collect();
                 warn!(
-                    "a round trip to node {id} takes {round_trip:.0?}; set {} to at least {:.0?} on every node",
+                    "a round trip to node {id} takes {round_trip:.0?}; set {} to at least {:.0?} on every \
+                     node, and keep --removal-timeout at twice the mark-out timeout or more",
                     flags.join(" and "),
                     3 * round_trip
                 );
