@@ -21,6 +21,12 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(10);
 /// Replies that arrive in this period are measured. What comes before it is the warm-up.
 pub type Window = Range<Instant>;
 
+#[derive(PartialEq, Eq)]
+enum Reply {
+    Done,
+    Miss,
+}
+
 pub struct Client<C> {
     writes: Link<C>,
     /// Absent when reads go where writes do, and so share their connection.
@@ -32,6 +38,12 @@ impl<C: Connection> Client<C> {
     pub fn new(writes: SocketAddr, reads: SocketAddr, mode: Mode, generator: Generator) -> Self {
         let link = |address| Link { address, mode, connection: None };
         Self { writes: link(writes), reads: (reads != writes).then(|| link(reads)), generator }
+    }
+
+    /// Before the clock starts, since a ZooKeeper session takes a write to a majority.
+    pub async fn connect(&mut self) -> Result<()> {
+        self.writes.open().await?;
+        self.reader().await.map(drop)
     }
 
     pub async fn run(mut self, window: Window) -> Tally {
@@ -53,9 +65,15 @@ impl<C: Connection> Client<C> {
             let result = self.perform(operation).await;
             let answered_at = Instant::now();
             match result {
-                Ok(()) if !window.contains(&answered_at) => {}
-                Ok(()) if is_read => tally.record_read(answered_at - sent_at),
-                Ok(()) => tally.record_write(answered_at - sent_at),
+                Ok(_) if answered_at < window.start => {}
+                Ok(reply) => {
+                    tally.answered += u64::from(answered_at < window.end);
+                    tally.misses += u64::from(reply == Reply::Miss);
+                    match is_read {
+                        true => tally.record_read(answered_at - sent_at),
+                        false => tally.record_write(answered_at - sent_at),
+                    }
+                }
                 Err(error) => {
                     tally.record_error(&error);
                     self.reads
@@ -68,38 +86,37 @@ impl<C: Connection> Client<C> {
         }
     }
 
-    async fn perform(&mut self, operation: Operation) -> Result<()> {
+    async fn perform(&mut self, operation: Operation) -> Result<Reply> {
         match operation {
-            Operation::Read(key) => self.read(key).await,
+            Operation::Read(key) => return self.read(key).await,
             Operation::Scan(key, limit) => {
                 let count = self.reader().await?.scan(key, limit).await?;
                 let least = (limit as u64).min(self.generator.keyspace.loaded - key.0) as usize;
                 ensure!((least..=limit).contains(&count), "{count} of {limit} keys from {key} on");
-                Ok(())
             }
-            Operation::Write(key, value) => self.writes.open().await?.write(key, value).await,
+            Operation::Write(key, value) => self.writes.open().await?.write(key, value).await?,
             Operation::Insert(key, value) => {
                 self.writes.open().await?.insert(key, value).await?;
                 self.generator.keyspace.on_inserted(key);
-                Ok(())
             }
             Operation::ReadThenWrite(key, value) => {
                 self.read(key).await?;
-                self.writes.open().await?.write(key, value).await
+                self.writes.open().await?.write(key, value).await?;
             }
         }
+        Ok(Reply::Done)
     }
 
     async fn reader(&mut self) -> Result<&mut C> {
         self.reads.as_mut().unwrap_or(&mut self.writes).open().await
     }
 
-    async fn read(&mut self, key: Key) -> Result<()> {
+    async fn read(&mut self, key: Key) -> Result<Reply> {
         let (length, expected) = (self.reader().await?.read(key).await?, self.generator.value_size);
         // A follower may not have heard of a key that has just been inserted.
         let too_new = length.is_none() && key.0 >= self.generator.keyspace.loaded;
         ensure!(too_new || length == Some(expected), "{key} has {length:?} bytes, not {expected}");
-        Ok(())
+        Ok(if too_new { Reply::Miss } else { Reply::Done })
     }
 }
 

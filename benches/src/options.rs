@@ -25,7 +25,7 @@ pub struct Options {
     #[arg(
         long,
         value_delimiter = ',',
-        default_value = "ratchet,weak,null,etcd,zookeeper,redis,redis-wait"
+        default_value = "null,weak,ratchet,etcd,zookeeper,strong,etcd-serializable,redis,redis-wait"
     )]
     pub stores: Vec<StoreName>,
 
@@ -131,8 +131,8 @@ pub enum Experiment {
     },
     /// Measure idle nodes, and a lone node as its keys grow
     Cost {
-        /// The numbers of keys at which to measure, in rising order
-        #[arg(long, value_delimiter = ',', default_value = "1,3,10")]
+        /// The numbers of keys at which to measure
+        #[arg(long, value_delimiter = ',', default_value = "1,10")]
         millions: Vec<u64>,
     },
     /// Send Ratchet far more than it can take
@@ -155,6 +155,9 @@ impl Options {
 
     pub fn validate(&self) -> Result<()> {
         ensure!(!self.duration.is_zero(), "--duration must be above zero");
+        if let Some(Experiment::Cost { millions }) = &self.experiment {
+            ensure!(!millions.contains(&0), "--millions must be above zero");
+        }
         ensure!(!self.warm_up.is_zero(), "--warm-up must be above zero");
         ensure!(distinct(&self.stores), "--stores names a store twice");
         ensure!(distinct(&self.workloads), "--workloads names a workload twice");

@@ -13,6 +13,10 @@ const SIGNIFICANT_DIGITS: u8 = 3;
 pub struct Tally {
     reads: Histogram<u64>,
     writes: Histogram<u64>,
+    /// Replies within the measured time. Later ones count only as latencies.
+    pub answered: u64,
+    /// Reads that rightly found nothing.
+    pub misses: u64,
     errors: u64,
     sample_error: Option<String>,
 }
@@ -20,7 +24,8 @@ pub struct Tally {
 impl Tally {
     pub fn new() -> Self {
         let histogram = || Histogram::new(SIGNIFICANT_DIGITS).expect("the precision is in range");
-        Self { reads: histogram(), writes: histogram(), errors: 0, sample_error: None }
+        let (reads, writes) = (histogram(), histogram());
+        Self { reads, writes, answered: 0, misses: 0, errors: 0, sample_error: None }
     }
 
     pub fn record_read(&mut self, latency: Duration) {
@@ -41,6 +46,8 @@ impl Tally {
         for tally in tallies {
             total.reads.add(tally.reads)?;
             total.writes.add(tally.writes)?;
+            total.answered += tally.answered;
+            total.misses += tally.misses;
             total.errors += tally.errors;
             total.sample_error = total.sample_error.or(tally.sample_error);
         }
@@ -49,9 +56,10 @@ impl Tally {
 
     pub fn outcome(&self, duration: Duration) -> Outcome {
         Outcome {
-            throughput: (self.reads.len() + self.writes.len()) as f64 / duration.as_secs_f64(),
+            throughput: self.answered as f64 / duration.as_secs_f64(),
             reads: Latency::of(&self.reads),
             writes: Latency::of(&self.writes),
+            missed_share: self.misses as f64 / self.reads.len().max(1) as f64,
             errors: self.errors,
             sample_error: self.sample_error.clone(),
             ..Outcome::default()
@@ -75,6 +83,7 @@ pub struct Outcome {
     pub writes: Option<Latency>,
     /// Of the reads, where the store counts them.
     pub waited_share: Option<f64>,
+    pub missed_share: f64,
     pub reads_at: Target,
     /// Those of the warm-up included.
     pub errors: u64,
@@ -124,6 +133,7 @@ mod tests {
             fast.record_read(Duration::from_micros(microseconds));
             slow.record_read(Duration::from_micros(50 + microseconds));
         }
+        (fast.answered, slow.answered) = (50, 50);
         let outcome = Tally::sum([fast, slow]).unwrap().outcome(Duration::from_secs(2));
         let reads = outcome.reads.unwrap();
         assert_eq!(outcome.throughput, 50.0);

@@ -175,7 +175,11 @@ impl<'a, S: Store> Testbed<'a, S> {
             for routing in candidates {
                 self.routing = routing;
                 let pilot = self.drive(load, length / 3, length, direct).await?;
-                let throughput = Tally::sum(pilot.tallies)?.outcome(length).throughput;
+                let Outcome { throughput, sample_error, .. } =
+                    Tally::sum(pilot.tallies)?.outcome(length);
+                if let Some(error) = sample_error {
+                    bail!("a request of a pilot run failed: {error}");
+                }
                 if throughput > best.0 {
                     best = (throughput, routing);
                 }
@@ -205,7 +209,10 @@ impl<'a, S: Store> Testbed<'a, S> {
                 generator,
             ))
         };
-        let clients = (0..clients).map(client).collect::<Result<Vec<_>>>()?;
+        let mut clients = (0..clients).map(client).collect::<Result<Vec<_>>>()?;
+        for client in &mut clients {
+            timeout(PATIENCE, client.connect()).await?.context("cannot connect")?;
+        }
 
         let start = Instant::now() + warm_up;
         let run = |client: Client<_>| tokio::spawn(client.run(start..start + duration));

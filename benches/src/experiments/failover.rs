@@ -21,24 +21,26 @@ const LEAD_IN: Duration = Duration::from_millis(300);
 /// Service is back once it has gone on for this long, which is more than a dead leader's leases last.
 const STEADY_TIME: Duration = Duration::from_millis(700);
 const PATIENCE: Duration = Duration::from_secs(30);
+/// Ratchet's defaults. etcd's own are 1000 and 100, which alone would decide the comparison.
+const SHORT_TIMEOUTS: [&str; 2] = ["--election-timeout=300", "--heartbeat-interval=50"];
+const NAMES: [&str; 3] = ["Ratchet", "etcd", "etcd, with Ratchet's timeouts"];
 
 pub async fn run(options: &Options, kills: usize) -> Result<()> {
     ensure!(options.nodes >= 3, "a failover needs three nodes");
     let conditions = conditions(options, &[StoreName::Ratchet, StoreName::Etcd])?;
-    let (ratchet, etcd) = (Ratchet(options, Mode::Default), Etcd(options));
-    let mut testbeds =
-        (Testbed::start(&ratchet, options, 1).await?, Testbed::start(&etcd, options, 1).await?);
-    let mut gaps = [Vec::new(), Vec::new()];
+    let ratchet = Ratchet(options, Mode::Default);
+    let [etcd, hasty] = [&[][..], &SHORT_TIMEOUTS].map(|flags| Etcd(options, Mode::Default, flags));
+    let mut ratchet = Testbed::start(&ratchet, options, 1).await?;
+    let mut etcd = Testbed::start(&etcd, options, 1).await?;
+    let mut hasty = Testbed::start(&hasty, options, 1).await?;
+    let mut gaps = NAMES.map(|_| Vec::new());
     for kill in 1..=kills {
-        gaps[0].push(kill_leader(&mut testbeds.0).await?);
-        gaps[1].push(kill_leader(&mut testbeds.1).await?);
-        eprintln!(
-            "kill {kill}/{kills}: {:.0?} and {:.0?} ms",
-            gaps[0][kill - 1],
-            gaps[1][kill - 1]
-        );
+        eprintln!("kill {kill}/{kills}");
+        gaps[0].push(kill_leader(&mut ratchet).await?);
+        gaps[1].push(kill_leader(&mut etcd).await?);
+        gaps[2].push(kill_leader(&mut hasty).await?);
     }
-    let row = |(name, gaps): (StoreName, Vec<[f64; 2]>)| {
+    let row = |(name, gaps): (&str, Vec<[f64; 2]>)| {
         let cells = [0, 1].into_iter().flat_map(|kind| {
             let gaps = || gaps.iter().map(|gap| gap[kind]);
             [cell(median(gaps()), 0), cell(gaps().fold(0.0, f64::max), 0)]
@@ -47,10 +49,7 @@ pub async fn run(options: &Options, kills: usize) -> Result<()> {
     };
     let heading =
         ["Store", "Median gap in writes (ms)", "Longest", "Median gap in reads (ms)", "Longest"];
-    print!(
-        "{conditions}{}",
-        table(1, &heading, [StoreName::Ratchet, StoreName::Etcd].into_iter().zip(gaps).map(row))
-    );
+    print!("{conditions}{}", table(1, &heading, NAMES.into_iter().zip(gaps).map(row)));
     Ok(())
 }
 

@@ -19,7 +19,8 @@ const LOADS: [(Workload, usize, usize); 4] = [
 ];
 
 pub async fn run(options: &Options) -> Result<()> {
-    let options = &options.reading_at(Target::Spread);
+    // Through every node, so that forwarding is overloaded too.
+    let options = &Options { writes: Target::Spread, ..options.reading_at(Target::Spread) };
     let (conditions, mut rows) = (conditions(options, &[StoreName::Ratchet])?, Vec::new());
     for (workload, clients, value_size) in LOADS {
         eprintln!("{workload}, {clients} clients, {value_size} bytes");

@@ -12,7 +12,7 @@ use crate::statistics::{Outcome, median};
 use crate::stores::StoreName;
 use crate::trial::Load;
 
-const HEADING: [&str; 12] = [
+const HEADING: [&str; 13] = [
     "Workload",
     "Clients",
     "Store",
@@ -24,6 +24,7 @@ const HEADING: [&str; 12] = [
     "Write p50 (µs)",
     "Write p99 (µs)",
     "Reads that waited (%)",
+    "That found nothing (%)",
     "Errors",
 ];
 
@@ -96,6 +97,7 @@ fn row((&(load, store), rounds): (&(Load, StoreName), &Vec<Outcome>)) -> Vec<Str
         cell(middle(|outcome| Some(outcome.writes?.p50_microseconds)), 0),
         cell(middle(|outcome| Some(outcome.writes?.p99_microseconds)), 0),
         cell(middle(|outcome| Some(outcome.waited_share? * 100.0)), 1),
+        cell(middle(|outcome| outcome.reads.map(|_| outcome.missed_share * 100.0)), 1),
         rounds.iter().map(|outcome| outcome.errors).sum::<u64>().to_string(),
     ]
 }
@@ -134,7 +136,7 @@ mod tests {
                 .to_string();
         assert!(text.contains("| etcd | 10 | 9.00 |"), "{text}");
         assert!(
-            text.contains("| A | 10 | Ratchet |  | 200 | 100 to 900 | - | - | - | - | - | 3 |"),
+            text.contains("| A | 10 | Ratchet |  | 200 | 100 to 900 | - | - | - | - | - | - | 3 |"),
             "{text}"
         );
     }

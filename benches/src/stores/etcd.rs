@@ -1,4 +1,4 @@
-//! etcd, over gRPC, with its default settings and linearizable reads.
+//! etcd, over gRPC.
 
 use std::net::SocketAddr;
 use std::process::Command;
@@ -15,7 +15,8 @@ use crate::options::Options;
 use crate::routing::Followers;
 use crate::workload::Key;
 
-pub struct Etcd<'a>(pub &'a Options);
+/// With these flags beyond its defaults.
+pub struct Etcd<'a>(pub &'a Options, pub Mode, pub &'a [&'a str]);
 
 impl Store for Etcd<'_> {
     type Connection = EtcdConnection;
@@ -30,7 +31,8 @@ impl Store for Etcd<'_> {
         let output = output_of(Command::new(&self.0.etcd_binary).arg("--version"))
             .context("install etcd, or name its binary with --etcd-binary")?;
         let version = output.lines().next().unwrap_or_default().replace(" Version:", "");
-        Ok(format!("{version}, default settings, over gRPC, with linearizable reads."))
+        let reads = if self.1 == Mode::Weak { "serializable" } else { "linearizable" };
+        Ok(format!("{version}, default settings, over gRPC, with {reads} reads."))
     }
 
     fn size(&self) -> usize {
@@ -39,6 +41,10 @@ impl Store for Etcd<'_> {
 
     fn followers(&self) -> Followers {
         Followers::ReadsAndWrites
+    }
+
+    fn mode(&self) -> Mode {
+        self.1
     }
 
     fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {
@@ -55,7 +61,8 @@ impl Store for Etcd<'_> {
             .args(["--advertise-client-urls", &url(node.client_address)])
             .args(["--listen-peer-urls", &url(node.peer_address)])
             .args(["--initial-advertise-peer-urls", &url(node.peer_address)])
-            .args(["--initial-cluster", &peers.join(",")]);
+            .args(["--initial-cluster", &peers.join(",")])
+            .args(self.2);
         Ok(command)
     }
 
@@ -68,23 +75,27 @@ impl Store for Etcd<'_> {
     }
 }
 
-pub struct EtcdConnection(Client);
+pub struct EtcdConnection(Client, GetOptions);
 
 impl Connection for EtcdConnection {
-    async fn open(address: SocketAddr, _: Mode) -> Result<Self> {
+    async fn open(address: SocketAddr, mode: Mode) -> Result<Self> {
         // A plain channel spares etcd the cost of the client's load balancer.
         let channel = Endpoint::from_shared(url(address))?.tcp_nodelay(true).connect().await?;
-        Ok(Self(Client::from_channel(Channel::Tonic(channel), None).await?))
+        let options = match mode {
+            Mode::Weak => GetOptions::new().with_serializable(),
+            _ => GetOptions::new(),
+        };
+        Ok(Self(Client::from_channel(Channel::Tonic(channel), None).await?, options))
     }
 
     async fn read(&mut self, key: Key) -> Result<Option<usize>> {
-        let response = self.0.get(key.to_string(), None).await?;
+        let response = self.0.get(key.to_string(), Some(self.1.clone())).await?;
         Ok(response.kvs().first().map(|pair| pair.value().len()))
     }
 
     async fn scan(&mut self, start: Key, limit: usize) -> Result<usize> {
         // etcd counts every key in a range, whatever the limit, so the range is kept tight.
-        let options = GetOptions::new().with_range(Key(start.0 + limit as u64).to_string());
+        let options = self.1.clone().with_range(Key(start.0 + limit as u64).to_string());
         Ok(self.0.get(start.to_string(), Some(options)).await?.kvs().len())
     }
 

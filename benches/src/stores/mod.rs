@@ -98,6 +98,8 @@ pub enum StoreName {
     /// Ratchet with disk writes and eventual reads, which never wait
     SyncAll,
     Etcd,
+    /// etcd with reads that may be stale
+    EtcdSerializable,
     Zookeeper,
     /// With asynchronous replication and persistence
     Redis,
@@ -114,7 +116,8 @@ macro_rules! with_store {
             Weak => Ratchet($options, Mode::Weak),
             Strong => Ratchet($options, Mode::Strong),
             SyncAll => Ratchet($options, Mode::SyncAll),
-            Etcd => Etcd($options),
+            Etcd => Etcd($options, Mode::Default, &[]),
+            EtcdSerializable => Etcd($options, Mode::Weak, &[]),
             Zookeeper => ZooKeeper($options),
             Redis => Redis($options, Mode::Default),
             RedisWait => Redis($options, Mode::Strong),
@@ -154,6 +157,7 @@ impl fmt::Display for StoreName {
             Self::Strong => "Ratchet, strong",
             Self::SyncAll => "Ratchet, sync-all",
             Self::Etcd => "etcd",
+            Self::EtcdSerializable => "etcd, serializable",
             Self::Zookeeper => "ZooKeeper",
             Self::Redis => "Redis",
             Self::RedisWait => "Redis, fsync and WAIT",
