@@ -179,8 +179,9 @@ impl Findings {
     }
 
     fn plot(mut self, options: &Options, profile: &Profile, path: &Path) -> Result<()> {
-        let mut ticks = vec![1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0];
-        ticks.retain(|&tick| tick < 12.0 * profile.between_ms as f64);
+        let mut ticks = vec![1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10_000.0];
+        // Leaves the legend room to the right of the lines.
+        ticks.retain(|&tick| tick < 100.0 * profile.between_ms as f64);
         let mut panels = Vec::new();
         for (&workload, place) in options.workloads.iter().flat_map(|it| [(it, 0), (it, 1)]) {
             let mut lines = Vec::new();
