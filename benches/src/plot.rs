@@ -43,6 +43,7 @@ pub fn draw(path: &Path, columns: usize, panels: &[Panel]) -> Result<()> {
         let mut chart = ChartBuilder::on(area)
             .caption(title, ("sans-serif", 17))
             .margin(14)
+            .margin_right(24)
             .x_label_area_size(36)
             .y_label_area_size(48)
             .build_cartesian_2d(
