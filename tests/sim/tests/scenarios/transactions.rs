@@ -86,13 +86,13 @@ fn increments_of_one_counter_share_a_flush() {
 
 #[test]
 fn a_new_leader_tests_no_condition_against_a_write_that_was_lost() {
-    let mut stage = Stage::new(3);
+    let mut stage = Stage::new(5);
     stage.forward(2, &write("b", Some("lost")), Durability::Memory);
-    stage.elect(&[2, 3]);
-    stage.round(&[2, 3]);
-    // Node 1 may still serve, so the mark on `b` stays until it has been removed.
+    stage.elect(&[2, 3, 4]);
+    stage.round(&[2, 3, 4]);
+    // Node 5 may still serve, so the mark on `b` stays until it has been removed.
     assert!(stage.takes_writes(2));
     assert!(matches!(stage.try_write(2, &claim("b"), Durability::Disk), WriteStep::Wait(_)));
-    stage.run(600, &[2, 3]);
+    stage.run(600, &[2, 3, 4]);
     assert!(stage.decide(2, &claim("b"), Durability::Disk).outcome.unwrap().succeeded);
 }
