@@ -82,10 +82,11 @@ fn a_new_leader_waits_for_an_earlier_leader_that_has_since_followed() {
     stage.elect(&[2, 1, 3, 4, 5]);
     stage.run(600, &[2, 1, 3, 4, 5]);
     stage.wait(300);
-    stage.elect(&[3, 4, 5]);
-    stage.round(&[3, 4, 5]);
+    // Node 2 confirms the epoch, so any wait is for node 1.
+    stage.elect(&[3, 2, 4, 5]);
+    stage.round(&[3, 2, 4, 5]);
     assert_eq!(stage.get(1, "a"), "old");
-    assert!(stage.reveal("new", &[3, 4, 5]) >= 2000);
+    assert!(stage.reveal("new", &[3, 2, 4, 5]) >= 2000);
     assert!(!stage.serves(1));
 }
 
