@@ -52,6 +52,7 @@ pub fn parsers(input: &[u8]) {
     }
     let _ = transaction::parse(input);
     let _ = import::read(input, &mut |_| Ok(()));
+    let _ = store::backup::Reader::default().feed(&[b"RATCHET BACKUP\n\0\0\0\x01", input].concat());
     let _ = EventParser::default().feed(input);
     if let Ok(index) = text.parse::<Index>() {
         assert_eq!(index.to_string().parse(), Ok(index));

@@ -20,6 +20,8 @@
 
 #![deny(unsafe_code)]
 
+#[cfg(feature = "server")]
+mod address;
 #[doc(hidden)]
 pub mod cad;
 #[cfg(feature = "server")]
@@ -36,15 +38,23 @@ pub mod fuzz;
 #[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
+mod metrics;
+#[cfg(feature = "server")]
 mod node;
 #[cfg(feature = "server")]
 mod peer;
 #[cfg(feature = "server")]
 mod raft;
 #[cfg(feature = "server")]
+mod reloading;
+#[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]
 mod text;
+#[cfg(feature = "server")]
+mod tls;
+#[cfg(feature = "server")]
+mod token_file;
 // The client alone leaves the server's half unused.
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod wire;

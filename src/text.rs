@@ -1,8 +1,20 @@
-//! JSON as editors and shells save it: with a byte-order mark, or in UTF-16.
+//! Text as editors and shells save it: with a byte-order mark, or in UTF-16.
 
-use std::io::{self, BufRead, Cursor, ErrorKind, Read};
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
+use std::path::Path;
 
-/// Turns `source` into UTF-8 without a mark. UTF-16 needs none either, since JSON starts in ASCII.
+/// For a file of settings. The error never quotes it.
+pub fn read_file(path: &Path, max_bytes: u64) -> Result<String, String> {
+    let read = || io::read_to_string(utf8(BufReader::new(File::open(path)?))?.take(max_bytes + 1));
+    let text = read().map_err(|error| format!("cannot read {path:?}: {error}"))?;
+    match text.len() as u64 > max_bytes {
+        true => Err(format!("{path:?} is over {max_bytes} bytes; is it the right file?")),
+        false => Ok(text),
+    }
+}
+
+/// Turns `source` into UTF-8 without a mark. UTF-16 needs none either, if it starts in ASCII.
 pub fn utf8<'a>(mut source: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
     let mut start = Vec::new();
     source.by_ref().take(4).read_to_end(&mut start)?;

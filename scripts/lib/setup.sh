@@ -67,6 +67,13 @@ need_etcd() {
         "'systemctl disable --now etcd' turns it off"
 }
 
+need_promtool() {
+    have promtool && return
+    need_packages prometheus
+    say "the package may have started a Prometheus service, which nothing here uses;" \
+        "'systemctl disable --now prometheus' turns it off"
+}
+
 need_cargo() {
     local wanted found cargo_bin=${CARGO_HOME:-${HOME:-}/.cargo}/bin
     wanted=$(sed -n 's/^rust-version *= *"\(.*\)".*/\1/p' "$repo_root/Cargo.toml")

@@ -14,7 +14,7 @@
 use std::collections::BTreeMap;
 
 use super::message::{LeaseRequest, Session, Verdict};
-use super::{Config, Index, NodeId, Time};
+use super::{Config, Index, Lease, NodeId, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Standing {
@@ -45,10 +45,14 @@ struct Member {
 }
 
 impl Member {
+    fn new(standing: Standing) -> Self {
+        Self { standing, persisted_index: Index::ZERO, target: None, barred_until: Time::ZERO }
+    }
+
     fn check_pace(&mut self, now: Time, config: &Config, committed_index: Index) {
         if let Some((index, due_at)) = self.target {
             if now >= due_at {
-                self.barred_until = now + config.removal_timeout;
+                self.barred_until = self.barred_until.max(now + config.removal_timeout);
                 self.revoke();
             }
             if self.persisted_index < index {
@@ -84,13 +88,34 @@ pub struct ActiveSet {
 
 impl ActiveSet {
     pub fn new(now: Time, config: &Config, epoch: u64) -> Self {
-        let member = Member {
-            standing: Standing::Presumed { remove_at: now + config.removal_timeout },
-            persisted_index: Index::ZERO,
-            target: None,
-            barred_until: Time::ZERO,
-        };
+        let member = Member::new(Standing::Presumed { remove_at: now + config.removal_timeout });
         Self { epoch, followers: config.peers().map(|id| (id, member.clone())).collect() }
+    }
+
+    /// For members that are committed. A newcomer has had no lease yet.
+    pub fn on_members(&mut self, config: &Config) {
+        self.followers
+            .retain(|&id, it| config.members.contains(id) || it.standing != Standing::Out);
+        for id in config.peers() {
+            self.followers.entry(id).or_insert(Member::new(Standing::Out));
+        }
+    }
+
+    /// The member gets no more grants in this epoch. Returns whether it is out.
+    pub fn dismiss(&mut self, id: NodeId) -> bool {
+        let Some(member) = self.followers.get_mut(&id) else { return true };
+        member.barred_until = Time::NEVER;
+        member.revoke();
+        member.standing == Standing::Out
+    }
+
+    pub fn lease(&self, now: Time, config: &Config, id: NodeId) -> Lease {
+        let grace = config.removal_timeout.saturating_sub(config.mark_out_timeout);
+        match self.followers.get(&id).map_or(Standing::Out, |member| member.standing) {
+            Standing::Holder { remove_at, .. } if now + grace < remove_at => Lease::Held,
+            Standing::Out => Lease::Removed,
+            _ => Lease::MarkedOut,
+        }
     }
 
     /// The followers that were granted a lease in this epoch and have not been removed.

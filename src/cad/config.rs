@@ -1,15 +1,16 @@
-use std::collections::BTreeSet;
 use std::time::Duration;
+
+use super::Members;
 
 pub type NodeId = u64;
 
 /// What a [`Replica`](super::Replica) needs to know of its cluster. The lease rules assume that all
-/// members have the same `members` and the same three timeouts.
+/// members have the same three timeouts.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Config {
     pub id: NodeId,
-    /// The voters, this node included.
-    pub members: BTreeSet<NodeId>,
+    /// The latest in this node's log.
+    pub members: Members,
     /// The longest that an unread write waits in the leader's memory.
     pub flush_interval: Duration,
     /// How long a read lease lasts, on the follower's clock.
@@ -25,12 +26,17 @@ pub struct Config {
 }
 
 impl Config {
+    /// Of the new voters, while they change.
     pub fn majority(&self) -> usize {
-        self.members.len() / 2 + 1
+        self.members.new_voters().len() / 2 + 1
     }
 
     pub fn peers(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.members.iter().copied().filter(|&id| id != self.id)
+        self.members.ids().into_iter().filter(|&id| id != self.id)
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.members.ids() == [self.id].into()
     }
 
     /// Followers renew this often, so a lease outlives two lost renewals.

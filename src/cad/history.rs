@@ -67,6 +67,16 @@ impl History {
             Fate::Lost
         }
     }
+
+    /// How many writes were lost of an epoch that went up to `last`, once that is decided.
+    pub fn losses(&self, last: Index) -> Option<u64> {
+        let kept = || self.closed.iter().rev().find(|end| end.epoch == last.epoch);
+        match self.fate(last) {
+            Fate::Undecided => None,
+            Fate::Kept | Fate::Forgotten => Some(0),
+            Fate::Lost => Some(last.counter - kept().map_or(0, |end| end.counter)),
+        }
+    }
 }
 
 #[cfg(test)]
@@ -85,6 +95,9 @@ mod tests {
         assert_eq!(history.fate(Index::new(2, 1)), Fate::Lost);
         assert_eq!(history.fate(Index::new(3, 1)), Fate::Undecided);
         assert_eq!(history.fate(Index::ZERO), Fate::Kept);
+
+        let ends = [(1, 5), (1, 8), (2, 4), (3, 1)].map(|it| Index::new(it.0, it.1));
+        assert_eq!(ends.map(|end| history.losses(end)), [Some(0), Some(3), Some(4), None]);
     }
 
     #[test]

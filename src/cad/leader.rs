@@ -3,18 +3,18 @@
 use std::collections::BTreeMap;
 
 use super::active_set::ActiveSet;
-use super::leader_lease::{LeaderLease, reached_by};
+use super::leader_lease::LeaderLease;
 use super::message::{Body, LeaseRequest, Outbox, Session, ToFollower, ToLeader, Verdict};
 use super::replica::Common;
 use super::sequencer::Sequencer;
-use super::{Config, Index, Message, NodeId, Report, Time};
+use super::{Attendance, Config, Index, Lease, Message, NodeId, Report, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Leader {
     epoch: u64,
     pub sequencer: Sequencer,
     pub lease: LeaderLease,
-    /// Some node is in a later epoch, so this one ends soon, unless that node falls silent.
+    /// The epoch is about to end, unless what would end it falls silent.
     pub draining_until: Time,
     active_set: ActiveSet,
     /// What each follower has in memory.
@@ -40,7 +40,7 @@ impl Leader {
             lease: LeaderLease::new(config),
             draining_until: Time::ZERO,
             active_set,
-            receipts: config.peers().map(|id| (id, Index::ZERO)).collect(),
+            receipts: BTreeMap::new(),
             replicated_index: Index::ZERO,
             receipt_wanted: Index::ZERO,
             receipt_asked: Index::ZERO,
@@ -65,8 +65,10 @@ impl Leader {
     }
 
     fn count_receipts(&mut self, config: &Config) {
-        let (own, others) = (self.sequencer.last_index(), self.receipts.values().copied());
-        self.replicated_index = reached_by(config.majority(), own, others);
+        let own = self.sequencer.last_index();
+        let theirs = |id| self.receipts.get(&id).map_or(Index::ZERO, |&index| index.min(own));
+        let reached = config.members.reached(|id| if id == config.id { own } else { theirs(id) });
+        self.replicated_index = reached.unwrap_or_default();
     }
 
     /// Called as a batch is cut, so that one message serves all its writes.
@@ -79,10 +81,50 @@ impl Leader {
         }
     }
 
-    /// The staying follower that has the most of the log.
+    /// The staying voter that has the most of the log.
     pub fn successor(&self, now: Time, config: &Config) -> Option<NodeId> {
-        let staying = config.peers().filter(|&id| self.lease.is_staying(now, id));
-        staying.max_by_key(|&id| self.active_set.persisted_index(id))
+        let voters = config.members.new_voters().into_iter();
+        let staying = voters.filter(|&id| self.lease.is_staying(now, id));
+        staying.max_by_key(|&id| self.persisted_index(id))
+    }
+
+    pub fn persisted_index(&self, follower: NodeId) -> Index {
+        self.active_set.persisted_index(follower)
+    }
+
+    /// Takes no writes for a while. Returns whether those so far are safe.
+    pub fn drain(&mut self, now: Time, common: &Common) -> bool {
+        let last_index = self.sequencer.last_index();
+        self.draining_until = now + common.config.election_timeout;
+        self.sequencer.hurry(last_index);
+        common.is_safe(last_index)
+    }
+
+    pub fn on_members(&mut self, config: &Config, committed: bool) {
+        self.lease.on_members(config);
+        self.receipts.retain(|&id, _| config.members.contains(id));
+        self.count_receipts(config);
+        if committed {
+            self.active_set.on_members(config);
+        }
+    }
+
+    /// Returns whether the learner's lease is over for good.
+    pub fn dismiss(&mut self, id: NodeId) -> bool {
+        self.active_set.dismiss(id)
+    }
+
+    pub fn attendance(&self, now: Time, common: &Common, id: NodeId) -> Attendance {
+        let (reachable, lease, persisted_index) = match id == common.config.id {
+            true => (true, Lease::Held, common.persisted_index),
+            false => (
+                self.lease.is_staying(now, id),
+                self.active_set.lease(now, &common.config, id),
+                self.persisted_index(id),
+            ),
+        };
+        let voter = common.config.members.is_voter(id);
+        Attendance { id, voter, reachable, lease, persisted_index }
     }
 
     pub fn on_confirmed(&mut self, from: NodeId, sent_at: Time, report: Report) {
@@ -100,9 +142,8 @@ impl Leader {
             }
             ToLeader::MarkedOut(session) => self.active_set.on_marked_out(from, session),
             ToLeader::Receipt(index) => {
-                if let Some(received) = self.receipts.get_mut(&from)
-                    && index.epoch == self.epoch
-                {
+                if index.epoch == self.epoch {
+                    let received = self.receipts.entry(from).or_default();
                     *received = index.max(*received);
                     self.count_receipts(&common.config);
                 }

@@ -11,13 +11,15 @@
 //!   ([`Replica::may_vote`](super::Replica::may_vote)).
 //! - **Hand-over.** That election ignores promises, so the leader first gives up its lease for the
 //!   rest of the epoch.
+//! - **New voters.** The majority is that of the latest members in the log, which overlaps any that
+//!   could elect another. A learner makes the same promise, which counts once it has a vote.
 //! - **Planned stops.** A voter that is stopping still keeps its promise, but will not be there to
 //!   persist new writes. Writes need a majority that is staying.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Config, NodeId, Time};
+use super::{Config, Members, NodeId, Time};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 struct Voter {
@@ -30,7 +32,8 @@ struct Voter {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct LeaderLease {
     duration: Duration,
-    majority: usize,
+    id: NodeId,
+    members: Members,
     followers: BTreeMap<NodeId, Voter>,
     expires_at: Time,
     writable_until: Time,
@@ -41,14 +44,22 @@ impl LeaderLease {
     pub fn new(config: &Config) -> Self {
         let mut lease = Self {
             duration: config.election_timeout - config.election_timeout / 10,
-            majority: config.majority(),
-            followers: config.peers().map(|id| (id, Voter::default())).collect(),
+            id: config.id,
+            members: Members::default(),
+            followers: BTreeMap::new(),
             expires_at: Time::ZERO,
             writable_until: Time::ZERO,
             given_up: false,
         };
-        lease.recount();
+        lease.on_members(config);
         lease
+    }
+
+    pub fn on_members(&mut self, config: &Config) {
+        let mut known = std::mem::take(&mut self.followers);
+        self.followers.extend(config.peers().map(|id| (id, known.remove(&id).unwrap_or_default())));
+        self.members = config.members.clone();
+        self.recount();
     }
 
     pub fn holds(&self, now: Time) -> bool {
@@ -61,6 +72,11 @@ impl LeaderLease {
 
     pub fn is_staying(&self, now: Time, id: NodeId) -> bool {
         self.followers.get(&id).is_some_and(|voter| now < voter.staying_until)
+    }
+
+    /// Whether the node has said so in reply to a request that was sent after `since`.
+    pub fn is_staying_since(&self, since: Time, id: NodeId) -> bool {
+        self.is_staying(since + self.duration, id)
     }
 
     pub fn on_confirmed(&mut self, id: NodeId, sent_at: Time, stopping: bool) {
@@ -85,20 +101,12 @@ impl LeaderLease {
     }
 
     fn recount(&mut self) {
-        let voters = || self.followers.values();
-        let promised = voters().map(|voter| voter.promised_until);
-        let staying = voters().map(|voter| voter.staying_until);
-        self.expires_at = reached_by(self.majority, Time::NEVER, promised);
-        self.writable_until = reached_by(self.majority, Time::NEVER, staying);
+        let reached = |until: fn(&Voter) -> Time| {
+            let follower = |id| self.followers.get(&id).map_or(Time::ZERO, until);
+            let time = |id| if id == self.id { Time::NEVER } else { follower(id) };
+            self.members.reached(time).unwrap_or(Time::ZERO)
+        };
+        (self.expires_at, self.writable_until) =
+            (reached(|voter| voter.promised_until), reached(|voter| voter.staying_until));
     }
-}
-
-/// The highest value that `majority` nodes have reached, where the leader has reached the most.
-pub fn reached_by<T>(majority: usize, leader: T, followers: impl Iterator<Item = T>) -> T
-where
-    T: Ord + Copy,
-{
-    let mut values: Vec<T> = followers.map(|value| value.min(leader)).chain([leader]).collect();
-    values.sort_unstable();
-    values[values.len() - majority]
 }

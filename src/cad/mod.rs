@@ -25,11 +25,13 @@ mod history;
 mod index;
 mod leader;
 mod leader_lease;
+mod members;
 pub mod message;
 mod pending;
 mod range;
 mod read_lease;
 mod replica;
+mod roll;
 mod sequencer;
 mod time;
 mod transaction;
@@ -40,12 +42,15 @@ pub use cluster_clock::Stamp;
 pub use config::{Config, NodeId};
 pub use history::{Fate, History};
 pub use index::{Index, InvalidIndex};
+pub use members::{MAX_MEMBERS, Members};
 pub use message::{Message, Report};
 pub use range::{KeyRange, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, Page};
 pub use replica::{
-    Acknowledgement, Consistency, Decision, Durability, Lookup, Progress, Read, ReadStep, Refusal,
-    Replica, Role, Scan, Status, StopStep, Wait, WriteState, WriteStep,
+    Acknowledgement, Change, ChangeStep, Changing, Consistency, Decision, Durability, Lookup,
+    Objection, Progress, Read, ReadStep, Refusal, Replica, Role, Scan, Status, StopStep, Wait,
+    WriteState, WriteStep,
 };
+pub use roll::{Attendance, Lease, Roll};
 pub use time::{Time, Timestamp};
 pub use transaction::{
     Abort, Action, Effect, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, Outcome, Oversized, Test,

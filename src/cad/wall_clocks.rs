@@ -4,11 +4,12 @@
 //! as NTP does. The peer answers in the step in which it hears the probe, so its two are equal. Our
 //! own two are monotonic, so a jump of our wall clock spoils no sample.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::message::Probe;
-use super::{Config, NodeId, Time, Timestamp};
+use super::{Config, Members, NodeId, Time, Timestamp};
 
 const TICKS_PER_PROBE: u32 = 10;
 const TICKS_UNTIL_STALE: u32 = 40;
@@ -37,7 +38,7 @@ pub struct Bounds {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct WallClocks {
     id: NodeId,
-    majority: usize,
+    members: Members,
     tick_interval: Duration,
     nonce: u64,
     /// This node's own included.
@@ -46,8 +47,13 @@ pub struct WallClocks {
 
 impl WallClocks {
     pub fn new(config: &Config, nonce: u64) -> Self {
-        let (majority, tick_interval) = (config.majority(), config.tick_interval());
-        Self { id: config.id, majority, tick_interval, nonce, samples: BTreeMap::new() }
+        let (members, tick_interval) = (config.members.clone(), config.tick_interval());
+        Self { id: config.id, members, tick_interval, nonce, samples: BTreeMap::new() }
+    }
+
+    pub fn on_members(&mut self, members: &Members) {
+        self.samples.retain(|&id, _| id == self.id || members.contains(id));
+        self.members = members.clone();
     }
 
     pub fn on_own_reading(&mut self, now: Time, wall: Timestamp) {
@@ -87,16 +93,16 @@ impl WallClocks {
         fresh.map(move |(&id, sample)| (id, sample.reading(now)))
     }
 
-    /// Where the median of all members' clocks lies, whatever the silent ones read. A majority is
+    /// Where the median of all voters' clocks lies, whatever the silent ones read. A majority is
     /// at or past `earliest` and a majority at or before `latest`, so the true time is between the
     /// two unless a majority is wrong.
     pub fn median(&self, now: Time) -> Option<Bounds> {
-        let (mut earliest, mut latest): (Vec<_>, Vec<_>) =
-            self.readings(now).map(|(_, it)| (it.earliest, it.latest)).unzip();
-        earliest.sort_unstable();
-        latest.sort_unstable();
-        let earliest = earliest[earliest.len().checked_sub(self.majority)?];
-        Some(Bounds { earliest, latest: latest[self.majority - 1] })
+        let sample = |id| self.samples.get(&id).filter(|sample| self.is_fresh(now, sample));
+        let reading = |id| sample(id).map(|sample| sample.reading(now));
+        let earliest = self.members.reached(|id| reading(id).map(|it| it.earliest))??;
+        let Reverse(latest) =
+            self.members.reached(|id| reading(id).map(|it| Reverse(it.latest)))??;
+        Some(Bounds { earliest, latest })
     }
 
     /// The latest to each peer that has answered lately.

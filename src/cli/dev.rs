@@ -13,9 +13,9 @@ use clap::{ArgMatches, Args};
 use tokio::process::{ChildStdin, Command};
 use tokio::task::JoinSet;
 
-use super::flags::{MAX_MEMBERS, Tuning};
-use super::{Error, signals};
-use crate::cad::NodeId;
+use super::flags::Tuning;
+use super::{Error, serve, signals};
+use crate::cad::{MAX_MEMBERS, NodeId};
 use crate::client::Client;
 
 pub const DEFAULT_NODES: u16 = 3;
@@ -71,6 +71,10 @@ impl Flags {
             if let Some((name, value)) = flag.get_long().zip(value) {
                 command.arg(format!("--{name}")).arg(value);
             }
+        }
+        // Tokens or `--join` that were meant for another node. Tuning has been passed on above.
+        for flag in serve::Flags::augment_args(clap::Command::new("")).get_arguments() {
+            flag.get_env().map(|name| command.env_remove(name));
         }
         command.stdin(Stdio::piped());
         Ok(command)

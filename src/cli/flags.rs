@@ -1,17 +1,18 @@
 //! The flags that `serve` and `dev` share, and the parsers of flags' values.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
 use tracing::level_filters::LevelFilter;
 
-use crate::cad::{Config, NodeId};
+use super::logging;
+use crate::address;
+use crate::cad::{Config, MAX_MEMBERS, Members, NodeId};
 
 /// Acknowledged writes that are not yet durable. Past this, writers wait.
 const MAX_PENDING_BYTES: usize = 32 << 20;
-pub const MAX_MEMBERS: usize = 15;
 
 #[derive(Args)]
 #[command(next_help_heading = "Tuning")]
@@ -80,17 +81,21 @@ pub struct Tuning {
     /// error, warn, info, debug, or trace, which adds Raft's own log
     #[arg(long, env = "RATCHET_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
     pub log_level: LevelFilter,
+
+    /// How each line of the log is written
+    #[arg(long, env = "RATCHET_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    pub log_format: logging::Format,
 }
 
 impl Tuning {
-    pub fn config(&self, id: NodeId, members: BTreeSet<NodeId>) -> Result<Config, String> {
+    pub fn config(&self, id: NodeId, members: Members) -> Result<Config, String> {
         let config = Config {
             id,
             flush_interval: self.flush_interval,
             mark_out_timeout: self.mark_out_timeout,
             removal_timeout: self.removal_timeout,
             election_timeout: self.election_timeout,
-            active_set_size: self.active_set_size.unwrap_or(members.len()),
+            active_set_size: self.active_set_size.unwrap_or(usize::MAX),
             max_pending_bytes: MAX_PENDING_BYTES,
             members,
         };
@@ -112,7 +117,7 @@ impl Tuning {
             return Err(format!(
                 "--active-set-size must be at least a majority, which is {} of {} nodes",
                 config.majority(),
-                config.members.len()
+                config.members.ids().len()
             ));
         }
         Ok(config)
@@ -144,24 +149,16 @@ pub fn size(text: &str) -> Result<u64, String> {
     }
 }
 
-pub fn address(text: &str) -> Result<String, String> {
-    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b".-_:[]%".contains(&byte);
-    match text.rsplit_once(':') {
-        Some((host, port))
-            if !host.is_empty() && host.bytes().all(plain) && port.parse::<u16>().is_ok() =>
-        {
-            Ok(text.to_owned())
-        }
-        _ => Err(format!("{text:?} is not HOST:PORT, such as 127.0.0.1:7401")),
-    }
+pub fn peer(text: &str) -> Result<(NodeId, String), String> {
+    let parts = text.split_once('=').and_then(|(id, rest)| Some((id.parse().ok()?, rest)));
+    let (id, rest) = parts.ok_or_else(|| format!("{text:?} is not ID=HOST:PORT"))?;
+    Ok((id, address::parse(rest)?))
 }
 
 pub fn peers(text: &str) -> Result<BTreeMap<NodeId, String>, String> {
     let mut peers = BTreeMap::new();
-    for peer in text.split(',').map(str::trim) {
-        let parts = peer.split_once('=').and_then(|(id, rest)| Some((id.parse().ok()?, rest)));
-        let (id, rest) = parts.ok_or_else(|| format!("{peer:?} is not ID=HOST:PORT"))?;
-        let address = address(rest)?;
+    for item in text.split(',').map(str::trim) {
+        let (id, address) = peer(item)?;
         if peers.values().any(|other| *other == address) {
             return Err(format!("two nodes have the address {address}"));
         }

@@ -1,11 +1,15 @@
 //! The `ratchet` command.
 
+mod certs;
 pub(crate) mod commands;
 mod dev;
 pub(crate) mod flags;
 mod logging;
+mod restore;
+mod security;
 mod serve;
 mod signals;
+mod sockets;
 
 use std::io::Write;
 
@@ -19,7 +23,7 @@ use crate::exit::exit;
 type Error = Box<dyn std::error::Error>;
 
 /// The subcommands that are no clients.
-const LOCAL: [&str; 3] = ["dev", "serve", "completions"];
+const LOCAL: [&str; 5] = ["dev", "serve", "restore", "certs", "completions"];
 
 const INSTALLING_COMPLETIONS: &str = "\
 To install them:
@@ -43,9 +47,13 @@ enum Command {
     /// Run a cluster on this machine, one process per node
     Dev(dev::Flags),
     /// Run one node
-    Serve(serve::Flags),
+    Serve(Box<serve::Flags>),
     #[command(flatten)]
     Client(commands::Command),
+    /// Found a new cluster on a backup, or on what a surviving node has
+    Restore(restore::Flags),
+    /// Make a certificate authority, and a certificate for each node
+    Certs(certs::Flags),
     /// Print a script that completes these commands in a shell
     #[command(after_help = INSTALLING_COMPLETIONS)]
     Completions {
@@ -63,7 +71,9 @@ pub fn main() -> ! {
     }
     conclude(match cli.command {
         Command::Dev(flags) => dev::run(flags, own_matches),
-        Command::Serve(flags) => serve::run(flags),
+        Command::Serve(flags) => serve::run(*flags),
+        Command::Restore(flags) => restore::run(flags),
+        Command::Certs(flags) => certs::run(flags),
         Command::Client(command) => exit(commands::run(command, &cli.options)),
         Command::Completions { shell } => completions(shell),
     })
@@ -86,6 +96,7 @@ fn refuse_client_options(name: &str, matches: &ArgMatches) {
     let given = |id| matches.value_source(id) == Some(ValueSource::CommandLine);
     for option in client_options().iter().map(|it| it.get_id().as_str()) {
         if given(option) {
+            let option = option.replace('_', "-");
             let cause = format!("--{option} is for the client commands, not for `{name}`");
             Cli::command().error(ErrorKind::UnknownArgument, cause).exit();
         }

@@ -1,32 +1,29 @@
 //! `ratchet serve`: one node.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::thread::available_parallelism;
 
 use clap::Args;
-use clap::builder::BoolishValueParser;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket, lookup_host};
+use tokio::net::TcpListener;
 use tokio::runtime::{self, Handle};
 use tracing::{info, warn};
 
 use super::flags::{self, Tuning};
+use super::security::Security;
+use super::sockets::{affordable_connections, listen};
 use super::{Error, conclude, logging, signals};
-use crate::cad::NodeId;
+use crate::address;
+use crate::cad::{Members, NodeId};
 use crate::http::{Limits, Server};
-use crate::node::{Node, Settings};
+use crate::node::{Node, PeerPort, Settings};
 
-const DEFAULT_PEER_ADDRESS: &str = "127.0.0.1:7501";
 const MAX_DISK_THREADS: usize = 32;
-const BACKLOG: u32 = 4096;
-/// Kept from clients, who could otherwise leave RocksDB and the peers without any.
-const RESERVED_FILES: u64 = 768;
 
 #[derive(Args)]
 pub struct Flags {
-    /// This node's number in --peers [default without --peers: 1]
+    /// This node's number, which no other node of the cluster may have had [default alone: 1]
     #[arg(long, env = "RATCHET_ID")]
     id: Option<NodeId>,
 
@@ -36,43 +33,81 @@ pub struct Flags {
 
     /// Where clients connect
     #[arg(long, env = "RATCHET_LISTEN", default_value = "127.0.0.1:7401")]
-    #[arg(value_name = "HOST:PORT", value_parser = flags::address)]
+    #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
     listen: String,
 
-    /// Where other nodes connect [default: this node's address in --peers]
+    /// Where other nodes connect [default: this node's address in --peers, or --advertise]
     #[arg(long, env = "RATCHET_PEER_LISTEN")]
-    #[arg(value_name = "HOST:PORT", value_parser = flags::address)]
+    #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
     peer_listen: Option<String>,
 
-    /// Every node of the cluster, this one included; without it the node runs alone
+    /// The address that other nodes are told to dial [default: as in --peers, or --peer-listen]
+    #[arg(long, env = "RATCHET_ADVERTISE")]
+    #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
+    advertise: Option<String>,
+
+    /// The nodes that found the cluster, this one included; without it or --join, the node runs
+    /// alone
     #[arg(long, env = "RATCHET_PEERS", requires = "id")]
     #[arg(value_name = "ID=HOST:PORT,...", value_parser = flags::peers)]
     peers: Option<BTreeMap<NodeId, String>>,
 
-    /// Listen beyond loopback, although anyone who can connect can read and write everything
-    #[arg(long, env = "RATCHET_INSECURE", value_parser = BoolishValueParser::new())]
-    insecure: bool,
+    /// Join a running cluster as a learner, through the peer address of any member
+    #[arg(long, env = "RATCHET_JOIN", requires = "id")]
+    #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
+    join: Option<String>,
 
     /// Stop when standard input ends, so that no node outlives `ratchet dev`
     #[arg(long, hide = true)]
     supervised: bool,
 
     #[command(flatten)]
+    security: Security,
+
+    #[command(flatten)]
     tuning: Tuning,
 }
 
 impl Flags {
+    fn id(&self) -> NodeId {
+        self.id.unwrap_or(1)
+    }
+
+    fn listed_address(&self) -> Option<&String> {
+        self.peers.as_ref()?.get(&self.id())
+    }
+
+    fn own_address(&self) -> Option<&String> {
+        let is_wildcard =
+            |it: &str| address::host(it).parse().is_ok_and(|ip: IpAddr| ip.is_unspecified());
+        let candidates =
+            [self.advertise.as_ref(), self.listed_address(), self.peer_listen.as_ref()];
+        candidates.into_iter().flatten().find(|it| !is_wildcard(it))
+    }
+
+    fn peer_listen(&self) -> Option<&String> {
+        self.peer_listen.as_ref().or(self.listed_address()).or(self.advertise.as_ref())
+    }
+
     fn settings(&self) -> Result<Settings, Error> {
-        let id = self.id.unwrap_or(1);
-        let own_address = self.peer_listen.as_deref().unwrap_or(DEFAULT_PEER_ADDRESS);
-        let addresses = self.peers.clone().unwrap_or_else(|| [(id, own_address.into())].into());
-        if !addresses.contains_key(&id) {
-            return Err(format!("--peers must name every node, and lacks this one, {id}").into());
+        let id = self.id();
+        let founders = match (&self.join, &self.peers) {
+            (Some(_), _) => Members::default(),
+            (None, None) => [id].into_iter().collect(),
+            (None, Some(peers)) if peers.contains_key(&id) => peers.keys().copied().collect(),
+            (None, Some(_)) => {
+                return Err(format!("--peers must name every founder, and lacks this node, {id}; a later one needs --join").into());
+            }
+        };
+        if self.own_address().is_none() && (self.join.is_some() || self.peer_listen().is_some()) {
+            return Err("other nodes need an address at which to reach this one; give --advertise HOST:PORT".into());
         }
         Ok(Settings {
-            config: self.tuning.config(id, addresses.keys().copied().collect())?,
+            config: self.tuning.config(id, founders)?,
             data_dir: self.data_dir.clone(),
-            addresses,
+            addresses: self.peers.clone().unwrap_or_default(),
+            own_address: self.own_address().cloned(),
+            join: self.join.clone(),
             heartbeat_interval: self.tuning.heartbeat_interval,
             request_timeout: self.tuning.request_timeout,
             log_retention_bytes: self.tuning.log_retention,
@@ -83,7 +118,7 @@ impl Flags {
 
 pub fn run(flags: Flags) -> Result<(), Error> {
     let settings = flags.settings()?;
-    logging::start(settings.config.id, flags.tuning.log_level);
+    logging::start(settings.config.id, flags.tuning.log_level, flags.tuning.log_format);
 
     // The other half is for the kernel's network work, the log's thread and RocksDB's.
     let half_the_cores = || available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
@@ -104,13 +139,16 @@ pub fn run(flags: Flags) -> Result<(), Error> {
 
 async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(), Error> {
     let signal = signals::stop_signal()?;
-    let listener = listen("--listen", &flags.listen, flags.insecure).await?;
+    let security = &flags.security;
+    let listener = listen("--listen", &flags.listen, security.lacks_for_clients()).await?;
     let address = listener.local_addr()?;
-    let peer_listener = if settings.addresses.len() > 1 {
-        let own = flags.peer_listen.as_ref().unwrap_or(&settings.addresses[&settings.config.id]);
-        Some(listen("--peer-listen", own, flags.insecure).await?)
-    } else {
-        None
+    let (access, tls) = (security.access(&flags.listen, address)?, security.client_tls()?);
+    let peer_port = match (flags.peer_listen(), security.peer_tls()?) {
+        (Some(own), tls) => Some(PeerPort {
+            listener: listen("--peer-listen", own, security.lacks_for_peers()).await?,
+            tls,
+        }),
+        (None, _) => None,
     };
     let limits = Limits {
         max_connections: affordable_connections(flags.tuning.max_connections),
@@ -118,15 +156,26 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
         stall_timeout: flags.tuning.client_timeout.max(2 * flags.tuning.request_timeout),
     };
 
-    let node = Node::start(settings, peer_listener).await?;
+    let node = Node::start(settings, peer_port).await?;
+    let scheme = if tls.is_some() { "https" } else { "http" };
     let server = {
         let _context = clients.enter();
-        Server::start(TcpListener::from_std(listener.into_std()?)?, node.clone(), limits)
+        Server::start(
+            TcpListener::from_std(listener.into_std()?)?,
+            node.clone(),
+            limits,
+            access,
+            tls,
+        )
     };
-    info!("listening on http://{address}");
+    info!("listening on {scheme}://{address}");
+    if security.exposes_tokens(address) {
+        warn!("tokens and values cross the network in the clear; add --tls-cert and --tls-key");
+    }
     tokio::select! {
         () = signal => {}
         () = signals::end_of_input(), if flags.supervised => {}
+        () = node.removal() => warn!("the cluster has removed this node; its data directory can be deleted"),
         failure = node.failure() => return Err(failure.into()),
     }
 
@@ -135,39 +184,4 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
     node.close().await;
     info!("stopped");
     Ok(drained?)
-}
-
-async fn listen(flag: &str, address: &str, insecure: bool) -> Result<TcpListener, String> {
-    let failed = |error| format!("cannot listen on {address}: {error}; choose another {flag}");
-    let candidates: Vec<_> = lookup_host(address).await.map_err(failed)?.collect();
-    if !insecure && candidates.iter().any(|it| !it.ip().to_canonical().is_loopback()) {
-        return Err(format!(
-            "{flag} {address} is beyond loopback, and nothing is authenticated: anyone who can \
-             connect could read and write everything. On a network that you trust, add --insecure"
-        ));
-    }
-    let mut outcome = Err(std::io::ErrorKind::AddrNotAvailable.into());
-    for candidate in candidates {
-        outcome = outcome.or_else(|_| bind(candidate));
-    }
-    outcome.map_err(failed)
-}
-
-fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
-    socket.set_reuseaddr(true)?;
-    socket.bind(address)?;
-    socket.listen(BACKLOG)
-}
-
-/// Raises the limit on open files as far as it goes.
-fn affordable_connections(wanted: u32) -> usize {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    let affordable = files.saturating_sub(RESERVED_FILES).max(files / 8);
-    if affordable < wanted.into() {
-        warn!("the limit of {files} open files allows only {affordable} client connections");
-    }
-    affordable.min(wanted.into()) as usize
 }

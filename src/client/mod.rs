@@ -30,9 +30,12 @@
 
 #![warn(missing_docs)]
 
+mod backup;
+mod connector;
 mod error;
 mod events;
 mod lock;
+mod members;
 mod reads;
 mod routing;
 mod session;
@@ -47,7 +50,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use bytes::Bytes;
+use hyper::header::HeaderValue;
 
+pub use self::backup::Backup;
+use self::connector::Settings;
 pub use self::error::Error;
 pub use self::events::Event;
 #[cfg(all(feature = "server", any(test, feature = "fuzzing")))]
@@ -59,8 +65,9 @@ use self::session::Session;
 pub use self::transaction::{Commit, Condition, Op, OpResult, Txn, TxnOutcome};
 pub use self::watch::{StartWatch, Watch};
 pub use self::writes::{Counter, Delete, Incr, Put};
-pub use crate::cad::{Consistency, Durability, Index, InvalidIndex, WriteState};
-pub use crate::wire::{Member, Role, Status};
+pub use crate::cad::{Consistency, Durability, Index, InvalidIndex, Lease, WriteState};
+use crate::wire;
+pub use crate::wire::{Member, Role, Roll, RollEntry, Status};
 
 type Reply<T> = std::pin::Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>;
 
@@ -73,9 +80,10 @@ pub struct Client {
 }
 
 impl Client {
-    /// Each endpoint is `HOST:PORT` or `http://HOST:PORT`. Nothing is sent yet.
+    /// Each endpoint is `HOST:PORT`, with or without `http://` or `https://`. Nothing is sent yet.
     pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        let endpoints = Arc::new(Endpoints::new(endpoints)?);
+        let endpoints = endpoints.into_iter().map(|it| it.as_ref().to_owned()).collect();
+        let endpoints = Endpoints::new(Settings { endpoints, ..Settings::default() })?;
         Ok(Self { endpoints, session: Arc::default(), timeout: Duration::from_secs(5) })
     }
 
@@ -86,6 +94,27 @@ impl Client {
         Self { timeout: timeout.min(A_CENTURY), ..self }
     }
 
+    /// Sends this bearer token with every request.
+    pub fn with_token(self, token: &str) -> Result<Self, Error> {
+        let header = HeaderValue::try_from(format!("Bearer {token}")).ok();
+        let header = header.filter(|_| wire::is_token(token));
+        let mut header =
+            header.ok_or_else(|| Error::rejected("invalid_token", wire::TOKEN_RULE))?;
+        header.set_sensitive(true);
+        let settings = Settings { authorization: Some(header), ..self.endpoints.settings.clone() };
+        Ok(Self { endpoints: Endpoints::new(settings)?, ..self })
+    }
+
+    /// Trusts the certificate authorities in this PEM text, in place of the system's. Endpoints
+    /// without a scheme then use TLS.
+    pub fn with_ca(self, pem: impl AsRef<[u8]>) -> Result<Self, Error> {
+        let invalid =
+            || Error::rejected("invalid_ca", "there is no certificate in PEM, or a damaged one");
+        let authorities = Some(connector::authorities(pem.as_ref()).ok_or_else(invalid)?.into());
+        let settings = Settings { authorities, ..self.endpoints.settings.clone() };
+        Ok(Self { endpoints: Endpoints::new(settings)?, ..self })
+    }
+
     #[cfg(feature = "server")]
     pub(crate) fn has_reached_a_node(&self) -> bool {
         self.endpoints.ever_reached()
@@ -94,7 +123,7 @@ impl Client {
     /// Asks every endpoint once. Each comes with its URL, in the order in which they were given.
     pub async fn status(&self) -> Vec<(String, Result<Status, Error>)> {
         let ask = async |at| {
-            let status = self.endpoints.probe(at).await.map_err(Error::NotDone);
+            let status = self.endpoints.probe(at).await;
             (self.endpoints.url(at).to_owned(), status)
         };
         futures_util::future::join_all((0..self.endpoints.len()).map(ask)).await

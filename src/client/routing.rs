@@ -6,23 +6,19 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use http_body_util::Full;
-use hyper::Uri;
-use hyper_util::client::legacy as http;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper::Request;
+use hyper::header::AUTHORIZATION;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
+use super::connector::{Http, Settings, advice};
 use super::transport::{cause, collect};
-use super::{Bytes, Error, Role, Status};
+use super::{Error, Role, Status};
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const PROBE_LIMIT: Duration = Duration::from_secs(2);
 /// How long a request waits for a probe to find a better node than the best so far.
 const CHOOSY_TIME: Duration = Duration::from_millis(250);
-const CONNECT_LIMIT: Duration = Duration::from_secs(1);
-/// Well within a node's patience, so that it never closes a connection just as a write sets out.
-const IDLE_LIMIT: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Want {
@@ -33,7 +29,7 @@ pub enum Want {
 #[derive(Default)]
 struct Health {
     /// The node's status and round trip, or why it is thought to be down.
-    last: Option<Result<(Status, Duration), String>>,
+    last: Option<Result<(Status, Duration), Error>>,
     probed_at: Option<Instant>,
     probing: bool,
 }
@@ -42,25 +38,16 @@ pub struct Endpoints {
     urls: Vec<String>,
     health: watch::Sender<Vec<Health>>,
     ever_reached: AtomicBool,
-    pub http: http::Client<HttpConnector, Full<Bytes>>,
+    pub http: Http,
+    pub settings: Settings,
 }
 
 impl Endpoints {
-    pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
-        let urls =
-            endpoints.into_iter().map(|it| url(it.as_ref())).collect::<Result<Vec<_>, _>>()?;
-        if urls.is_empty() {
-            return Err(Error::rejected("invalid_endpoint", "give at least one endpoint"));
-        }
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(CONNECT_LIMIT));
-        let http = http::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_LIMIT)
-            .build(connector);
+    pub fn new(settings: Settings) -> Result<Arc<Self>, Error> {
+        let urls = settings.urls()?;
         let health = watch::Sender::new(urls.iter().map(|_| Health::default()).collect());
-        Ok(Self { urls, health, ever_reached: false.into(), http })
+        let http = settings.connect(&urls);
+        Ok(Arc::new(Self { urls, health, ever_reached: false.into(), http, settings }))
     }
 
     pub fn len(&self) -> usize {
@@ -71,19 +58,35 @@ impl Endpoints {
         &self.urls[at]
     }
 
-    pub async fn probe(&self, at: usize) -> Result<Status, String> {
+    /// A GET with the headers that every request has.
+    pub fn request(&self, at: usize, target: &str) -> hyper::http::request::Builder {
+        let request = Request::get(format!("{}{target}", self.urls[at]));
+        self.settings
+            .authorization
+            .iter()
+            .fold(request, |it, value| it.header(AUTHORIZATION, value))
+    }
+
+    pub async fn probe(&self, at: usize) -> Result<Status, Error> {
         let ask = async {
-            let uri = format!("{}/v1/status", self.urls[at]).parse().map_err(|it| cause(&it))?;
-            let reply = self.http.get(uri).await.map_err(|error| match error.is_connect() {
-                true => cause(&error),
+            let request = self.request(at, "/v1/status").body(Full::default());
+            let reply = self.http.request(request.map_err(|it| cause(&it))?).await;
+            let reply = reply.map_err(|error| match error.is_connect() {
+                true => format!("{}{}", cause(&error), advice(&cause(&error))),
                 false => format!("{}; is that a node's --listen address?", cause(&error)),
             })?;
+            let refused = matches!(reply.status().as_u16(), 400 | 401 | 403);
             let body = collect(reply.into_body()).await?;
-            serde_json::from_slice(&body).map_err(|_| "it is not a Ratchet node".to_owned())
+            let answer = match refused {
+                true => serde_json::from_slice(&body).map(Error::from_problem).map(Err),
+                false => serde_json::from_slice(&body).map(Ok),
+            };
+            answer.map_err(|_| "it is not a Ratchet node".to_owned())
         };
-        let status = timeout(PROBE_LIMIT, ask).await.or(Err("it does not answer"))??;
+        let answer = timeout(PROBE_LIMIT, ask).await.unwrap_or(Err("it does not answer".into()));
+        let answer = answer.map_err(Error::NotDone)?;
         self.ever_reached.store(true, Ordering::Relaxed);
-        Ok(status)
+        answer
     }
 
     /// Probes, in the background, each endpoint that was last probed over `max_age` ago.
@@ -108,8 +111,8 @@ impl Endpoints {
         });
     }
 
-    /// The error says what is wrong with each endpoint.
-    pub async fn choose(self: &Arc<Self>, want: Want) -> Result<usize, String> {
+    /// The error says what is wrong with each endpoint, unless one has turned this client away.
+    pub async fn choose(self: &Arc<Self>, want: Want) -> Result<usize, Error> {
         self.survey(PROBE_INTERVAL);
         if let Some((at, true)) = best(&self.health.borrow(), want) {
             return Ok(at);
@@ -122,16 +125,21 @@ impl Endpoints {
 
         let health = self.health.borrow();
         best(&health, want).map(|(at, _)| at).ok_or_else(|| {
-            let causes = health.iter().zip(&self.urls).filter_map(|(health, url)| {
-                Some(format!("{url}: {}", health.last.as_ref()?.as_ref().err()?))
-            });
-            causes.collect::<Vec<_>>().join("; ")
+            let mut causes = Vec::new();
+            for (health, url) in health.iter().zip(&self.urls) {
+                match &health.last {
+                    Some(Err(Error::NotDone(cause))) => causes.push(format!("{url}: {cause}")),
+                    Some(Err(refusal)) => return refusal.clone(),
+                    _ => {}
+                }
+            }
+            Error::NotDone(causes.join("; "))
         })
     }
 
     /// The endpoint gets no more requests until it has answered a probe.
     pub fn suspect(&self, at: usize, cause: &str) {
-        self.health.send_modify(|health| health[at].last = Some(Err(cause.into())));
+        self.health.send_modify(|health| health[at].last = Some(Err(Error::NotDone(cause.into()))));
     }
 
     pub fn look_again(self: &Arc<Self>) {
@@ -155,23 +163,4 @@ fn best(health: &[Health], want: Want) -> Option<(usize, bool)> {
         (status.leader.map(|_| status.epoch), ideal, Reverse(*round_trip), at)
     };
     up.map(rank).max().map(|(_, ideal, _, at)| (at, ideal))
-}
-
-fn url(endpoint: &str) -> Result<String, Error> {
-    let address = endpoint.trim().trim_end_matches('/');
-    let address = address.strip_prefix("http://").unwrap_or(address);
-    let url = format!("http://{address}");
-    let is_address = |uri: Uri| {
-        uri.authority().is_some_and(|it| it == address && it.port().is_some())
-            && uri.host().is_some_and(|host| !host.is_empty() && address.starts_with(host))
-    };
-    match url.parse().is_ok_and(is_address) {
-        true => Ok(url),
-        false => {
-            let detail = format!(
-                "the endpoint {endpoint:?} is not HOST:PORT or http://HOST:PORT, without TLS"
-            );
-            Err(Error::rejected("invalid_endpoint", detail))
-        }
-    }
 }

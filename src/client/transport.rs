@@ -83,12 +83,12 @@ impl Client {
                     Err(Error::NotDone(cause)) => cause,
                     outcome => return outcome,
                 },
-                // More likely a wrong address than a cluster that is about to come up.
-                Err(causes) if !self.endpoints.ever_reached() => {
+                Err(Error::NotDone(causes)) if self.endpoints.ever_reached() => causes,
+                // More likely a wrong address or token than a cluster that is about to come up.
+                Err(error) => {
                     self.endpoints.look_again();
-                    return Err(Error::NotDone(causes));
+                    return Err(error);
                 }
-                Err(causes) => causes,
             };
             if Instant::now() + pause >= deadline {
                 self.endpoints.look_again();
@@ -108,7 +108,7 @@ impl Client {
     ) -> Result<T, Error> {
         let limit = match call.repeatable {
             true => self.timeout.min(REPEATABLE_ATTEMPT_LIMIT).saturating_add(call.wait),
-            false => self.timeout,
+            false => self.timeout.saturating_add(call.wait),
         };
         let silence = |_| Err(call.in_doubt(format!("no reply within {limit:?}")));
         let mut outcome = timeout(limit, attempt).await.unwrap_or_else(silence);
@@ -124,8 +124,7 @@ impl Client {
 
     /// Returns the head of a reply that is no error.
     pub(super) async fn begin(&self, at: usize, call: &Call) -> Result<Response<Incoming>, Error> {
-        let uri = format!("{}{}", self.endpoints.url(at), call.target.0);
-        let mut request = hyper::Request::builder().method(&call.method).uri(uri);
+        let mut request = self.endpoints.request(at, &call.target.0).method(&call.method);
         for (name, value) in &call.headers {
             request = request.header(name, value);
         }

@@ -1,15 +1,18 @@
 //! Values on their way in and out, within a bound on memory.
 
+use std::io::Read;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
+use serde::de::DeserializeOwned;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Problem;
 use crate::cad::MAX_VALUE_BYTES;
-use crate::wire::MAX_JSON_BYTES;
+use crate::text;
+use crate::wire::{self, MAX_JSON_BYTES};
 
 const BUDGET_BYTES: usize = 256 << 20;
 /// Bounded by the number of connections instead, so that stalled large ones cannot starve them.
@@ -19,6 +22,8 @@ const SMALL_VALUE_BYTES: usize = 16 << 10;
 pub enum Limit {
     Value,
     Json,
+    /// An operator's order.
+    Order,
 }
 
 /// The memory that slow clients can tie up in large values.
@@ -68,6 +73,7 @@ impl Budget {
         let (limit, too_large) = match limit {
             Limit::Value => (MAX_VALUE_BYTES, Problem::ValueTooLarge),
             Limit::Json => (MAX_JSON_BYTES, Problem::BodyTooLarge),
+            Limit::Order => (SMALL_VALUE_BYTES, Problem::OrderTooLarge),
         };
         if body.size_hint().lower() > limit as u64 {
             return Err(too_large);
@@ -110,4 +116,18 @@ pub async fn expect_none(mut body: Incoming) -> Result<(), Problem> {
         }
     }
     Ok(())
+}
+
+pub fn parse_json<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
+    let mut json = Vec::new();
+    let decoded = text::utf8(body).and_then(|mut text| text.read_to_end(&mut json));
+    decoded.map_err(|error| Problem::InvalidJson(error.to_string()))?;
+    // serde would take an array for the fields in their order.
+    if !json.trim_ascii_start().starts_with(b"{") {
+        return Err(Problem::InvalidJson("send a JSON object, in braces".into()));
+    }
+    serde_json::from_slice(&json).map_err(|error| {
+        let (cause, place) = wire::explain(&error);
+        Problem::InvalidJson(format!("line {}, column {}: {cause}", place.0, place.1))
+    })
 }

@@ -1,8 +1,13 @@
 //! The HTTP interface. It translates, and holds no rules.
 
+mod access;
 pub mod arguments;
+mod backup;
 mod body;
+mod browsers;
 mod encoder;
+mod members;
+mod monitoring;
 mod openapi;
 mod parameters;
 mod problem;
@@ -10,6 +15,8 @@ mod reads;
 pub mod routes;
 mod server;
 mod status;
+mod stream;
+mod tokens;
 pub mod transaction;
 mod watch;
 mod writes;
@@ -20,25 +27,36 @@ use bytes::Bytes;
 use http_body_util::{Either, Full};
 use hyper::Request;
 use hyper::body::Incoming;
-use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use prometheus::Histogram;
 use serde::Serialize;
 pub use server::{Limits, Server};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
+pub use self::access::Access;
 use self::arguments::{Arguments, check_headers_of_write};
 use self::body::Budget;
 use self::encoder::Encoder;
 use self::problem::Problem;
 use self::routes::Endpoint;
 use self::server::Activity;
+pub use self::tokens::Tokens;
 use crate::node::Node;
+use crate::reloading::Reloading;
 
-type Body = Either<Full<Bytes>, watch::Events>;
+const RATCHET_INDEX: HeaderName = HeaderName::from_static("ratchet-index");
+
+type Body = Either<Full<Bytes>, stream::Pieces>;
 type Response = hyper::Response<Body>;
 
 struct Api {
     node: Arc<Node>,
     limits: Limits,
+    access: Access,
+    tls: Option<Reloading<TlsAcceptor>>,
+    /// For each endpoint, since finding one by its label takes a lock.
+    durations: Vec<Histogram>,
     budget: Budget,
     encoder: Encoder,
     /// With a budget of its own, so that stalled watchers cannot crowd out other requests.
@@ -58,6 +76,8 @@ impl Api {
     ) -> Result<Response, Problem> {
         let (head, body) = request.into_parts();
         let (route, rest) = routes::find(&head.method, head.uri.path())?;
+        let pass = self.access.admit(&head.headers, route.endpoint.right())?;
+        let _timer = self.durations[route.endpoint as usize].start_timer();
         let arguments = &Arguments::parse(route.parameters, rest, head.uri.query(), &head.headers)?;
         if !head.method.is_safe() {
             check_headers_of_write(route.parameters, &head.headers)?;
@@ -69,12 +89,22 @@ impl Api {
             Endpoint::Incr => self.incr(arguments, body).await,
             Endpoint::Status => Ok(self.status()),
             Endpoint::OpenApi => Ok(json(&openapi::document())),
+            Endpoint::Health => Ok(monitoring::ok()),
+            Endpoint::Metrics => Ok(self.metrics()),
             // Boxed, or every request would carry room for the largest of these.
+            Endpoint::Readiness => Box::pin(self.readiness()).await,
             Endpoint::Scan => Box::pin(self.scan(arguments)).await,
             Endpoint::Txn => Box::pin(self.txn(arguments, body)).await,
-            Endpoint::Watch => Box::pin(self.watch(arguments, activity)).await,
+            Endpoint::Watch => Box::pin(self.watch(arguments, activity, pass)).await,
             Endpoint::WriteState => Box::pin(self.write_state(arguments)).await,
             Endpoint::Sync => Box::pin(self.sync(arguments, body)).await,
+            Endpoint::Members => Box::pin(self.members()).await,
+            Endpoint::AddMember => Box::pin(self.add_member(body)).await,
+            Endpoint::AmendMember => Box::pin(self.amend_member(arguments, body)).await,
+            Endpoint::RemoveMember => Box::pin(self.remove_member(arguments)).await,
+            Endpoint::Leader => Box::pin(self.leader()).await,
+            Endpoint::TransferLeader => Box::pin(self.transfer_leader(body)).await,
+            Endpoint::Backup => Box::pin(self.backup(activity)).await,
         }
     }
 

@@ -6,7 +6,7 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
 use super::parameters::{Parameter, Place};
-use super::routes::{Content, ROUTES, Route};
+use super::routes::{Content, ROUTES, Right, Route};
 use crate::wire;
 
 pub fn document() -> Value {
@@ -31,14 +31,18 @@ pub fn document() -> Value {
             "description": env!("CARGO_PKG_DESCRIPTION"),
         },
         "paths": paths,
-        "components": { "schemas": generator.take_definitions(true) },
+        "components": {
+            "schemas": generator.take_definitions(true),
+            "securitySchemes": { "token": { "type": "http", "scheme": "bearer" } },
+        },
     })
 }
 
 fn operation(generator: &mut SchemaGenerator, route: &Route, method: &Method) -> Value {
     let has_body = method != Method::HEAD;
     let mut responses = json!({});
-    for &status in [200, 400, 503].iter().chain(route.errors) {
+    let guarded = route.endpoint.right() != Right::None;
+    for &status in [200, 400, 403, 503].iter().chain(route.errors).chain(guarded.then_some(&401)) {
         let reason = StatusCode::from_u16(status).ok().and_then(|it| it.canonical_reason());
         let mut response = json!({ "description": reason });
         if has_body && status == 200 {
@@ -65,6 +69,10 @@ fn operation(generator: &mut SchemaGenerator, route: &Route, method: &Method) ->
         "parameters": parameters,
         "responses": responses,
     });
+    if guarded {
+        // The empty requirement is for a node that has no tokens.
+        operation["security"] = json!([{}, { "token": [] }]);
+    }
     if let Some(body) = &route.body {
         let required = !matches!(body, Content::Value);
         operation["requestBody"] =
@@ -86,10 +94,11 @@ fn parameter(generator: &mut SchemaGenerator, parameter: &Parameter) -> Value {
 fn content(generator: &mut SchemaGenerator, content: &Content) -> Value {
     match content {
         Content::Json(schema) => json!({ "application/json": { "schema": schema(generator) } }),
-        Content::Value => {
+        Content::Value | Content::Binary => {
             let schema = json!({ "type": "string", "format": "binary" });
             json!({ "application/octet-stream": { "schema": schema } })
         }
+        Content::Text => json!({ "text/plain": { "schema": { "type": "string" } } }),
         Content::Events => {
             let description = "Events `put` and `delete`, whose data is an Item. Of those that \
                                share an index, only the last has an id.";

@@ -49,6 +49,13 @@ pub static INDEX: Parameter = Parameter {
     schema: index,
 };
 
+pub static MEMBER: Parameter = Parameter {
+    name: "id",
+    place: Place::Path,
+    description: "The member's number.",
+    schema: |_| json!({ "type": "integer", "minimum": 0, "maximum": u64::MAX }),
+};
+
 pub static DURABILITY: Parameter = Parameter {
     name: "durability",
     place: Place::Query,

@@ -1,23 +1,40 @@
 //! Errors, as `application/problem+json` (RFC 9457). Each `detail` names a cause and a remedy.
 
 use hyper::StatusCode;
-use hyper::header::{ALLOW, HeaderValue, RETRY_AFTER};
+use hyper::header::{ALLOW, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
 
 use super::arguments::excerpt;
 use super::{Response, encode, guarded, header, whole};
 use crate::cad::{
     Abort, InvalidKey, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
-    MAX_VALUE_BYTES, Oversized, Refusal,
+    MAX_VALUE_BYTES, Objection, Oversized, Refusal,
 };
+use crate::metrics::METRICS;
 use crate::node::Failure;
 use crate::wire::{self, MAX_JSON_BYTES};
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("there is no such key")]
     NotFound,
     #[error("there is no such route; keys are under /v1/kv/, and /openapi.json lists the rest")]
     NoSuchRoute,
+    #[error(
+        "this node needs a token that it knows; send `Authorization: Bearer TOKEN`, or give the \
+         command line --token-file"
+    )]
+    Unauthorized,
+    #[error("this token may only read, and nothing was changed; use one of --auth-token-file")]
+    ReadOnlyToken,
+    #[error("a web page of another origin may not use this node; go through that page's server")]
+    ForeignOrigin,
+    #[error(
+        "on loopback and without tokens, this node answers only to its address or `localhost`; \
+         use one of those, or start it with --auth-token-file"
+    )]
+    ForeignHost,
+    #[error("this node is stopping, or cannot reach a leader with a majority; use another node")]
+    NotReady,
     #[error("this route takes only {0}")]
     MethodNotAllowed(String),
     #[error("the key is empty; give one of 1 to {MAX_KEY_BYTES} bytes")]
@@ -73,6 +90,31 @@ pub enum Problem {
          happen; send it again if repeating it is harmless"
     )]
     OutcomeUnknown,
+    #[error("{0}; {remedy}", remedy = way_round(.0))]
+    Objected(Objection),
+    #[error(
+        "the change did not finish in time, and may be partly made; send it again to finish it"
+    )]
+    ChangeUnfinished,
+    #[error("this request's body is far longer than it needs to be; send only its few fields")]
+    OrderTooLarge,
+    #[error("this port takes only TLS; use https://, or give the command line --ca-file")]
+    TlsRequired,
+}
+
+fn way_round(objection: &Objection) -> &'static str {
+    match objection {
+        Objection::NoMember(_) | Objection::SameNode(_) => "`ratchet members` lists the ids",
+        Objection::NoVoter(_) => "promote it first",
+        Objection::LastVoter(_) => "promote another first",
+        Objection::Full => "remove one first",
+        Objection::Retired(_) => "ids are never used twice, so choose a new one",
+        Objection::NoPeerPort => "restart it with --peer-listen",
+        Objection::Behind(_) => "try again once `ratchet members` shows that it keeps up",
+        Objection::NoMajority { .. } => {
+            "that is no majority, so first bring back or remove the others"
+        }
+    }
 }
 
 fn remedy(refusal: &Refusal) -> &'static str {
@@ -88,6 +130,11 @@ impl Problem {
         match self {
             Self::NotFound => (StatusCode::NOT_FOUND, "not_found"),
             Self::NoSuchRoute => (StatusCode::NOT_FOUND, "no_such_route"),
+            Self::Unauthorized => (StatusCode::UNAUTHORIZED, "unauthorized"),
+            Self::ReadOnlyToken => (StatusCode::FORBIDDEN, "read_only_token"),
+            Self::ForeignOrigin => (StatusCode::FORBIDDEN, "foreign_origin"),
+            Self::ForeignHost => (StatusCode::FORBIDDEN, "foreign_host"),
+            Self::NotReady => (StatusCode::SERVICE_UNAVAILABLE, "not_ready"),
             Self::MethodNotAllowed(_) => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
             Self::EmptyKey | Self::BrokenEscape => (StatusCode::BAD_REQUEST, "invalid_key"),
             Self::KeyTooLong(_) => (StatusCode::URI_TOO_LONG, "key_too_long"),
@@ -95,7 +142,9 @@ impl Problem {
             Self::InvalidBody | Self::UnexpectedBody | Self::InvalidJson(_) => {
                 (StatusCode::BAD_REQUEST, "invalid_body")
             }
-            Self::BodyTooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large"),
+            Self::BodyTooLarge | Self::OrderTooLarge => {
+                (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large")
+            }
             Self::TooManyParts | Self::TransactionTooLarge => {
                 (StatusCode::PAYLOAD_TOO_LARGE, "transaction_too_large")
             }
@@ -109,12 +158,24 @@ impl Problem {
             Self::Refused(Refusal::NeverIssued(_)) => (StatusCode::BAD_REQUEST, "unknown_index"),
             Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
             Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
-            Self::OutcomeUnknown => (StatusCode::GATEWAY_TIMEOUT, "outcome_unknown"),
+            Self::OutcomeUnknown | Self::ChangeUnfinished => {
+                (StatusCode::GATEWAY_TIMEOUT, "outcome_unknown")
+            }
+            Self::Objected(Objection::NoMember(_)) => (StatusCode::NOT_FOUND, "no_such_member"),
+            Self::Objected(Objection::Behind(_)) => {
+                (StatusCode::SERVICE_UNAVAILABLE, "member_behind")
+            }
+            Self::Objected(Objection::NoMajority { .. } | Objection::LastVoter(_)) => {
+                (StatusCode::CONFLICT, "no_majority")
+            }
+            Self::Objected(_) => (StatusCode::CONFLICT, "change_refused"),
+            Self::TlsRequired => (StatusCode::BAD_REQUEST, "tls_required"),
         }
     }
 
     pub fn into_response(self) -> Response {
         let (status, code) = self.status_and_code();
+        METRICS.request_errors.with_label_values(&[code]).inc();
         let problem = wire::Problem {
             title: status.canonical_reason().unwrap_or_default().into(),
             status: status.as_u16(),
@@ -125,6 +186,9 @@ impl Problem {
         *response.status_mut() = status;
         if let Self::MethodNotAllowed(methods) = self {
             response.headers_mut().insert(ALLOW, header(methods));
+        }
+        if status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
         if status == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(RETRY_AFTER, HeaderValue::from_static("1"));
@@ -144,6 +208,7 @@ impl From<Failure> for Problem {
             }
             Failure::Aborted(Abort::Overflow(key)) => Self::Overflow(excerpt(key.as_bytes())),
             Failure::Aborted(Abort::TooLarge) => Self::TransactionTooLarge,
+            Failure::Objected(objection) => Self::Objected(objection),
         }
     }
 }

@@ -21,12 +21,48 @@ pub enum Endpoint {
     Sync,
     Status,
     OpenApi,
+    Health,
+    Readiness,
+    Metrics,
+    Members,
+    AddMember,
+    AmendMember,
+    RemoveMember,
+    Leader,
+    TransferLeader,
+    Backup,
+}
+
+/// What a request's token must allow, on a node that has tokens.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Right {
+    None,
+    Read,
+    Write,
+}
+
+impl Endpoint {
+    pub fn right(self) -> Right {
+        match self {
+            Self::Health | Self::Readiness | Self::OpenApi => Right::None,
+            Self::Get | Self::Scan | Self::Watch | Self::WriteState => Right::Read,
+            Self::Status | Self::Metrics | Self::Members | Self::Leader | Self::Backup => {
+                Right::Read
+            }
+            Self::AddMember | Self::AmendMember | Self::RemoveMember | Self::TransferLeader => {
+                Right::Write
+            }
+            Self::Put | Self::Delete | Self::Incr | Self::Txn | Self::Sync => Right::Write,
+        }
+    }
 }
 
 pub enum Content {
     Json(fn(&mut SchemaGenerator) -> Schema),
     Value,
     Events,
+    Text,
+    Binary,
 }
 
 const fn json<T: JsonSchema>() -> Content {
@@ -42,11 +78,11 @@ pub struct Route {
     pub parameters: &'static [&'static Parameter],
     pub body: Option<Content>,
     pub reply: Content,
-    /// Beside 400 and 503, which any request can get.
+    /// Beside 400, 403 and 503, which any request can get, and 401.
     pub errors: &'static [u16],
 }
 
-pub static ROUTES: [Route; 11] = [
+pub static ROUTES: [Route; 21] = [
     Route {
         endpoint: Endpoint::Get,
         methods: &[Method::GET, Method::HEAD],
@@ -148,6 +184,76 @@ pub static ROUTES: [Route; 11] = [
         errors: &[],
     },
     Route {
+        endpoint: Endpoint::Members,
+        methods: &[Method::GET],
+        path: "/v1/members",
+        summary: "List the members, as the leader sees them",
+        parameters: &[],
+        body: None,
+        reply: json::<wire::Roll>(),
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::AddMember,
+        methods: &[Method::POST],
+        path: "/v1/members",
+        summary: "Add a learner",
+        parameters: &[],
+        body: Some(json::<wire::Newcomer>()),
+        reply: json::<wire::Roll>(),
+        errors: &[409, 413, 504],
+    },
+    Route {
+        endpoint: Endpoint::AmendMember,
+        methods: &[Method::PATCH],
+        path: "/v1/members/",
+        summary: "Promote or demote a member, or have it replace another",
+        parameters: &[&MEMBER],
+        body: Some(json::<wire::Amendment>()),
+        reply: json::<wire::Roll>(),
+        errors: &[404, 409, 413, 504],
+    },
+    Route {
+        endpoint: Endpoint::RemoveMember,
+        methods: &[Method::DELETE],
+        path: "/v1/members/",
+        summary: "Remove a member for good",
+        parameters: &[&MEMBER],
+        body: None,
+        reply: json::<wire::Roll>(),
+        errors: &[404, 409, 504],
+    },
+    Route {
+        endpoint: Endpoint::Leader,
+        methods: &[Method::GET],
+        path: "/v1/leader",
+        summary: "Ask who leads",
+        parameters: &[],
+        body: None,
+        reply: json::<wire::Leadership>(),
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::TransferLeader,
+        methods: &[Method::PUT],
+        path: "/v1/leader",
+        summary: "Have a voter take over as leader",
+        parameters: &[],
+        body: Some(json::<wire::Leadership>()),
+        reply: json::<wire::Leadership>(),
+        errors: &[404, 409, 413, 504],
+    },
+    Route {
+        endpoint: Endpoint::Backup,
+        methods: &[Method::GET],
+        path: "/v1/backup",
+        summary: "Stream a checksummed copy of the durable state",
+        parameters: &[],
+        body: None,
+        reply: Content::Binary,
+        errors: &[],
+    },
+    Route {
         endpoint: Endpoint::OpenApi,
         methods: &[Method::GET, Method::HEAD],
         path: "/openapi.json",
@@ -155,6 +261,36 @@ pub static ROUTES: [Route; 11] = [
         parameters: &[],
         body: None,
         reply: json::<serde_json::Value>(),
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::Health,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/healthz",
+        summary: "Check that this node is alive",
+        parameters: &[],
+        body: None,
+        reply: Content::Text,
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::Readiness,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/readyz",
+        summary: "Check that this node can serve",
+        parameters: &[],
+        body: None,
+        reply: Content::Text,
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::Metrics,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/metrics",
+        summary: "Get this node's metrics, for Prometheus",
+        parameters: &[],
+        body: None,
+        reply: Content::Text,
         errors: &[],
     },
 ];

@@ -9,15 +9,20 @@ use std::time::Duration;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, Semaphore};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::{Api, Budget, Encoder, Problem};
+use super::routes::ROUTES;
+use super::{Access, Api, Budget, Encoder, Problem};
+use crate::metrics::METRICS;
 use crate::node::Node;
+use crate::reloading::Reloading;
+use crate::tls;
 
 /// Room for the longest key with every byte escaped, and the usual headers.
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -26,6 +31,7 @@ const MAX_REFUSALS: usize = 64;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const LINGER: Duration = Duration::from_secs(2);
 const CLOSING_LIMIT: Duration = Duration::from_secs(1);
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 const STALL_CHECKS: u32 = 4;
 
 #[derive(Clone, Copy)]
@@ -67,13 +73,25 @@ impl Activity {
 }
 
 impl Server {
-    pub fn start(listener: TcpListener, node: Arc<Node>, limits: Limits) -> Self {
+    pub fn start(
+        listener: TcpListener,
+        node: Arc<Node>,
+        limits: Limits,
+        access: Access,
+        tls: Option<Reloading<TlsAcceptor>>,
+    ) -> Self {
         let (closing, tasks) = (CancellationToken::new(), TaskTracker::new());
         let budget = Budget::new();
         let [encoder, watch_encoder] = [budget.clone(), Budget::new()].map(Encoder::new);
+        let mut endpoints = ROUTES.each_ref().map(|route| route.endpoint);
+        endpoints.sort_by_key(|&endpoint| endpoint as usize);
+        let duration = |it| METRICS.request_seconds.with_label_values(&[format!("{it:?}")]);
         let api = Arc::new(Api {
             node,
             limits,
+            access,
+            tls,
+            durations: endpoints.map(duration).into(),
             budget,
             encoder,
             watch_encoder,
@@ -106,9 +124,11 @@ async fn accept(listener: TcpListener, api: Arc<Api>, tasks: TaskTracker) {
         };
         let api = api.clone();
         if let Ok(place) = places.clone().try_acquire_owned() {
-            tasks.spawn(async move { (api.serve(stream).await, place).0 });
+            tasks.spawn(async move { (api.greet(stream, None).await, place).0 });
         } else if let Ok(place) = refusals.clone().try_acquire_owned() {
-            tasks.spawn(async move { (timeout(LINGER, refuse(stream)).await, place).0 });
+            let refusal = Some(Problem::Overloaded("connections"));
+            tasks
+                .spawn(async move { (timeout(LINGER, api.greet(stream, refusal)).await, place).0 });
         }
     }
 }
@@ -119,9 +139,31 @@ fn protocol() -> http1::Builder {
     protocol
 }
 
+trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
 impl Api {
-    async fn serve(&self, mut stream: TcpStream) {
+    async fn greet(&self, stream: TcpStream, refusal: Option<Problem>) {
         let _ = stream.set_nodelay(true);
+        let Some(acceptor) = &self.tls else { return self.serve(stream, refusal).await };
+        let deadline = Instant::now() + HANDSHAKE_LIMIT.min(self.limits.stall_timeout);
+        let Ok(Ok(offered)) = timeout_at(deadline, tls::is_offered(&stream)).await else { return };
+        if !offered {
+            return self.serve(stream, Some(Problem::TlsRequired)).await;
+        }
+        let encrypted = async {
+            if let Ok(Ok(stream)) = timeout_at(deadline, acceptor.get().accept(stream)).await {
+                self.serve(stream, refusal).await;
+            }
+        };
+        // Boxed, or plain connections would carry room for it.
+        Box::pin(encrypted).await;
+    }
+
+    async fn serve(&self, mut stream: impl Stream, refusal: Option<Problem>) {
+        if let Some(problem) = refusal {
+            return drop(timeout(LINGER, refuse(stream, problem)).await);
+        }
         let activity = &Arc::<Activity>::default();
         let service = service_fn(|request| async move {
             activity.note();
@@ -147,16 +189,14 @@ impl Api {
     }
 }
 
-async fn refuse(mut stream: TcpStream) {
-    let service = service_fn(|_| async {
-        Ok::<_, Infallible>(Problem::Overloaded("connections").into_response())
-    });
+async fn refuse(mut stream: impl Stream, problem: Problem) {
+    let service = service_fn(|_| async { Ok::<_, Infallible>(problem.clone().into_response()) });
     let _ = protocol().keep_alive(false).serve_connection(TokioIo::new(&mut stream), service).await;
     linger(stream).await;
 }
 
 /// Closing with input unread resets the connection, and the client never sees why it was refused.
-async fn linger(mut stream: TcpStream) {
+async fn linger(mut stream: impl Stream) {
     let _ = stream.shutdown().await;
     let _ = tokio::io::copy(&mut stream, &mut tokio::io::sink()).await;
 }

@@ -1,17 +1,17 @@
 //! `/v1/status`
 
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::{Api, Response, json};
 use crate::cad::Role;
+use crate::metrics::METRICS;
 use crate::wire;
 
 impl Api {
     pub(super) fn status(&self) -> Response {
         let status = self.node.status();
-        let members = self.node.settings.addresses.iter().map(|(&id, address)| wire::Member {
+        let members = status.members.ids().into_iter().map(|id| wire::Member {
             id,
-            address: address.clone(),
+            address: self.node.address_of(id),
+            voter: status.members.is_voter(id),
             clock_offset_ms: status.clock_offsets.get(&id).map(|&micros| micros as f64 / 1000.0),
         });
         json(&wire::Status {
@@ -19,6 +19,7 @@ impl Api {
             role: match status.role {
                 Role::Leader => wire::Role::Leader,
                 Role::Follower => wire::Role::Follower,
+                Role::Learner => wire::Role::Learner,
                 Role::Candidate => wire::Role::Candidate,
             },
             leader: status.leader,
@@ -28,8 +29,8 @@ impl Api {
             persisted_index: status.persisted_index,
             durable_index: status.durable_index,
             cluster_time_ms: status.cluster_time.0 / 1000,
-            reads: self.node.reads.answered.load(Relaxed),
-            reads_that_waited: self.node.reads.waited.load(Relaxed),
+            reads: METRICS.reads.get(),
+            reads_that_waited: METRICS.reads_that_waited.get(),
             members: members.collect(),
             active_set: status.active_set,
         })

@@ -1,16 +1,13 @@
 //! `/v1/txn`
 
-use std::io::Read;
-
 use bytes::Bytes;
 use hyper::body::Incoming;
 
-use super::body::Limit;
+use super::body::{Limit, parse_json};
 use super::reads::{item, weigh};
 use super::{Api, Arguments, Problem, Response};
 use crate::cad::{Action, Durability, Effect, Key, Test, Transaction};
 use crate::node::Answer;
-use crate::text;
 use crate::wire::{self, Op, OperationResult, Ttl, join};
 
 /// A longer body is parsed off the threads that also renew leases.
@@ -66,17 +63,7 @@ pub fn decode(body: &[u8]) -> Result<wire::Txn, Problem> {
     if body.len() > wire::MAX_JSON_BYTES {
         return Err(Problem::BodyTooLarge);
     }
-    let mut json = Vec::new();
-    let decoded = text::utf8(body).and_then(|mut text| text.read_to_end(&mut json));
-    decoded.map_err(|error| Problem::InvalidJson(error.to_string()))?;
-    // serde would take an array for the fields in their order.
-    if !json.trim_ascii_start().starts_with(b"{") {
-        return Err(Problem::InvalidJson("send an object with `if`, `then` and `else`".into()));
-    }
-    serde_json::from_slice(&json).map_err(|error| {
-        let (cause, place) = wire::explain(&error);
-        Problem::InvalidJson(format!("line {}, column {}: {cause}", place.0, place.1))
-    })
+    parse_json(body)
 }
 
 pub fn check(txn: wire::Txn) -> Result<Transaction, Problem> {

@@ -1,95 +1,75 @@
 //! `/v1/watch`, as server-sent events.
 
-use std::convert::Infallible;
 use std::io::Write;
 use std::iter;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::Either;
-use hyper::body::{Body, Frame};
-use hyper::header::HeaderName;
-use tokio::sync::mpsc;
-use tokio::time::timeout;
 
+use super::access::Pass;
 use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
-use super::{Activity, Api, Arguments, Encoder, Problem, Response, guarded, header};
+use super::stream::{self, Ending, Sender};
+use super::{Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, guarded, header};
 use crate::cad::{self, Index, Update};
 use crate::node::{Updates, Watch};
 use crate::wire;
 
-const RATCHET_INDEX: HeaderName = HeaderName::from_static("ratchet-index");
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
-/// A watcher is dropped if it takes longer than this over one piece.
 const STALL_LIMIT: Duration = Duration::from_secs(5);
-const PIECE_BYTES: usize = 64 << 10;
-
-pub struct Events(mpsc::Receiver<Bytes>);
-
-impl Body for Events {
-    type Data = Bytes;
-    type Error = Infallible;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        self.0.poll_recv(context).map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
-    }
-}
 
 impl Api {
     pub(super) async fn watch(
         &self,
         arguments: &Arguments<'_>,
         activity: &Arc<Activity>,
+        pass: Pass<'_>,
     ) -> Result<Response, Problem> {
         // A browser that reconnects repeats the URL, and adds how far it has got.
         let after = arguments.get(&LAST_EVENT_ID)?.or(arguments.get(&START_AFTER)?);
         let watch = self.node.watch(arguments.bound(&PREFIX)?, after).await?;
 
-        let (pieces, events) = mpsc::channel(1);
-        let mut response = guarded("text/event-stream", Either::Right(Events(events)));
+        let (sender, events) = stream::open(activity.clone(), STALL_LIMIT, Ending::Anywhere);
+        let mut response = guarded("text/event-stream", Either::Right(events));
         response.headers_mut().insert(RATCHET_INDEX, header(watch.index().to_string()));
         let stream = Stream {
-            pieces,
-            activity: activity.clone(),
+            sender,
             encoder: self.watch_encoder.clone(),
             quiet: HEARTBEAT_INTERVAL.min(self.limits.stall_timeout / 2),
         };
-        tokio::spawn(self.closing.clone().run_until_cancelled_owned(stream.run(watch)));
+        let running = stream.run(watch, pass.revocation());
+        tokio::spawn(self.closing.clone().run_until_cancelled_owned(running));
         Ok(response)
     }
 }
 
 struct Stream {
-    pieces: mpsc::Sender<Bytes>,
-    activity: Arc<Activity>,
+    sender: Sender,
     encoder: Encoder,
     quiet: Duration,
 }
 
 impl Stream {
     /// Whenever the stream ends, the watcher can resume from the last id that it has.
-    async fn run(self, mut watch: Watch) -> Option<()> {
+    async fn run(self, mut watch: Watch, is_revoked: impl Fn() -> bool) -> Option<()> {
         let mut texts = vec![heartbeat(watch.index())];
-        loop {
+        while !is_revoked() {
             for (text, _shared) in texts {
-                self.send(text).await?;
+                self.sender.send(text).await?;
             }
             let updates = tokio::select! {
                 updates = watch.next(self.quiet) => updates?,
-                () = self.pieces.closed() => return None,
+                () = self.sender.closed() => return None,
             };
             texts = match updates.list.is_empty() {
                 true => vec![heartbeat(watch.index())],
                 false => self.encode(updates, watch.prefix()).await?,
             };
         }
+        self.sender.activity.hang_up();
+        None
     }
 
     async fn encode(&self, mut updates: Updates, prefix: &Bytes) -> Option<Vec<Text>> {
@@ -112,19 +92,6 @@ impl Stream {
             }
         }
         Some(texts)
-    }
-
-    async fn send(&self, mut text: Bytes) -> Option<()> {
-        while !text.is_empty() {
-            let piece = text.split_to(text.len().min(PIECE_BYTES));
-            let Ok(sent) = timeout(STALL_LIMIT, self.pieces.send(piece)).await else {
-                self.activity.hang_up();
-                return None;
-            };
-            sent.ok()?;
-            self.activity.note();
-        }
-        Some(())
     }
 }
 

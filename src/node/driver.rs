@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::slow_links::SlowLinks;
 use super::{Node, clock};
 use crate::cad::{NodeId, Role, Status};
-use crate::store::Directory;
+use crate::metrics::METRICS;
 
 pub async fn run(node: Arc<Node>) {
     let (mut reported, mut slow_links) = (node.status(), SlowLinks::default());
@@ -17,14 +17,18 @@ pub async fn run(node: Arc<Node>) {
         let (status, batch, due_at) = node.replica.update(|replica, now| {
             let status = replica.tick(now).then(|| {
                 replica.on_wall_clock(now, clock::wall());
-                replica.status(now)
+                (replica.status(now), replica.take_losses())
             });
             (status, replica.cut(now), replica.due_at())
         });
         if let Some(batch) = batch {
             node.consensus.propose(batch).await;
         }
-        if let Some(status) = status {
+        if let Some((status, losses)) = status {
+            if losses > 0 {
+                METRICS.lost_writes.inc_by(losses);
+                warn!("{losses} unread writes that this node took as leader were lost");
+            }
             // Requests check their deadlines as they wake, and so need no timers of their own.
             node.replica.wake_all();
             if !node.stopping.load(Ordering::Relaxed) {
@@ -43,6 +47,13 @@ pub async fn run(node: Arc<Node>) {
 
 fn report(before: &Status, now: &Status) {
     let epoch = now.epoch;
+    if before.members != now.members && !now.members.is_changing() {
+        info!(
+            "the voters are {:?}, and the learners {:?}",
+            now.members.new_voters(),
+            now.members.learners
+        );
+    }
     if (before.leader, before.epoch) != (now.leader, epoch) {
         match (now.role, now.leader) {
             (Role::Leader, _) => info!("leading epoch {epoch}"),
@@ -55,25 +66,27 @@ fn report(before: &Status, now: &Status) {
             set.iter().copied().filter(|id| !other.contains(id)).collect::<Vec<_>>()
         };
         for id in only_in(&before.active_set, &now.active_set) {
+            METRICS.removals.inc();
             info!("removed node {id} from the active set");
         }
         for id in only_in(&now.active_set, &before.active_set) {
+            METRICS.admissions.inc();
             info!("admitted node {id} to the active set");
         }
     }
 }
 
 /// Keeps the node from campaigning until it may vote, since a campaign is a vote for itself.
-pub async fn join_elections(node: Arc<Node>, directory: Arc<Directory>) {
+pub async fn join_elections(node: Arc<Node>) {
     let config = &node.settings.config;
     while !node.replica.update(|replica, now| replica.may_vote(now)) {
         sleep(config.tick_interval()).await;
     }
-    if config.members.len() > 1 {
+    if node.status().members.ids().len() > 1 {
         // Nodes that were started together would otherwise split the vote.
         sleep(config.election_timeout.mul_f64(fastrand::f64() / 2.0)).await;
     }
     // Under the lock, so as not to undo the order to stop.
     node.replica.update(|_, _| node.consensus.campaign(!node.stopping.load(Ordering::Relaxed)));
-    directory.on_vote_hold_passed().await;
+    node.peers.directory.on_vote_hold_passed().await;
 }

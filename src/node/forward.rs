@@ -1,14 +1,16 @@
 //! Passes to the leader what this node cannot answer, in one hop.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::patience::{Origin, Patience};
-use super::reads::Query;
+use super::reads::{Query, RollCall};
 use super::{Answer, Failure, Node};
 use crate::cad::{
-    Durability, Index, NodeId, Outcome, Page, Read, Scan, Stored, Transaction, Wait, WriteState,
+    Change, Durability, Index, NodeId, Outcome, Page, Read, Roll, Scan, Stored, Transaction, Wait,
+    WriteState,
 };
 use crate::peer::{Invalid, Lost, NotSent, Pending};
 
@@ -18,6 +20,9 @@ pub enum Request {
     Write(Transaction, Durability),
     Scan(Scan),
     WriteState(Index),
+    Roll,
+    /// With the address of a node to add.
+    Change(Change, Option<String>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -27,10 +32,16 @@ pub enum Reply {
     Written(Answer<Outcome>),
     Scanned(Answer<Page>),
     WriteState(Answer<WriteState>),
+    Roll(Answer<Roll>),
+    /// With the slot of the members.
+    Changed(u64),
 }
 
 impl Node {
-    pub(super) async fn serve_forwarded(&self, request: Request) -> Result<Reply, Invalid> {
+    pub(super) async fn serve_forwarded(
+        self: &Arc<Self>,
+        request: Request,
+    ) -> Result<Reply, Invalid> {
         let outcome = match request {
             Request::Read(read) => self.read_for(Origin::Peer, read).await.map(Reply::Read),
             Request::Write(transaction, durability) => {
@@ -40,6 +51,12 @@ impl Node {
             Request::Scan(scan) => self.read_for(Origin::Peer, scan).await.map(Reply::Scanned),
             Request::WriteState(write) => {
                 self.read_for(Origin::Peer, write).await.map(Reply::WriteState)
+            }
+            Request::Roll => self.read_for(Origin::Peer, RollCall).await.map(Reply::Roll),
+            Request::Change(change, address) => {
+                let address = address.as_deref().map(crate::address::parse).transpose();
+                let address = address.map_err(|_| Invalid("a malformed address"))?;
+                self.change_for(Origin::Peer, change, address).await.map(Reply::Changed)
             }
         };
         Ok(outcome.unwrap_or_else(Reply::Failed))
@@ -75,9 +92,14 @@ impl Node {
         }
     }
 
+    pub(super) async fn forward_change(&self, leader: NodeId, request: &Request) -> Option<Reply> {
+        let (pending, patience) =
+            (self.send(leader, request).ok()?, &mut Patience::new(self, Origin::Client));
+        self.await_reply(leader, pending, Duration::ZERO, patience).await.ok()
+    }
+
     fn send(&self, leader: NodeId, request: &Request) -> Result<Pending<Reply>, Failure> {
-        let link = self.forwarding.get(&leader).ok_or(Failure::Unavailable)?;
-        link.call(request).map_err(|NotSent| Failure::Unavailable)
+        self.forwarding.call(leader, request).map_err(|NotSent| Failure::Unavailable)
     }
 
     /// Gives up once `leader` has not been the leader for `grace`.
@@ -107,7 +129,10 @@ impl Node {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cad::{Abort, Action, Consistency, Effect, Key, KeyRange, Refusal, Test, Timestamp};
+    use crate::cad::{
+        Abort, Action, Attendance, Consistency, Effect, Key, KeyRange, Lease, Objection, Refusal,
+        Test, Timestamp,
+    };
     use crate::codec::assert_golden;
 
     const INDEX: Index = Index::new(3, 9);
@@ -135,6 +160,30 @@ mod tests {
         let put = Action::Put { value: vec![5].into(), ttl: Some(Duration::new(6, 7)) };
         let actions = [put, Action::Get, Action::Increment { by: -1, ttl: None }];
         assert_golden(&actions, &[0, 1, 5, 1, 6, 7, 2, 3, 1, 0]);
+    }
+
+    #[test]
+    fn changes_keep_their_encoding() {
+        assert_golden(&Request::Roll, &[4]);
+        assert_golden(&Request::Change(Change::Add(7), Some("a".into())), &[5, 0, 7, 1, 1, b'a']);
+        let votes = [Change::Promote(7), Change::Demote(7), Change::Remove(7)];
+        assert_golden(&votes, &[1, 7, 2, 7, 3, 7]);
+        let others = [Change::Replace { old: 7, new: 8 }, Change::Lead(7), Change::Finish];
+        assert_golden(&others, &[4, 7, 8, 5, 7, 6]);
+
+        assert_golden(&Reply::Changed(7), &[6, 7]);
+        let objection = Objection::NoMajority { voters: [7].into(), fit: [].into() };
+        assert_golden(&Failure::Objected(objection), &[4, 8, 1, 7, 0]);
+        let member = Attendance {
+            id: 2,
+            voter: true,
+            reachable: false,
+            lease: Lease::Removed,
+            persisted_index: INDEX,
+        };
+        let roll =
+            Roll { leader: 1, last_index: INDEX, durable_index: INDEX, members: vec![member] };
+        assert_golden(&Reply::Roll(answer(roll)), &[5, 1, 3, 9, 3, 9, 1, 2, 1, 0, 2, 3, 9, 7, 8]);
     }
 
     #[test]

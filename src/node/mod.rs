@@ -1,48 +1,41 @@
 //! A running node. It drives the rules in [`crate::cad`] with real tasks, a real clock and real
 //! peers, and offers the protocols one typed interface.
 
+mod backup;
 mod clock;
 mod driver;
 mod expiry;
 pub mod forward;
+mod join;
+mod members;
 mod patience;
 mod reads;
 mod shared;
 mod slow_links;
+mod start;
 mod watch;
 mod writes;
 
-use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+pub use backup::Backup;
 pub use reads::Answer;
 use serde::{Deserialize, Serialize};
-use tokio::net::TcpListener;
+pub use start::{PeerPort, Settings};
+use tokio::sync::{Mutex, Semaphore};
 pub use watch::{Updates, Watch};
 
 use self::shared::SharedReplica;
-use crate::cad::{Abort, Config, NodeId, Refusal, Replica, Status, StopStep};
-use crate::peer::{self, Incoming, Lane, Link, Peers};
+use crate::cad::{Abort, NodeId, Objection, Refusal, Replica, Status, StopStep};
+use crate::peer::{self, Incoming, Lane, Links, Peers};
 use crate::raft::Consensus;
-use crate::store::{self, Directory, Log, State};
+use crate::store::{Log, State};
 
 /// Within the ten seconds that container runtimes allow by default.
 const STOP_LIMIT: Duration = Duration::from_secs(7);
 const STOP_POLL_INTERVAL: Duration = Duration::from_millis(5);
-
-pub struct Settings {
-    pub config: Config,
-    pub data_dir: PathBuf,
-    /// Each member's peer address, this node's included.
-    pub addresses: BTreeMap<NodeId, String>,
-    pub heartbeat_interval: Duration,
-    pub request_timeout: Duration,
-    pub log_retention_bytes: u64,
-    pub cache_bytes: usize,
-}
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -59,76 +52,35 @@ pub enum Failure {
     Unknown,
     Refused(Refusal),
     Aborted(Abort),
+    Objected(Objection),
 }
 
 pub struct Node {
     pub settings: Settings,
-    pub reads: reads::Counts,
     replica: Arc<SharedReplica>,
     consensus: Arc<Consensus>,
     log: Log,
     state: Arc<State>,
     watches: watch::Watches,
-    forwarding: BTreeMap<NodeId, Link<forward::Request, forward::Reply>>,
+    peers: Arc<Peers>,
+    has_peer_port: bool,
+    forwarding: Links<forward::Request, forward::Reply>,
+    /// One change of members at a time.
+    changing: Arc<Mutex<()>>,
+    backups: Arc<Semaphore>,
     stopping: AtomicBool,
     /// Set once the node has left the cluster, after which waiting is pointless.
     drained: AtomicBool,
 }
 
 impl Node {
-    /// A node that runs alone needs no `peer_listener`.
-    pub async fn start(
-        settings: Settings,
-        peer_listener: Option<TcpListener>,
-    ) -> Result<Arc<Self>, store::Error> {
-        let config = &settings.config;
-        let directory = Directory::open(&settings.data_dir, config)?;
-        let log = Log::open(&directory, settings.log_retention_bytes)?;
-        let state = State::open(directory.clone(), settings.cache_bytes)?;
-
-        let peers = Peers::new(config.clone(), settings.addresses.clone(), directory.clone());
-        let replica = Replica::new(
-            clock::now(),
-            config.clone(),
-            state.applied().history,
-            log.recovered.last_index,
-            directory.vote_hold(),
-            fastrand::u64(..),
-        );
-        let replica = Arc::new(SharedReplica::new(replica, peers.links(Lane::Lease)));
-        let (interval, host) = (settings.heartbeat_interval, replica.clone());
-        let consensus =
-            Consensus::start(config, interval, host, &peers, log.clone(), state.clone()).await;
-
-        let node = Arc::new(Self {
-            settings,
-            reads: reads::Counts::default(),
-            replica,
-            consensus,
-            log,
-            state,
-            watches: watch::Watches::default(),
-            forwarding: peers.links(Lane::Forward),
-            stopping: AtomicBool::new(false),
-            drained: AtomicBool::new(false),
-        });
-        tokio::spawn(driver::run(node.clone()));
-        tokio::spawn(expiry::run(node.clone()));
-        tokio::spawn(watch::ring_bells(node.clone()));
-        tokio::spawn(driver::join_elections(node.clone(), directory));
-        if let Some(listener) = peer_listener {
-            let node = node.clone();
-            tokio::spawn(peers.listen(listener, move |incoming| node.clone().serve(incoming)));
-        }
-        Ok(node)
-    }
-
     async fn serve(self: Arc<Self>, incoming: Incoming) -> peer::Error {
         let from = incoming.from;
         match incoming.lane {
             Lane::Log | Lane::Control => self.consensus.serve(incoming).await,
             Lane::Snapshot => self.consensus.receive_snapshot(incoming).await,
             Lane::Forward => incoming.serve(|request| self.serve_forwarded(request)).await,
+            Lane::Join => self.admit(incoming).await,
             Lane::Lease => {
                 let handle = |message| {
                     self.replica.update(|replica, now| replica.on_message(now, from, message));
@@ -150,6 +102,11 @@ impl Node {
     /// Ends only if the node cannot go on.
     pub async fn failure(&self) -> String {
         self.consensus.failure().await
+    }
+
+    /// Ends once the cluster has removed this node.
+    pub async fn removal(&self) {
+        self.peers.removal.cancelled().await;
     }
 
     /// The first half of a planned stop: returns once the cluster can do without this node.

@@ -1,7 +1,7 @@
 //! Takes a client's read through the replica's steps.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -10,10 +10,14 @@ use super::forward::{Reply, Request};
 use super::patience::{Origin, Patience};
 use super::{Failure, Node};
 use crate::cad::{
-    Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Scan, Stored, Time, Timestamp,
-    WriteState,
+    Consistency, Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Roll, Scan, Stored, Time,
+    Timestamp, WriteState,
 };
+use crate::metrics::METRICS;
 use crate::store::State;
+
+/// Within the second that orchestrators give a probe by default.
+const READINESS_LIMIT: Duration = Duration::from_millis(800);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Answer<T> {
@@ -22,12 +26,6 @@ pub struct Answer<T> {
     pub node: NodeId,
     /// Cluster time, which turns a deadline into a time to live.
     pub time: Timestamp,
-}
-
-#[derive(Default)]
-pub struct Counts {
-    pub answered: AtomicU64,
-    pub waited: AtomicU64,
 }
 
 /// A kind of read.
@@ -120,15 +118,48 @@ impl Query for Index {
     }
 }
 
+/// Asks the leader how each member is doing.
+pub struct RollCall;
+
+impl Query for RollCall {
+    type Found = Roll;
+
+    fn step(&mut self, replica: &mut Replica, now: Time, _: Option<Roll>) -> ReadStep<Roll> {
+        replica.roll(now)
+    }
+
+    async fn fetch(&self, _: &Arc<State>) -> Roll {
+        unreachable!("the replica knows this by itself")
+    }
+
+    fn to_request(&self) -> Request {
+        Request::Roll
+    }
+
+    fn from_reply(reply: Reply) -> Option<Answer<Roll>> {
+        if let Reply::Roll(answer) = reply { Some(answer) } else { None }
+    }
+}
+
 impl Node {
     pub async fn read<Q: Query>(&self, query: Q) -> Result<Answer<Q::Found>, Failure> {
         let mut patience = Patience::new(self, Origin::Client);
         let answer = self.read_within(&mut patience, query).await?;
-        self.reads.answered.fetch_add(1, Ordering::Relaxed);
+        METRICS.reads.inc();
         if patience.was_tried() || answer.node != self.id() {
-            self.reads.waited.fetch_add(1, Ordering::Relaxed);
+            METRICS.reads_that_waited.inc();
         }
         Ok(answer)
+    }
+
+    /// Whether a read would be answered. Hearing from a leader is not enough: it may have lost its
+    /// majority.
+    pub async fn is_ready(&self) -> bool {
+        let nothing = Scan::new(KeyRange::default(), 0, Consistency::Monotonic, None);
+        let forwarded =
+            tokio::time::timeout(READINESS_LIMIT, self.read_for(Origin::Client, nothing));
+        !self.stopping.load(Ordering::Relaxed)
+            && (self.status().active || matches!(forwarded.await, Ok(Ok(_))))
     }
 
     /// Returns an index that is durable, and no earlier than any write acknowledged so far.

@@ -1,14 +1,12 @@
 //! The replica behind its one lock, and the waking of those who wait for it.
 
-use std::collections::BTreeMap;
-
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 
 use super::clock;
-use crate::cad::{Message, NodeId, Progress, Replica, Time, Wait};
-use crate::peer::Link;
+use crate::cad::{Message, Progress, Replica, Time, Wait};
+use crate::peer::Links;
 use crate::raft::Host;
 
 const WAITS: [Wait; 4] = [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Leadership];
@@ -21,14 +19,14 @@ struct Guarded {
 
 pub struct SharedReplica {
     guarded: Mutex<Guarded>,
-    links: BTreeMap<NodeId, Link<Message, ()>>,
+    links: Links<Message, ()>,
     waiters: [Notify; WAITS.len()],
     /// Rung when the replica has work earlier than it last said.
     pub alarm: Notify,
 }
 
 impl SharedReplica {
-    pub fn new(replica: Replica, links: BTreeMap<NodeId, Link<Message, ()>>) -> Self {
+    pub fn new(replica: Replica, links: Links<Message, ()>) -> Self {
         let guarded = Guarded { replica, progress: Progress::default(), due_at: Time::ZERO };
         Self { guarded: guarded.into(), links, waiters: Default::default(), alarm: Notify::new() }
     }
@@ -40,9 +38,7 @@ impl SharedReplica {
         let outcome = event(&mut guarded.replica, now);
 
         for (to, message) in guarded.replica.messages() {
-            if let Some(link) = self.links.get(&to) {
-                link.tell(&message);
-            }
+            self.links.tell(to, &message);
         }
         let (progress, due_at) = (guarded.replica.progress(now), guarded.replica.due_at());
         let earlier = std::mem::replace(&mut guarded.progress, progress);

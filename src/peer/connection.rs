@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::frame::{MAX_FRAME_BYTES, Queue};
-use super::handshake::Wire;
+use super::wire::Wire;
 use super::{Error, Lane, Peers};
 use crate::cad::NodeId;
 
@@ -60,10 +60,26 @@ impl<Request: Serialize, Reply: DeserializeOwned> Connection<Request, Reply> {
         to: NodeId,
         lane: Lane,
     ) -> Result<(Arc<Self>, impl Future<Output = Error> + use<Request, Reply>), Error> {
-        let wire = peers.dial(to, lane).await?;
+        Ok(Self::over(peers.dial(to, lane).await?))
+    }
+
+    /// Makes one call to whichever member is at `address`, for a node that wants to join.
+    pub async fn knock(peers: &Peers, address: &str, request: &Request) -> Result<Reply, Error> {
+        let (connection, traffic) = Self::over(peers.greet(address, None, Lane::Join).await?);
+        // The handshake may have brought new contacts.
+        peers.edit_roster(|_| ());
+        let reply = connection.call(request).map_err(std::io::Error::other)?;
+        tokio::select! {
+            biased;
+            Ok(reply) = reply => Ok(reply),
+            error = traffic => Err(error),
+        }
+    }
+
+    fn over(wire: Wire) -> (Arc<Self>, impl Future<Output = Error> + use<Request, Reply>) {
         let calls = Mutex::new(Some(Calls { last_number: NO_REPLY, open: HashMap::new() }));
         let connection = Arc::new(Self { queue: Queue::default(), calls, request: PhantomData });
-        Ok((connection.clone(), connection.run(wire)))
+        (connection.clone(), connection.run(wire))
     }
 
     async fn run(self: Arc<Self>, Wire { mut reader, writer }: Wire) -> Error {

@@ -145,7 +145,13 @@ impl Queue {
                 _ = ticks.tick() => outgoing.extend([0; HEADER_BYTES]),
             }
             self.emptied.notify_one();
-            if let Err(error) = sink.write_all(&outgoing).await {
+            // TLS holds back the end of a write that the socket had no room for.
+            if let Err(error) = async {
+                sink.write_all(&outgoing).await?;
+                sink.flush().await
+            }
+            .await
+            {
                 return error.into();
             }
             outgoing.clear();

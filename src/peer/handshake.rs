@@ -1,142 +1,123 @@
-//! The start of every connection: a protocol version, and then who is on each end.
+//! The first frame each way: who is on each end, and what they know of the others.
 //!
 //! Raft trusts a voter to remember what it has promised and stored. So each node has a random
 //! disk id, and nodes pass on all the disk ids that they know. A wiped node, or one with another
 //! cluster's directory, then shows up as a disagreement, before Raft hears from it.
+//!
+//! A caller need not be a member as far as the callee knows, which may be far behind.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
-use super::{Error, Lane, Peers, frame};
-use crate::cad::NodeId;
+use super::wire::Wire;
+use super::{Error, Lane, Peers};
+use crate::cad::{Members, NodeId};
 use crate::exit::halt;
-use crate::store::{DiskId, Timeouts};
+use crate::store::{Gossip, Position, Timeouts};
 
-const MAGIC: &[u8; 8] = b"RATCHET\0";
-const PROTOCOL_VERSION: u32 = 1;
-const MAX_HELLO_BYTES: usize = 16 << 10;
+const MAX_HELLO_BYTES: usize = 64 << 10;
 const TIME_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Serialize, Deserialize)]
 pub struct Hello {
     from: NodeId,
-    to: NodeId,
+    /// `None` from a newcomer.
+    to: Option<NodeId>,
     lane: Lane,
-    members: BTreeSet<NodeId>,
     timeouts: Timeouts,
-    disks: BTreeMap<NodeId, DiskId>,
-}
-
-pub struct Wire {
-    pub reader: frame::Reader<OwnedReadHalf>,
-    pub writer: OwnedWriteHalf,
-}
-
-impl Wire {
-    async fn open(mut stream: TcpStream) -> Result<Self, Error> {
-        stream.set_nodelay(true)?;
-        stream.write_all(&[&MAGIC[..], &PROTOCOL_VERSION.to_be_bytes()].concat()).await?;
-        let mut magic = [0; MAGIC.len()];
-        stream.read_exact(&mut magic).await?;
-        if magic != *MAGIC {
-            return Err(Error::Refused("it does not speak Ratchet's peer protocol".into()));
-        }
-        let version = stream.read_u32().await?;
-        if version != PROTOCOL_VERSION {
-            return Err(Error::Refused(format!(
-                "it speaks peer protocol version {version}, and this release only version \
-                 {PROTOCOL_VERSION}; upgrade the older node"
-            )));
-        }
-        let (reader, writer) = stream.into_split();
-        Ok(Self { reader: frame::Reader::new(reader), writer })
-    }
-
-    async fn say(&mut self, hello: &Hello) -> io::Result<()> {
-        let mut bytes = Vec::new();
-        frame::append(hello, &mut bytes);
-        self.writer.write_all(&bytes).await
-    }
+    gossip: Gossip,
+    /// Tells a node that it was removed, which the log no longer can.
+    committed: Option<(Position, Members)>,
 }
 
 impl Peers {
-    /// Resolves the peer's name anew.
     pub(super) async fn dial(&self, to: NodeId, lane: Lane) -> Result<Wire, Error> {
-        let address = self.addresses.get(&to).ok_or(io::Error::from(ErrorKind::NotFound))?;
+        let unknown = || io::Error::new(ErrorKind::NotFound, "its address is not known");
+        self.greet(&self.address(to).ok_or_else(unknown)?, Some(to), lane).await
+    }
+
+    pub(super) async fn greet(
+        &self,
+        address: &str,
+        to: Option<NodeId>,
+        lane: Lane,
+    ) -> Result<Wire, Error> {
         let (wire, theirs) = in_time(async {
-            let mut wire = Wire::open(TcpStream::connect(address).await?).await?;
+            let mut wire = self.connect(address).await?;
             wire.say(&self.hello(to, lane)).await?;
             let theirs: Hello = wire.reader.next(MAX_HELLO_BYTES).await?;
             Ok((wire, theirs))
         })
         .await?;
-        if theirs.from != to {
+        if to.is_some_and(|to| to != theirs.from) {
             let found = theirs.from;
             return Err(Error::Refused(format!("node {found} answers there; check --peers")));
         }
-        self.check_members(&theirs)?;
+        if theirs.gossip.founders.is_empty() {
+            return Err(still_joining());
+        }
         self.halt_if_disowned(&theirs);
+        let committed = theirs.committed.clone();
         self.admit(theirs).await?;
+        self.notice_removal(committed.as_ref());
         Ok(wire)
     }
 
     pub(super) async fn answer(&self, stream: TcpStream) -> Result<(Wire, NodeId, Lane), Error> {
         let (wire, theirs) = in_time(async {
-            let mut wire = Wire::open(stream).await?;
+            let mut wire = self.accept(stream).await?;
             let theirs: Hello = wire.reader.next(MAX_HELLO_BYTES).await?;
             // Even to a caller that is about to be refused, so that it can tell its operator why.
-            wire.say(&self.hello(theirs.from, theirs.lane)).await?;
+            wire.say(&self.hello(Some(theirs.from), theirs.lane)).await?;
             Ok((wire, theirs))
         })
         .await?;
         let (from, lane) = (theirs.from, theirs.lane);
-        self.check_members(&theirs)?;
+        // A newcomer belongs to the cluster that it calls, and not to the first that calls it.
+        if self.directory.founders().is_empty() {
+            return Err(still_joining());
+        }
         self.admit(theirs).await?;
         Ok((wire, from, lane))
     }
 
-    fn hello(&self, to: NodeId, lane: Lane) -> Hello {
-        Hello {
-            from: self.config.id,
-            to,
-            lane,
-            members: self.config.members.clone(),
-            timeouts: (&self.config).into(),
-            disks: self.directory.disks(),
-        }
+    fn hello(&self, to: Option<NodeId>, lane: Lane) -> Hello {
+        let (mut gossip, contacts) = (self.directory.gossip(), self.contacts());
+        gossip.addresses.retain(|id, _| *id == self.id || contacts.contains(id));
+        let committed = self.roster.borrow().committed.clone();
+        Hello { from: self.id, to, lane, timeouts: self.timeouts, gossip, committed }
     }
 
-    fn check_members(&self, Hello { from, to, members, disks, .. }: &Hello) -> Result<(), Error> {
-        let ours = &self.config.members;
-        let reason = if members != ours {
-            format!("node {from} has the members {members:?}, and this node {ours:?}")
-        } else if *to != self.config.id {
+    fn check_ids(&self, Hello { from, to, lane, gossip, .. }: &Hello) -> Result<(), Error> {
+        let (ours, theirs) = (self.directory.founders(), &gossip.founders);
+        let joining = *lane == Lane::Join && (ours.is_empty() || theirs.is_empty());
+        let reason = if *theirs != ours && !joining {
+            format!(
+                "node {from} is of a cluster that the nodes {theirs:?} founded, and this node of {ours:?}"
+            )
+        } else if let Some(to) = to.filter(|&to| to != self.id) {
             format!("node {from} takes this address for that of node {to}")
-        } else if from == to || !disks.contains_key(from) {
+        } else if *from == self.id || !gossip.disks.contains_key(from) {
             format!("it claims to be node {from}")
-        } else if let Some(stranger) = disks.keys().find(|id| !ours.contains(id)) {
-            format!("it names node {stranger}, which is no member")
         } else {
             return Ok(());
         };
-        Err(Error::Refused(format!("{reason}; check --id and --peers on both")))
+        Err(Error::Refused(format!("{reason}; check --id, --peers and --data-dir on both")))
     }
 
-    async fn admit(&self, Hello { from, timeouts, disks, .. }: Hello) -> Result<(), Error> {
-        let ours = Timeouts::from(&self.config);
+    async fn admit(&self, theirs: Hello) -> Result<(), Error> {
+        self.check_ids(&theirs)?;
+        let (Hello { from, timeouts, gossip, .. }, ours) = (theirs, self.timeouts);
         if timeouts != ours {
             return Err(Error::Refused(format!(
                 "node {from} has {timeouts}, and this node {ours}. Leases are safe only if these \
                  are equal, so restart the nodes that have the old ones"
             )));
         }
-        if !self.directory.learn_disks(disks).await {
+        if !self.directory.learn(gossip).await {
             return Err(Error::Refused(format!(
                 "node {from} and this node disagree on which disks are members: one of them was \
                  wiped, or has the data directory of another cluster"
@@ -147,24 +128,32 @@ impl Peers {
 
     /// Only a peer that this node dialled is believed, so a stranger cannot stop it.
     fn halt_if_disowned(&self, theirs: &Hello) {
-        let (id, ours) = (self.config.id, self.directory.disks());
+        let (id, ours, members) =
+            (self.id, self.directory.gossip(), self.roster.borrow().members());
+        let has_no_past = ours.disks.len() == 1;
+        let related = has_no_past || theirs.gossip.founders == ours.founders;
         let mut disowned_by = self.disowned_by.lock();
-        if theirs.disks.get(&id).is_none_or(|disk| Some(disk) == ours.get(&id)) {
+        if !related
+            || theirs.gossip.disks.get(&id).is_none_or(|disk| Some(disk) == ours.disks.get(&id))
+        {
             disowned_by.remove(&theirs.from);
             return;
         }
         disowned_by.insert(theirs.from);
         // Between two nodes that both have a past, either could be the stranger.
-        let has_no_past = ours.len() == 1;
-        if has_no_past || self.config.members.len() - disowned_by.len() < self.config.majority() {
+        if has_no_past || members.reached(|voter| !disowned_by.contains(&voter)) == Some(false) {
             halt(format_args!(
                 "the cluster knows node {id} by another data directory: this one was wiped, or is \
                  another cluster's. A voter that has forgotten its data could lose writes that \
-                 were read. Start it on its own directory, or else leave it off: a replacement \
-                 needs a new id, and so a new cluster"
+                 were read. Start it on its own directory. If that is gone, start a node with a \
+                 new id, an empty directory and --join, and run `ratchet members replace`"
             ));
         }
     }
+}
+
+fn still_joining() -> Error {
+    io::Error::other("it has not joined a cluster yet").into()
 }
 
 async fn in_time<T>(exchange: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
@@ -175,18 +164,21 @@ async fn in_time<T>(exchange: impl Future<Output = Result<T, Error>>) -> Result<
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::store::DiskId;
 
     #[test]
     fn a_hello_keeps_its_encoding() {
         let [election, mark_out, removal] = [3, 1, 5].map(Duration::from_secs);
+        let disks = [(1, DiskId(9))].into();
         let hello = Hello {
             from: 1,
-            to: 2,
-            lane: Lane::Snapshot,
-            members: [1, 2].into(),
+            to: Some(2),
+            lane: Lane::Join,
             timeouts: Timeouts { election, mark_out, removal },
-            disks: [(1, DiskId(9))].into(),
+            gossip: Gossip { founders: [2].into(), disks, ..Gossip::default() },
+            committed: Some((Position { term: 3, slot: 4 }, [2].into_iter().collect())),
         };
-        crate::codec::assert_golden(&hello, &[1, 2, 4, 2, 1, 2, 3, 0, 1, 0, 5, 0, 1, 1, 9]);
+        let golden = [1, 1, 2, 5, 3, 0, 1, 0, 5, 0, 1, 2, 1, 1, 9, 0, 1, 3, 4, 1, 1, 2, 0];
+        crate::codec::assert_golden(&hello, &golden);
     }
 }

@@ -1,8 +1,10 @@
-//! A connection that is dialled again whenever it breaks.
+//! Connections that are dialled again whenever they break.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::RwLock;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
@@ -18,7 +20,7 @@ const QUIET_OUTAGE: Duration = Duration::from_secs(2);
 
 type Current<Request, Reply> = Option<Arc<Connection<Request, Reply>>>;
 
-pub struct Link<Request, Reply>(watch::Receiver<Current<Request, Reply>>);
+struct Link<Request, Reply>(watch::Receiver<Current<Request, Reply>>);
 
 impl<Request, Reply> Clone for Link<Request, Reply> {
     fn clone(&self) -> Self {
@@ -31,9 +33,16 @@ where
     Request: Serialize + 'static,
     Reply: DeserializeOwned + Send + 'static,
 {
-    pub(super) fn start(peers: Arc<Peers>, to: NodeId, lane: Lane) -> Self {
+    /// It lasts until its last clone is dropped.
+    fn start(peers: Arc<Peers>, to: NodeId, lane: Lane) -> Self {
         let (current, link) = watch::channel(None);
-        tokio::spawn(Self::keep_up(peers, to, lane, current));
+        tokio::spawn(async move {
+            tokio::select! {
+                biased;
+                () = Self::keep_up(peers, to, lane, &current) => {}
+                () = current.closed() => {}
+            }
+        });
         Self(link)
     }
 
@@ -41,7 +50,7 @@ where
         peers: Arc<Peers>,
         to: NodeId,
         lane: Lane,
-        current: watch::Sender<Current<Request, Reply>>,
+        current: &watch::Sender<Current<Request, Reply>>,
     ) {
         let (mut pause, mut down_since, mut warned) = (FIRST_PAUSE, Instant::now(), false);
         loop {
@@ -58,15 +67,15 @@ where
                     error
                 }
             };
-            let address = &peers.addresses[&to];
+            let place = peers.address(to).map(|it| format!(" at {it}")).unwrap_or_default();
             match error {
                 Error::Refused(why) => {
-                    peers.complain(format!("refusing node {to} at {address}: {why}"));
+                    peers.complain(format!("refusing node {to}{place}: {why}"));
                 }
                 // One lane speaks for all.
                 _ if lane != Lane::Control || warned || down_since.elapsed() < QUIET_OUTAGE => {}
                 Error::Io(error) => {
-                    warn!("cannot reach node {to} at {address}: {error}");
+                    warn!("cannot reach node {to}{place}: {error}");
                     warned = true;
                 }
             }
@@ -75,20 +84,56 @@ where
         }
     }
 
-    pub fn call(&self, request: &Request) -> Result<Pending<Reply>, NotSent> {
+    fn call(&self, request: &Request) -> Result<Pending<Reply>, NotSent> {
         self.0.borrow().as_ref().ok_or(NotSent)?.call(request)
     }
 
-    /// For a request that may be lost.
-    pub fn tell(&self, request: &Request) {
+    fn tell(&self, request: &Request) {
         if let Some(connection) = &*self.0.borrow() {
             connection.tell(request);
         }
     }
+}
+
+/// A link to each peer, as the members change.
+pub struct Links<Request, Reply>(Arc<RwLock<BTreeMap<NodeId, Link<Request, Reply>>>>);
+
+impl<Request, Reply> Links<Request, Reply>
+where
+    Request: Serialize + 'static,
+    Reply: DeserializeOwned + Send + 'static,
+{
+    pub fn start(peers: &Arc<Peers>, lane: Lane) -> Self {
+        let all = Self(Arc::default());
+        let (links, peers, mut roster) = (all.0.clone(), peers.clone(), peers.roster());
+        tokio::spawn(async move {
+            roster.mark_changed();
+            while roster.changed().await.is_ok() {
+                let (contacts, mut links) = (peers.contacts(), links.write());
+                links.retain(|id, _| contacts.contains(id));
+                for id in contacts {
+                    links.entry(id).or_insert_with(|| Link::start(peers.clone(), id, lane));
+                }
+            }
+        });
+        all
+    }
+
+    pub fn call(&self, to: NodeId, request: &Request) -> Result<Pending<Reply>, NotSent> {
+        self.0.read().get(&to).ok_or(NotSent)?.call(request)
+    }
+
+    /// For a request that may be lost.
+    pub fn tell(&self, to: NodeId, request: &Request) {
+        if let Some(link) = self.0.read().get(&to) {
+            link.tell(request);
+        }
+    }
 
     /// Waits a moment for the link to be up, so that a caller may retry at once.
-    pub async fn ready(&mut self) -> Result<(), NotSent> {
-        match tokio::time::timeout(LONGEST_PAUSE, self.0.wait_for(Option::is_some)).await {
+    pub async fn ready(&self, to: NodeId) -> Result<(), NotSent> {
+        let mut link = self.0.read().get(&to).cloned().ok_or(NotSent)?;
+        match tokio::time::timeout(LONGEST_PAUSE, link.0.wait_for(Option::is_some)).await {
             Ok(Ok(_)) => Ok(()),
             _ => Err(NotSent),
         }

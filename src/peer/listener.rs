@@ -14,7 +14,7 @@ use tokio::task::coop::unconstrained;
 
 use super::connection::{MAX_OPEN_CALLS, NO_REPLY};
 use super::frame::{MAX_FRAME_BYTES, Queue};
-use super::handshake::Wire;
+use super::wire::Wire;
 use super::{Error, Lane, Peers};
 use crate::cad::NodeId;
 
@@ -25,7 +25,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Debug, PartialEq, Eq)]
 pub struct Invalid(pub &'static str);
 
-/// A connection from a member.
+/// A connection from a node of this cluster.
 pub struct Incoming {
     pub from: NodeId,
     pub lane: Lane,
@@ -104,7 +104,12 @@ impl Peers {
             let (peers, serve) = (self.clone(), serve.clone());
             tokio::spawn(async move {
                 let error = match peers.answer(stream).await {
-                    Ok((wire, from, lane)) => serve(Incoming { from, lane, wire }).await,
+                    Ok((wire, from, lane)) => tokio::select! {
+                        biased;
+                        error = serve(Incoming { from, lane, wire }) => error,
+                        // It will dial again, and learn why from the handshake.
+                        () = peers.departure_of(from) => return,
+                    },
                     Err(error) => error,
                 };
                 if let Error::Refused(why) = error {
@@ -115,7 +120,7 @@ impl Peers {
         }
     }
 
-    pub(super) fn complain(&self, complaint: String) {
+    pub fn complain(&self, complaint: String) {
         if self.complaints.lock().is_news(&complaint) {
             tracing::warn!("{complaint}");
         }

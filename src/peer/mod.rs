@@ -8,19 +8,24 @@ pub mod frame;
 pub mod handshake;
 mod link;
 mod listener;
+mod wire;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
 
 pub use connection::{Connection, Lost, NotSent, Pending};
-pub use link::Link;
+pub use link::Links;
 pub use listener::{Incoming, Invalid};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 
-use crate::cad::{Config, NodeId};
-use crate::store::Directory;
+use crate::cad::{Config, Members, NodeId};
+use crate::reloading::Reloading;
+use crate::store::{Directory, Position, Roster, Timeouts};
+use crate::tls::Mutual;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Lane {
@@ -34,6 +39,8 @@ pub enum Lane {
     Forward,
     /// Dialled for one transfer.
     Snapshot,
+    /// Dialled by a newcomer, which does not know who answers.
+    Join,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -47,9 +54,15 @@ pub enum Error {
 
 /// This node's place among its peers.
 pub struct Peers {
-    config: Config,
+    id: NodeId,
+    timeouts: Timeouts,
+    /// From the operator. They come before what the nodes say of themselves.
     addresses: BTreeMap<NodeId, String>,
-    directory: Arc<Directory>,
+    tls: Option<Reloading<Mutual>>,
+    pub directory: Arc<Directory>,
+    roster: watch::Sender<Roster>,
+    /// Cancelled once the cluster is known to have removed this node.
+    pub removal: CancellationToken,
     /// The peers that know this node's id by another disk.
     disowned_by: Mutex<BTreeSet<NodeId>>,
     complaints: Mutex<listener::Complaints>,
@@ -57,23 +70,69 @@ pub struct Peers {
 
 impl Peers {
     pub fn new(
-        config: Config,
+        config: &Config,
         addresses: BTreeMap<NodeId, String>,
+        tls: Option<Reloading<Mutual>>,
         directory: Arc<Directory>,
     ) -> Arc<Self> {
-        let (disowned_by, complaints) = Default::default();
-        Arc::new(Self { config, addresses, directory, disowned_by, complaints })
+        let (id, timeouts) = (config.id, config.into());
+        let (roster, removal, disowned_by, complaints) = Default::default();
+        Arc::new(Self {
+            id,
+            timeouts,
+            addresses,
+            tls,
+            directory,
+            roster,
+            removal,
+            disowned_by,
+            complaints,
+        })
     }
 
-    /// A link to each peer, redialled for as long as the node runs.
-    pub fn links<Request, Reply>(
-        self: &Arc<Self>,
-        lane: Lane,
-    ) -> BTreeMap<NodeId, Link<Request, Reply>>
-    where
-        Request: Serialize + 'static,
-        Reply: serde::de::DeserializeOwned + Send + 'static,
-    {
-        self.config.peers().map(|id| (id, Link::start(self.clone(), id, lane))).collect()
+    pub fn address(&self, id: NodeId) -> Option<String> {
+        self.addresses.get(&id).cloned().or_else(|| self.directory.address(id))
+    }
+
+    pub fn roster(&self) -> watch::Receiver<Roster> {
+        self.roster.subscribe()
+    }
+
+    /// Returns the outcome.
+    pub fn edit_roster(&self, edit: impl FnOnce(&mut Roster)) -> Roster {
+        self.roster.send_modify(edit);
+        let roster = self.roster.borrow().clone();
+        self.notice_removal(roster.committed.as_ref());
+        roster
+    }
+
+    /// Members from before this node joined lack it too.
+    fn notice_removal(&self, committed: Option<&(Position, Members)>) {
+        if let (Some((position, members)), Some(since)) = (committed, self.directory.member_since())
+            && position.slot > since
+            && !members.contains(self.id)
+        {
+            self.removal.cancel();
+        }
+    }
+
+    /// The nodes to stay connected to.
+    fn contacts(&self) -> BTreeSet<NodeId> {
+        let roster = self.roster.borrow().clone();
+        let mut ids = roster.members().ids();
+        // A newcomer calls on everyone, which is how the leader learns where to send it the log.
+        if !ids.contains(&self.id) {
+            ids = self.directory.gossip().addresses.into_keys().collect();
+        }
+        ids.remove(&self.id);
+        ids
+    }
+
+    /// Ends once the node has been a member, and is none any more.
+    async fn departure_of(&self, id: NodeId) {
+        let is_member = |it: &Roster| it.committed.as_ref().is_some_and(|it| it.1.contains(id));
+        let mut roster = self.roster();
+        let _ = roster.wait_for(is_member).await;
+        let _ = roster.wait_for(|it| !is_member(it)).await;
     }
 }

@@ -6,8 +6,8 @@ use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, VoteOf};
 use openraft::{EntryPayload, LogId, Membership, StoredMembership};
 
 use super::Types;
-use crate::cad::Batch;
-use crate::store::{Applied, Entry, Members, Payload, Position, Vote};
+use crate::cad::{Batch, Members};
+use crate::store::{Applied, Entry, Payload, Position, Vote};
 
 impl From<LogIdOf<Types>> for Position {
     fn from(id: LogIdOf<Types>) -> Self {

@@ -12,6 +12,7 @@ use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
 
+use super::members::Registrar;
 use super::pacing::Pacing;
 use super::{Host, Types};
 use crate::cad::NodeId;
@@ -24,6 +25,7 @@ const READ_WEIGHT: usize = 1 << 20;
 pub struct LogStore {
     log: Log,
     host: Arc<dyn Host>,
+    registrar: Registrar,
     pacing: Pacing,
     vote: Arc<Mutex<Option<Vote>>>,
     purged: Option<Position>,
@@ -31,15 +33,15 @@ pub struct LogStore {
 }
 
 impl LogStore {
-    pub fn new(id: NodeId, log: Log, host: Arc<dyn Host>, pacing: Pacing) -> Self {
-        let recovered = log.recovered;
+    pub fn new(id: NodeId, log: Log, registrar: Registrar, pacing: Pacing) -> Self {
+        let (recovered, host) = (log.recovered.clone(), registrar.host.clone());
         if let Some(vote) = recovered.vote {
             // A follower resumes its epoch, and a leader never does.
             let leader = (vote.elected && vote.candidate != id).then_some(vote.candidate);
             host.update(|replica, now| replica.on_epoch(now, vote.term, leader));
         }
         let vote = Arc::new(Mutex::new(recovered.vote));
-        Self { log, host, pacing, vote, purged: recovered.purged, last: recovered.last }
+        Self { log, host, registrar, pacing, vote, purged: recovered.purged, last: recovered.last }
     }
 }
 
@@ -83,6 +85,9 @@ impl RaftLogStorage<Types> for LogStore {
         let entries: Vec<Entry> = entries.into_iter().map(Entry::from).collect();
         let last_index = entries.iter().rev().find_map(Entry::batch).map(|it| it.last_index());
         self.last = entries.last().map(|entry| entry.position).or(self.last);
+        for (position, members) in entries.iter().filter_map(Entry::members) {
+            self.registrar.edit(|roster| roster.on_appended(position, members));
+        }
 
         let host = self.host.clone();
         let on_flushed = move |entries: &[Entry]| {
@@ -100,7 +105,9 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
         self.last = last.map(Into::into);
-        self.log.truncate_from(Position::slot_after(self.last)).await;
+        let first_slot = Position::slot_after(self.last);
+        self.registrar.edit(|roster| roster.on_truncated(first_slot));
+        self.log.truncate_from(first_slot).await;
         Ok(())
     }
 

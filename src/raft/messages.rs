@@ -3,9 +3,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::cad::{NodeId, Report};
+use crate::cad::{MAX_MEMBERS, Members, NodeId, Report};
 use crate::peer::Invalid;
-use crate::store::{Applied, Chunk, Entry, Members, Payload, Position, Vote};
+use crate::store::{Applied, Chunk, Entry, Payload, Position, Vote};
 
 /// No real term or slot gets here, and arithmetic on those below cannot overflow.
 const NUMBER_LIMIT: u64 = 1 << 62;
@@ -75,7 +75,8 @@ fn check_position(position: Option<Position>, vote: Vote) -> Result<(), Invalid>
 
 fn check_members(members: &Members) -> Result<(), Invalid> {
     let sets = &members.voters;
-    require(matches!(sets.len(), 1 | 2) && sets.iter().all(|it| !it.is_empty()), "no voters")
+    require(matches!(sets.len(), 1 | 2) && sets.iter().all(|it| !it.is_empty()), "no voters")?;
+    require(members.ids().len() <= MAX_MEMBERS, "too many members")
 }
 
 impl Request {

@@ -8,6 +8,7 @@ mod compaction;
 mod convert;
 mod inbound;
 mod log_store;
+mod members;
 pub mod messages;
 mod network;
 mod pacing;
@@ -25,13 +26,14 @@ use openraft::vote::RaftLeaderId;
 use openraft::{EmptyNode, EntryPayload, RaftTypeConfig, SnapshotPolicy, StepDownPolicy};
 
 use self::log_store::LogStore;
+use self::members::Registrar;
 use self::network::Network;
 use self::pacing::Pacing;
 use self::state_machine::StateMachine;
 use crate::cad::{Batch, Config, Index, NodeId, Replica, Time};
 use crate::exit::halt;
 use crate::peer::Peers;
-use crate::store::{Log, State};
+use crate::store::{Log, Roster, State};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Types;
@@ -73,6 +75,7 @@ impl dyn Host {
 pub struct Consensus {
     raft: Raft,
     host: Arc<dyn Host>,
+    registrar: Registrar,
     state: Arc<State>,
     /// Snapshots come in one at a time, since each may be as large as the state.
     importing: tokio::sync::Mutex<()>,
@@ -88,6 +91,9 @@ impl Consensus {
         log: Log,
         state: Arc<State>,
     ) -> Arc<Self> {
+        let registrar = Registrar { host: host.clone(), peers: peers.clone() };
+        registrar
+            .edit(|roster| *roster = Roster::recover(&state.applied(), &log.recovered.members));
         let (pacing, transfers) = (Pacing::default(), compaction::Transfers::default());
         let network = Network::new(network::Shared {
             host: host.clone(),
@@ -97,14 +103,19 @@ impl Consensus {
             transfers: transfers.clone(),
             pacing: pacing.clone(),
         });
-        let log_store = LogStore::new(config.id, log.clone(), host.clone(), pacing);
-        let machine = StateMachine { state: state.clone(), log: log.clone(), host: host.clone() };
+        let log_store = LogStore::new(config.id, log.clone(), registrar.clone(), pacing);
+        let machine = StateMachine {
+            state: state.clone(),
+            log: log.clone(),
+            host: host.clone(),
+            registrar: registrar.clone(),
+        };
         let settings =
             settings(config, heartbeat_interval).validate().unwrap_or_else(|it| halt(it));
         let raft = Raft::new(config.id, Arc::new(settings), network, log_store, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
         tokio::spawn(compaction::run(raft.clone(), log, transfers));
-        Arc::new(Self { raft, host, state, importing: Default::default() })
+        Arc::new(Self { raft, host, registrar, state, importing: Default::default() })
     }
 
     pub fn campaign(&self, allowed: bool) {

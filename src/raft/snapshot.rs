@@ -12,7 +12,7 @@ use super::messages::{Reply, SnapshotPart};
 use super::state_machine::SnapshotData;
 use crate::cad::NodeId;
 use crate::peer::{self, Connection, Incoming, Lane, Peers};
-use crate::store::{Chunk, Import, Position, State, Vote};
+use crate::store::{Chunk, Export, Import, Position, State, Vote};
 
 /// The log is not purged during a transfer, so one that has stuck must end.
 const CHUNK_TIME_LIMIT: Duration = Duration::from_secs(60);
@@ -41,9 +41,10 @@ pub async fn send(
         // An empty chunk first, so that nothing is exported for a follower that is busy.
         let Reply::Done = offer(Chunk::Values(Vec::new())).await? else { return None };
         tracing::info!("sending a snapshot to node {to}");
-        let mut chunks = state.export().await;
+        let Export { applied, mut values } = state.export().await;
         loop {
-            let chunk = chunks.recv().await?;
+            let chunk =
+                values.recv().await.map_or_else(|| Chunk::Last(applied.clone()), Chunk::Values);
             let last = matches!(chunk, Chunk::Last(_));
             match offer(chunk).await? {
                 Reply::Done if last => return Some(vote),
@@ -103,6 +104,8 @@ impl Consensus {
                 if committed.is_some_and(|it| last > it && last.slot <= it.slot) {
                     return None;
                 }
+                // Raft goes by the snapshot's members before it has the state installed.
+                self.registrar.edit(|roster| roster.on_snapshot(&applied));
                 let meta = applied.clone().into();
                 let snapshot = SnapshotData::Imported(Box::new(import.finish(applied).await));
                 let install =

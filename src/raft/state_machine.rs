@@ -9,6 +9,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, Snapshot};
 
+use super::members::Registrar;
 use super::{Host, Types};
 use crate::store::{Entry, Imported, Log, State};
 
@@ -23,6 +24,7 @@ pub struct StateMachine {
     pub state: Arc<State>,
     pub log: Log,
     pub host: Arc<dyn Host>,
+    pub registrar: Registrar,
 }
 
 impl RaftStateMachine<Types> for StateMachine {
@@ -48,6 +50,9 @@ impl RaftStateMachine<Types> for StateMachine {
             self.state.apply(&entry).await;
             if let Some(batch) = entry.batch() {
                 self.host.update(|replica, now| replica.on_applied(now, batch));
+            }
+            if let Some((position, members)) = entry.members() {
+                self.registrar.edit(|roster| roster.on_applied(position, members));
             }
             if let Some(responder) = responder {
                 responder.send(());

@@ -1,19 +1,17 @@
 //! The data directory: its lock, its format version, and the record of whose it is.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
-use super::{Error, Log, State, on_disk};
-use crate::cad::{Config, NodeId};
+use super::identity::Identity;
+use super::{Error, Log, State, Timeouts};
+use crate::cad::NodeId;
 use crate::codec;
 
 const FORMAT: u32 = 1;
@@ -21,88 +19,97 @@ const FORMAT_FILE: &str = "FORMAT";
 const IDENTITY_FILE: &str = "IDENTITY";
 /// Present until the directory is complete, so that a crash on the way is not taken for damage.
 const CREATING_FILE: &str = "CREATING";
+/// Present until a restore is complete, so that a part of the data is never served as the whole.
+const RESTORING_FILE: &str = "RESTORING";
 const LOG_DIRECTORY: &str = "log";
 const STATE_PREFIX: &str = "state-";
-
-/// Drawn when a directory is made, so that a wiped node cannot pass for its former self.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DiskId(pub u64);
-
-/// The settings on which leases rest, and on which all members must therefore agree.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Timeouts {
-    pub election: Duration,
-    pub mark_out: Duration,
-    pub removal: Duration,
-}
-
-impl fmt::Display for Timeouts {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { election, mark_out, removal } = self;
-        write!(f, "--election-timeout {election:?} --mark-out-timeout {mark_out:?} ")?;
-        write!(f, "--removal-timeout {removal:?}")
-    }
-}
-
-impl From<&Config> for Timeouts {
-    fn from(config: &Config) -> Self {
-        Self {
-            election: config.election_timeout,
-            mark_out: config.mark_out_timeout,
-            removal: config.removal_timeout,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Identity {
-    id: NodeId,
-    members: BTreeSet<NodeId>,
-    /// This node's, and those of the members that it has heard of.
-    disks: BTreeMap<NodeId, DiskId>,
-    timeouts: Timeouts,
-    /// How long leases from a run with other timeouts may outlive that run.
-    inherited_hold: Duration,
-    state_generation: u64,
-}
 
 pub struct Directory {
     path: PathBuf,
     /// What is on disk.
-    identity: Mutex<Identity>,
+    pub(super) identity: Mutex<Identity>,
     /// Held across a rewrite, which readers of `identity` need not wait for.
     rewriting: Mutex<()>,
     lock: File,
 }
 
 impl Directory {
-    /// Creates the directory if it is missing or empty.
-    pub fn open(path: &Path, config: &Config) -> Result<Arc<Self>, Error> {
-        let directory = Self {
-            path: path.to_owned(),
-            lock: lock(path)?,
-            rewriting: Mutex::default(),
-            identity: Mutex::new(Identity {
-                id: config.id,
-                members: config.members.clone(),
-                disks: [(config.id, DiskId(fastrand::u64(..)))].into(),
-                timeouts: config.into(),
-                inherited_hold: Duration::ZERO,
-                state_generation: 1,
-            }),
-        };
-        let names = directory.names()?;
-        if names.contains(FORMAT_FILE) {
-            directory.check_format()?;
-        }
+    /// Creates the directory if it is missing or empty: for a node that will join, if there are no
+    /// `founders`.
+    pub fn open(
+        path: &Path,
+        id: NodeId,
+        founders: BTreeSet<NodeId>,
+        timeouts: Timeouts,
+    ) -> Result<Arc<Self>, Error> {
+        let directory = Self::lock(path, Identity::new(id, founders, timeouts))?;
+        let names = directory.known_names()?;
         if names.is_empty() || names.contains(CREATING_FILE) {
-            directory.create(config)?;
-        } else if names.contains(FORMAT_FILE) {
-            directory.load(config)?;
-        } else {
-            return Err(Error::Foreign(directory.path));
+            directory.create()?;
+            return Ok(Arc::new(directory));
         }
+        directory.load(&names)?;
+        match directory.identity.lock().id {
+            owner if owner == id => {}
+            owner => return Err(Error::OtherNode { path: path.to_owned(), owner }),
+        }
+        directory.rewrite(|identity| identity.run_with(timeouts))?;
         Ok(Arc::new(directory))
+    }
+
+    /// That of any node that is not running.
+    pub fn open_stopped(path: &Path) -> Result<Arc<Self>, Error> {
+        let directory = Self::lock(path, Identity::default())?;
+        directory.load(&directory.known_names()?)?;
+        Ok(Arc::new(directory))
+    }
+
+    /// That of the only founder of a new cluster. No node runs on it until [`Self::end_restore`].
+    pub fn begin_restore(path: &Path, id: NodeId) -> Result<Arc<Self>, Error> {
+        let directory = Self::lock(path, Identity::new(id, [id].into(), Timeouts::default()))?;
+        if !directory.names()?.is_empty() {
+            return Err(Error::NotEmpty(directory.path));
+        }
+        directory.mark(RESTORING_FILE)?;
+        directory.create()?;
+        Ok(Arc::new(directory))
+    }
+
+    pub fn end_restore(&self) -> Result<(), Error> {
+        self.unmark(RESTORING_FILE)
+    }
+
+    /// Leaves the directory empty, as the restore found it.
+    pub fn abandon_restore(&self) -> Result<(), Error> {
+        self.remove(|name| name == LOG_DIRECTORY || name.starts_with(STATE_PREFIX))?;
+        [IDENTITY_FILE, FORMAT_FILE, RESTORING_FILE].into_iter().try_for_each(|it| self.unmark(it))
+    }
+
+    fn lock(path: &Path, identity: Identity) -> Result<Self, Error> {
+        let (identity, rewriting) = (Mutex::new(identity), Mutex::default());
+        Ok(Self { path: path.to_owned(), lock: lock(path)?, identity, rewriting })
+    }
+
+    fn mark(&self, name: &str) -> Result<(), Error> {
+        let path = self.path.join(name);
+        File::create(&path).and_then(|_| self.lock.sync_all()).map_err(failed(&path))
+    }
+
+    fn unmark(&self, name: &str) -> Result<(), Error> {
+        let path = self.path.join(name);
+        fs::remove_file(&path).and_then(|()| self.lock.sync_all()).map_err(failed(&path))
+    }
+
+    /// Refuses a directory that this release must not touch.
+    fn known_names(&self) -> Result<BTreeSet<String>, Error> {
+        let names = self.names()?;
+        if names.contains(RESTORING_FILE) {
+            return Err(Error::HalfRestored(self.path.clone()));
+        }
+        if names.contains(FORMAT_FILE) {
+            self.check_format()?;
+        }
+        Ok(names)
     }
 
     fn names(&self) -> Result<BTreeSet<String>, Error> {
@@ -125,16 +132,15 @@ impl Directory {
         Ok(())
     }
 
-    fn create(&self, config: &Config) -> Result<(), Error> {
-        let marker = self.path.join(CREATING_FILE);
-        File::create(&marker).and_then(|_| self.lock.sync_all()).map_err(failed(&marker))?;
+    fn create(&self) -> Result<(), Error> {
+        self.mark(CREATING_FILE)?;
         self.remove(|name| name == LOG_DIRECTORY || name.starts_with(STATE_PREFIX))?;
 
         self.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
-        Log::create(self.log_path(), &config.members)?;
+        Log::create(self.log_path(), &self.founders())?;
         State::create(self.state_path(self.state_generation()))?;
         self.write_identity(&self.identity.lock())?;
-        fs::remove_file(&marker).and_then(|()| self.lock.sync_all()).map_err(failed(&marker))?;
+        self.unmark(CREATING_FILE)?;
 
         // The directory itself must outlive a power cut, and so must any parent made for it.
         let absolute = fs::canonicalize(&self.path).map_err(failed(&self.path))?;
@@ -145,26 +151,13 @@ impl Directory {
         Ok(())
     }
 
-    fn load(&self, config: &Config) -> Result<(), Error> {
-        let identity = self.read_identity()?;
-        let path = self.path.clone();
-        if identity.id != config.id {
-            return Err(Error::OtherNode { path, owner: identity.id });
+    fn load(&self, names: &BTreeSet<String>) -> Result<(), Error> {
+        if !names.contains(FORMAT_FILE) {
+            return Err(Error::Foreign(self.path.clone()));
         }
-        if identity.members != config.members {
-            return Err(Error::OtherMembers { path, members: Vec::from_iter(identity.members) });
-        }
-        let current = format!("{STATE_PREFIX}{}", identity.state_generation);
-        self.remove(|name| name.starts_with(STATE_PREFIX) && name != current)?;
-
-        *self.identity.lock() = identity;
-        self.rewrite(|identity| {
-            let earlier = std::mem::replace(&mut identity.timeouts, config.into());
-            if earlier != identity.timeouts {
-                let hold = earlier.election + earlier.removal;
-                identity.inherited_hold = identity.inherited_hold.max(hold);
-            }
-        })
+        *self.identity.lock() = self.read_identity()?;
+        let current = format!("{STATE_PREFIX}{}", self.state_generation());
+        self.remove(|name| name.starts_with(STATE_PREFIX) && name != current)
     }
 
     fn remove(&self, unwanted: impl Fn(&str) -> bool) -> Result<(), Error> {
@@ -209,7 +202,7 @@ impl Directory {
         replace().map_err(failed(&path))
     }
 
-    fn rewrite<T>(&self, change: impl FnOnce(&mut Identity) -> T) -> Result<T, Error> {
+    pub(super) fn rewrite<T>(&self, change: impl FnOnce(&mut Identity) -> T) -> Result<T, Error> {
         let _rewriting = self.rewriting.lock();
         let mut identity = self.identity.lock().clone();
         let outcome = change(&mut identity);
@@ -218,35 +211,6 @@ impl Directory {
             *self.identity.lock() = identity;
         }
         Ok(outcome)
-    }
-
-    pub fn disks(&self) -> BTreeMap<NodeId, DiskId> {
-        self.identity.lock().disks.clone()
-    }
-
-    /// Records the disks that a peer knows of, unless it disagrees with this node about one.
-    pub async fn learn_disks(self: &Arc<Self>, disks: BTreeMap<NodeId, DiskId>) -> bool {
-        let known = self.disks();
-        if disks.iter().all(|(id, disk)| known.get(id) == Some(disk)) {
-            return true;
-        }
-        let learn = move |identity: &mut Identity| {
-            let known = &mut identity.disks;
-            let agreed = disks.iter().all(|(id, disk)| known.get(id).is_none_or(|it| it == disk));
-            agreed.then(|| known.extend(disks)).is_some()
-        };
-        let directory = self.clone();
-        on_disk(move || directory.rewrite(learn)).await
-    }
-
-    /// How long after its start the node must not vote.
-    pub fn vote_hold(&self) -> Duration {
-        let identity = self.identity.lock();
-        identity.timeouts.election.max(identity.inherited_hold)
-    }
-
-    pub async fn on_vote_hold_passed(self: Arc<Self>) {
-        on_disk(move || self.rewrite(|identity| identity.inherited_hold = Duration::ZERO)).await;
     }
 
     pub(super) fn log_path(&self) -> PathBuf {
@@ -291,60 +255,35 @@ pub mod tests {
 
     use super::*;
 
-    pub fn config() -> Config {
-        Config {
-            id: 1,
-            members: [1, 2, 3].into(),
-            flush_interval: Duration::ZERO,
-            mark_out_timeout: Duration::from_secs(1),
-            removal_timeout: Duration::from_secs(5),
-            election_timeout: Duration::from_secs(3),
-            active_set_size: 3,
-            max_pending_bytes: 1,
-        }
-    }
-
-    #[test]
-    fn the_identity_keeps_its_encoding() {
-        let identity = Identity {
-            id: 1,
-            members: [1, 2].into(),
-            disks: [(1, DiskId(9))].into(),
-            timeouts: (&config()).into(),
-            inherited_hold: Duration::from_nanos(7),
-            state_generation: 4,
-        };
-        codec::assert_golden(&identity, &[1, 2, 1, 2, 1, 1, 9, 3, 0, 1, 0, 5, 0, 0, 7, 4]);
+    pub fn founded(root: &TempDir) -> Result<Arc<Directory>, Error> {
+        Directory::open(root.path(), 1, [1, 2, 3].into(), Timeouts::default())
     }
 
     #[test]
     fn somebody_elses_files_are_left_alone() {
         let root = TempDir::new().unwrap();
         fs::create_dir(root.path().join("log")).unwrap();
-        assert!(matches!(Directory::open(root.path(), &config()), Err(Error::Foreign(_))));
+        assert!(matches!(founded(&root), Err(Error::Foreign(_))));
         assert_eq!(fs::read_dir(&root).unwrap().count(), 1);
     }
 
     #[test]
     fn an_interrupted_creation_starts_over_but_a_missing_identity_is_damage() {
         let root = TempDir::new().unwrap();
-        drop(Directory::open(root.path(), &config()).unwrap());
+        drop(founded(&root).unwrap());
         fs::remove_file(root.path().join(IDENTITY_FILE)).unwrap();
-        assert!(matches!(Directory::open(root.path(), &config()), Err(Error::Damaged { .. })));
+        assert!(matches!(founded(&root), Err(Error::Damaged { .. })));
 
         fs::write(root.path().join(CREATING_FILE), "").unwrap();
-        drop(Directory::open(root.path(), &config()).unwrap());
+        drop(founded(&root).unwrap());
         assert!(!root.path().join(CREATING_FILE).exists());
     }
 
-    #[tokio::test]
-    async fn the_vote_hold_outlasts_the_leases_of_a_run_with_longer_timeouts() {
+    #[test]
+    fn no_node_runs_on_an_interrupted_restore() {
         let root = TempDir::new().unwrap();
-        let hold = |config| Directory::open(root.path(), config).unwrap().vote_hold().as_secs();
-        let (slow, quick) = (config(), Config { election_timeout: Duration::ZERO, ..config() });
-        assert_eq!([hold(&slow), hold(&quick), hold(&quick)], [3, 8, 8]);
-
-        Directory::open(root.path(), &quick).unwrap().on_vote_hold_passed().await;
-        assert_eq!(hold(&quick), 0);
+        drop(Directory::begin_restore(root.path(), 1).unwrap());
+        assert!(matches!(founded(&root), Err(Error::HalfRestored(_))));
+        assert!(matches!(Directory::begin_restore(root.path(), 1), Err(Error::NotEmpty(_))));
     }
 }

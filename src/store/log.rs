@@ -13,10 +13,12 @@ use tokio::sync::{mpsc, oneshot, watch};
 use super::database::{Changes, Database, Kind};
 use super::tail::Tail;
 use super::watchdog::Watchdog;
-use super::{Directory, Entry, Error, Members, OrHalt, Payload, Position, Vote, on_disk};
-use crate::cad::{Index, NodeId};
+use super::{Directory, Entry, Error, OrHalt, Payload, Position, Vote, on_disk};
+use crate::cad::{Index, Members, NodeId};
 
 const QUEUED_JOBS: usize = 1024;
+/// In the log of a node that joins, which alone may be empty.
+const JOINED_KEY: &[u8] = b"j";
 const PURGED_KEY: &[u8] = b"p";
 const VOTE_KEY: &[u8] = b"v";
 
@@ -40,12 +42,14 @@ enum Edit {
 }
 
 /// What the log held when it was opened.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Recovered {
     pub vote: Option<Vote>,
     pub purged: Option<Position>,
     pub last: Option<Position>,
     pub last_index: Index,
+    /// Oldest first.
+    pub members: Vec<(Position, Members)>,
 }
 
 /// The log's size on disk, in runs of entries, so that the record of it stays small.
@@ -89,16 +93,18 @@ struct Shared {
 pub struct Log {
     shared: Arc<Shared>,
     jobs: mpsc::Sender<Job>,
-    pub recovered: Recovered,
+    pub recovered: Arc<Recovered>,
 }
 
 impl Log {
     /// Every founding member writes the same first entry, so a cluster needs no step to form it.
-    pub(super) fn create(path: PathBuf, voters: &BTreeSet<NodeId>) -> Result<(), Error> {
-        let members = Members { voters: vec![voters.clone()], learners: BTreeSet::new() };
-        let entry = Entry { position: Position::default(), payload: Payload::Members(members) };
+    pub(super) fn create(path: PathBuf, founders: &BTreeSet<NodeId>) -> Result<(), Error> {
+        let payload = Payload::Members(founders.iter().copied().collect());
         let mut changes = Changes::default();
-        changes.put(&entry_key(0), &entry);
+        match founders.is_empty() {
+            true => changes.put(JOINED_KEY, &()),
+            false => changes.put(&entry_key(0), &Entry { position: Position::default(), payload }),
+        };
         Database::create(path, Kind::Log)?.write(changes)
     }
 
@@ -128,7 +134,7 @@ impl Log {
             }
         };
         thread::Builder::new().name("log".into()).spawn(write).map_err(failed)?;
-        Ok(Self { shared, jobs, recovered })
+        Ok(Self { shared, jobs, recovered: recovered.into() })
     }
 
     /// The entries can be read at once. `on_flushed` runs before anyone hears that they are on disk.
@@ -277,7 +283,7 @@ impl Shared {
 /// Reads the whole log, which also has RocksDB verify its checksums.
 fn recover(database: &Database, sizes: &mut Sizes) -> Result<Recovered, Error> {
     let (vote, purged) = (database.get(VOTE_KEY)?, database.get(PURGED_KEY)?);
-    let mut recovered = Recovered { vote, purged, last: purged, last_index: Index::ZERO };
+    let mut recovered = Recovered { vote, purged, last: purged, ..Recovered::default() };
     let start = entry_key(Position::slot_after(purged));
     database.scan(&start, &entry_key(u64::MAX), |_, bytes| {
         let entry: Entry = database.decode(bytes)?;
@@ -287,14 +293,15 @@ fn recover(database: &Database, sizes: &mut Sizes) -> Result<Recovered, Error> {
         }
         sizes.add(expected, bytes.len());
         recovered.last = Some(entry.position);
+        recovered.members.extend(entry.members());
         if let Some(batch) = entry.batch() {
             recovered.last_index = batch.last_index();
         }
         Ok(ControlFlow::Continue(()))
     })?;
-    match recovered.last {
-        Some(_) => Ok(recovered),
-        None => Err(database.damaged("it is empty")),
+    match recovered.last.is_some() || database.get::<()>(JOINED_KEY)?.is_some() {
+        true => Ok(recovered),
+        false => Err(database.damaged("it is empty")),
     }
 }
 
@@ -303,13 +310,13 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::store::directory::tests::config;
+    use crate::store::directory::tests::founded;
     use crate::store::records::tests::entry;
 
     const MEBIBYTE: usize = 1 << 20;
 
     fn open(root: &TempDir) -> Log {
-        Log::open(&Directory::open(root.path(), &config()).unwrap(), 2 * MEBIBYTE as u64).unwrap()
+        Log::open(&founded(root).unwrap(), 2 * MEBIBYTE as u64).unwrap()
     }
 
     async fn append(log: &Log, term: u64, slots: Range<u64>) {
@@ -351,8 +358,9 @@ mod tests {
             purged: Some(purged.position),
             last: Some(Position { term: 2, slot: 5 }),
             last_index: Index::new(2, 5),
+            members: Vec::new(),
         };
-        assert_eq!(log.recovered, expected);
+        assert_eq!(*log.recovered, expected);
         assert_eq!(terms(&log, 3..99, usize::MAX).await, [1, 2, 2]);
         assert!(terms(&log, 2..99, usize::MAX).await.is_empty());
     }

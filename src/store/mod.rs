@@ -7,23 +7,33 @@
 //!
 //! Opening can fail with an [`Error`]. Any later failure stops the node.
 
+pub mod backup;
 mod database;
 mod directory;
+mod identity;
 mod log;
 mod records;
+mod restore;
+mod roster;
 mod snapshot;
 mod state;
 mod tail;
 mod watchdog;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-pub use directory::{Directory, DiskId, Timeouts};
+pub use directory::Directory;
+#[cfg(test)]
+pub use identity::DiskId;
+pub use identity::{Gossip, Timeouts};
 pub use log::Log;
 #[cfg(test)]
 pub use records::tests::entry as test_entry;
-pub use records::{Applied, Entry, Members, Payload, Position, Vote};
-pub use snapshot::{Chunk, Import, Imported};
+pub use records::{Applied, Entry, Payload, Position, Vote};
+pub use restore::{Restore, Survivor};
+pub use roster::Roster;
+pub use snapshot::{Chunk, Export, Import, Imported, Values};
 pub use state::{Fetched, State};
 
 use crate::cad::NodeId;
@@ -33,7 +43,7 @@ pub enum Error {
     #[error("cannot use {path:?}: {cause}; mend that, and start the node again")]
     Io { path: PathBuf, cause: String },
     #[error(
-        "{path:?} is damaged: {cause}. Leave this node stopped; the other members have the data"
+        "{path:?} is damaged: {cause}. The other members have the data, so replace this node with one that has a new id"
     )]
     Damaged { path: PathBuf, cause: String },
     #[error(
@@ -50,10 +60,27 @@ pub enum Error {
     #[error("the data directory {path:?} belongs to node {owner}; check --id and --data-dir")]
     OtherNode { path: PathBuf, owner: NodeId },
     #[error(
-        "the data directory {path:?} belongs to a cluster of the nodes {members:?}; start with \
-         those members, or choose another --data-dir"
+        "the data directory {path:?} belongs to a cluster of the nodes {members:?}; check --peers \
+         and --data-dir. To add a node, start that one with --join"
     )]
-    OtherMembers { path: PathBuf, members: Vec<NodeId> },
+    OtherMembers { path: PathBuf, members: BTreeSet<NodeId> },
+    #[error(
+        "the node in {0:?} founded a cluster, and cannot join one. Leave out --join, or give a \
+         new --id and an empty --data-dir"
+    )]
+    Founder(PathBuf),
+    #[error("the node in {0:?} has not joined its cluster yet; start it with --join again")]
+    NotJoined(PathBuf),
+    #[error("the node in {0:?} has peers; give it --peers or --peer-listen, as before")]
+    NotAlone(PathBuf),
+    #[error(
+        "{0:?} holds a restore that did not finish; delete it, and run `ratchet restore` again"
+    )]
+    HalfRestored(PathBuf),
+    #[error(
+        "{0:?} is not empty, and a restore never overwrites anything; choose another --data-dir"
+    )]
+    NotEmpty(PathBuf),
 }
 
 trait OrHalt<T> {

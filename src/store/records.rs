@@ -1,11 +1,10 @@
 //! Raft's records in types of our own, so that no upgrade of openraft changes a format.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::cad::{Batch, History, NodeId};
+use crate::cad::{Batch, History, Members, NodeId};
 
 /// Names an entry of the Raft log. An entry holds many writes, so this is no write's index.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -28,13 +27,6 @@ pub struct Vote {
     pub elected: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Members {
-    /// Two sets while the membership changes, and otherwise one.
-    pub voters: Vec<BTreeSet<NodeId>>,
-    pub learners: BTreeSet<NodeId>,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Entry {
     pub position: Position,
@@ -53,6 +45,13 @@ impl Entry {
         match &self.payload {
             Payload::Batch(batch) => Some(batch),
             Payload::Members(_) => None,
+        }
+    }
+
+    pub fn members(&self) -> Option<(Position, Members)> {
+        match &self.payload {
+            Payload::Members(members) => Some((self.position, members.clone())),
+            Payload::Batch(_) => None,
         }
     }
 

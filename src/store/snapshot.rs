@@ -8,20 +8,29 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use serde::{Deserialize, Serialize};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::database::{Changes, Database};
 use super::state::layout::{APPLIED_KEY, VALUE_PREFIX, VALUES_END, parse_key, put_value};
 use super::state::weigh;
-use super::{Applied, Error, State, on_disk};
+use super::{Applied, Error, OrHalt, State, on_disk};
 use crate::cad::{Key, Stored};
 
 const CHUNK_WEIGHT: usize = 2 << 20;
 
+pub type Values = Vec<(Key, Stored)>;
+
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Chunk {
-    Values(Vec<(Key, Stored)>),
+    Values(Values),
     Last(Applied),
+}
+
+/// The state as of one instant.
+pub struct Export {
+    pub applied: Applied,
+    /// Ends only after the last.
+    pub values: mpsc::Receiver<Values>,
 }
 
 /// A snapshot on its way in. Dropping it removes its files.
@@ -37,12 +46,17 @@ pub struct Imported {
 }
 
 impl State {
-    /// The state as of one instant, no earlier than the call.
-    pub async fn export(self: &Arc<Self>) -> mpsc::Receiver<Chunk> {
+    /// The instant is no earlier than the call.
+    pub async fn export(self: &Arc<Self>) -> Export {
         let (database, _) = self.start_write_back().await.await;
-        let (chunks, receiver) = mpsc::channel(1);
-        drop(on_disk(move || export(&database, &chunks)));
-        receiver
+        let ((head, applied), (chunks, values)) = (oneshot::channel(), mpsc::channel(1));
+        // The senders outlive a failure, so that it is never taken for the end.
+        drop(on_disk(move || {
+            let mut head = Some(head);
+            export(&database, &mut head, &chunks).or_halt();
+            Ok(())
+        }));
+        Export { applied: applied.await.expect("a failure stops the node"), values }
     }
 
     pub async fn start_import(&self) -> Import {
@@ -71,7 +85,7 @@ impl State {
 }
 
 impl Import {
-    pub async fn add(&self, values: Vec<(Key, Stored)>) {
+    pub async fn add(&self, values: Values) {
         let database = self.database.clone();
         on_disk(move || {
             let mut changes = Changes::default();
@@ -81,6 +95,11 @@ impl Import {
             database.write(changes)
         })
         .await;
+    }
+
+    /// Leaves the files to the caller.
+    pub(super) fn close(self) {
+        self.database.set_disposable(false);
     }
 
     pub async fn finish(self, applied: Applied) -> Imported {
@@ -96,29 +115,33 @@ impl Import {
 }
 
 /// Ends early, and without error, if the receiver goes away.
-fn export(database: &Database, chunks: &mpsc::Sender<Chunk>) -> Result<(), Error> {
-    let (mut applied, mut values, mut weight) = (None, Vec::new(), 0);
+fn export(
+    database: &Database,
+    head: &mut Option<oneshot::Sender<Applied>>,
+    chunks: &mpsc::Sender<Values>,
+) -> Result<(), Error> {
+    let (mut values, mut weight) = (Vec::new(), 0);
     database.scan(APPLIED_KEY, VALUES_END, |key, bytes| {
-        let Some(key) = key.strip_prefix(&[VALUE_PREFIX]) else {
-            applied = Some(database.decode(bytes)?);
+        if let Some(head) = head.take_if(|_| key == APPLIED_KEY) {
+            let _ = head.send(database.decode(bytes)?);
             return Ok(ControlFlow::Continue(()));
-        };
+        }
+        let key = key.strip_prefix(&[VALUE_PREFIX]).filter(|_| head.is_none());
+        let key = key.ok_or_else(|| database.damaged("its first record is missing"))?;
         let key = parse_key(database, key)?;
         let stored = database.decode(bytes)?;
         weight += weigh(&key, Some(&stored));
         values.push((key, stored));
         if weight >= CHUNK_WEIGHT {
             weight = 0;
-            if chunks.blocking_send(Chunk::Values(std::mem::take(&mut values))).is_err() {
+            if chunks.blocking_send(std::mem::take(&mut values)).is_err() {
                 return Ok(ControlFlow::Break(()));
             }
         }
         Ok(ControlFlow::Continue(()))
     })?;
-    let applied = applied.ok_or_else(|| database.damaged("it is empty"))?;
-    let _ = chunks.blocking_send(Chunk::Values(values));
-    let _ = chunks.blocking_send(Chunk::Last(applied));
-    Ok(())
+    let _ = chunks.blocking_send(values);
+    if head.is_none() { Ok(()) } else { Err(database.damaged("it is empty")) }
 }
 
 #[cfg(test)]
@@ -142,16 +165,13 @@ mod tests {
         receiver.apply(&entry(1, 1, "stale", Some(b"value"))).await;
         assert!(receiver.get(&key("stale")).await.is_some());
 
-        let mut chunks = sender.export().await;
+        let Export { applied, mut values } = sender.export().await;
         let import = receiver.start_import().await;
-        let applied = loop {
-            match chunks.recv().await.unwrap() {
-                Chunk::Values(values) => import.add(values).await,
-                Chunk::Last(applied) => break applied,
-            }
+        while let Some(values) = values.recv().await {
+            import.add(values).await;
             sender.apply(&entry(1, 10, "9", None)).await;
             sender.checkpoint().await;
-        };
+        }
         receiver.install(import.finish(applied).await).await;
 
         assert_eq!(receiver.applied().position.unwrap().slot, 9);

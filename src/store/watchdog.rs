@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use crate::exit::halt;
+use crate::metrics::METRICS;
 
 const SLOW_WRITE: Duration = Duration::from_millis(150);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);
@@ -43,6 +44,7 @@ impl Watchdog {
         self.seconds.store(0, Ordering::Relaxed);
 
         let took = start.elapsed();
+        METRICS.fsync_seconds.observe(took.as_secs_f64());
         if took >= SLOW_WRITE && self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
             self.warned_at = Some(start);
             tracing::warn!(

@@ -2,6 +2,7 @@
 //! document takes its schemas and their descriptions from them.
 
 mod fields;
+mod members;
 mod status;
 mod transaction;
 
@@ -9,6 +10,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::fields::{IndexText, Ttl, join, parse_duration, split};
+pub use self::members::{Amendment, Leadership, Newcomer, Roll, RollEntry};
 pub use self::status::{Member, Role, Status};
 pub use self::transaction::{Condition, Op, Operation, OperationResult, Txn, TxnReply};
 use crate::cad::{Consistency, Durability, Index, WriteState};
@@ -119,4 +121,10 @@ pub struct Problem {
     pub code: String,
     /// For people: the cause and the remedy.
     pub detail: String,
+}
+
+pub const TOKEN_RULE: &str = "a token has only visible ASCII characters, and no space";
+
+pub fn is_token(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic())
 }

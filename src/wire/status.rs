@@ -50,7 +50,7 @@ pub enum Role {
     Leader,
     /// It hears from the leader, and votes.
     Follower,
-    /// It hears from the leader, and has no vote.
+    /// It has no vote.
     Learner,
     /// It knows of no live leader.
     Candidate,
@@ -62,8 +62,10 @@ pub enum Role {
 pub struct Member {
     /// Its number.
     pub id: u64,
-    /// Where other nodes reach it.
-    pub address: String,
+    /// Where other nodes reach it. Null if the answering node does not know.
+    pub address: Option<String>,
+    /// Whether it has a vote, or is a learner.
+    pub voter: bool,
     /// How far its wall clock is ahead of the answering node's. Null if it has been silent.
     pub clock_offset_ms: Option<f64>,
 }

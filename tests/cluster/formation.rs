@@ -92,7 +92,8 @@ fn status_describes_the_node_and_its_cluster() {
         assert_eq!(status.active_set, [1, 2, 3]);
 
         let members = status.members.iter();
-        let members: Vec<_> = members.map(|it| format!("{}={}", it.id, it.address)).collect();
+        let members: Vec<_> =
+            members.map(|it| format!("{}={}", it.id, it.address.as_ref().unwrap())).collect();
         assert_eq!(members.join(","), node.flags["--peers"]);
     }
 }

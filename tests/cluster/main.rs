@@ -1,6 +1,8 @@
 //! Black-box tests: real `ratchet` processes, seen only as clients and operators see them.
 
+mod access;
 mod active_set;
+mod backup;
 mod clients;
 mod command_line;
 mod conditions;
@@ -14,9 +16,14 @@ mod errors;
 mod expiry;
 mod flags;
 mod formation;
+mod formats;
 mod import;
 mod keys;
+mod limits;
 mod lock;
+mod members;
+mod members_under_load;
+mod monitoring;
 mod nemesis;
 mod partitions;
 mod peer_port;
@@ -26,6 +33,7 @@ mod scans;
 mod shutdown;
 mod slowness;
 mod snapshots;
+mod tls;
 mod transactions;
 mod values;
 mod watches;

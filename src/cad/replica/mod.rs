@@ -1,6 +1,7 @@
 //! One node's share of the protocol. This file takes the events of Raft, the peers and the clock;
-//! its neighbours take clients' requests, the wall clocks, and the order to stop.
+//! its neighbours take clients' requests, the wall clocks, changes of members, and the order to stop.
 
+mod change;
 mod clocks;
 mod read;
 mod scan;
@@ -11,6 +12,7 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use change::{Change, ChangeStep, Changing, Objection};
 pub use read::{Consistency, Read, ReadStep, Refusal, WriteState};
 pub use scan::Scan;
 pub use status::{Progress, Role, Status, Wait};
@@ -30,6 +32,7 @@ use super::{Batch, Config, History, Index, Message, NodeId, Report, Time, Write}
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Common {
     pub config: Config,
+    pub members_committed: bool,
     pub epoch: u64,
     /// In the log's memory.
     pub received_index: Index,
@@ -79,6 +82,8 @@ pub struct Replica {
     last_leader: Option<NodeId>,
     votes_from: Time,
     next_tick_at: Time,
+    /// The last write that this node took as leader, until it knows what became of it.
+    last_taken: Option<Index>,
 }
 
 impl Replica {
@@ -93,8 +98,9 @@ impl Replica {
         vote_hold: Duration,
         nonce: u64,
     ) -> Self {
-        let alone = config.members.len() == 1;
+        let alone = config.is_alone();
         let common = Common {
+            members_committed: false,
             epoch: 0,
             received_index: Index::ZERO,
             persisted_index: Index::ZERO,
@@ -112,7 +118,8 @@ impl Replica {
         };
         let votes_from = if alone { now } else { now + vote_hold };
         let (state, last_leader) = (State::Leaderless, None);
-        let mut replica = Self { common, state, last_leader, votes_from, next_tick_at: now };
+        let mut replica =
+            Self { common, state, last_leader, votes_from, next_tick_at: now, last_taken: None };
         replica.hold(logged_index);
         replica.on_snapshot(history);
         replica
@@ -134,6 +141,7 @@ impl Replica {
 
     /// Raft has moved to `epoch`, or learnt its leader. Must come before the node tells anyone so.
     pub fn on_epoch(&mut self, now: Time, epoch: u64, leader: Option<NodeId>) {
+        self.note_last_taken();
         let common = &mut self.common;
         common.read_lease.mark_out();
         common.epoch = epoch;
@@ -242,7 +250,7 @@ impl Replica {
     pub fn on_message(&mut self, now: Time, from: NodeId, message: Message) {
         let common = &mut self.common;
         match (&mut self.state, message.body) {
-            _ if !common.config.members.contains(&from) => return,
+            _ if !common.config.members.contains(from) => return,
             (_, Body::Clock(body)) => return self.on_clock_message(now, from, message.epoch, body),
             _ if message.epoch != common.epoch => return,
             (State::Leading(leader), Body::ToLeader(body)) => {

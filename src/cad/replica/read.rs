@@ -190,7 +190,7 @@ impl Replica {
         ReadStep::Wait(Wait::Durable)
     }
 
-    fn read_elsewhere<T>(&self, now: Time) -> ReadStep<T> {
+    pub(super) fn read_elsewhere<T>(&self, now: Time) -> ReadStep<T> {
         self.reachable_leader(now).map_or(ReadStep::Wait(Wait::Leadership), ReadStep::Forward)
     }
 }

@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Replica, State};
-use crate::cad::{Index, NodeId, Time, Timestamp};
+use super::{ReadStep, Replica, State};
+use crate::cad::{Index, Members, NodeId, Roll, Time, Timestamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Leader,
     Follower,
+    /// Has no vote, with or without a leader.
+    Learner,
     /// Knows of no live leader.
     Candidate,
 }
@@ -19,6 +21,7 @@ pub struct Status {
     pub role: Role,
     pub leader: Option<NodeId>,
     pub epoch: u64,
+    pub members: Members,
     pub active: bool,
     pub active_set: Vec<NodeId>,
     pub last_index: Index,
@@ -87,12 +90,41 @@ impl Replica {
         }
     }
 
+    pub(super) fn note_last_taken(&mut self) {
+        if let State::Leading(leader) = &self.state {
+            let last = Some(leader.sequencer.last_index()).filter(|it| it.counter > 0);
+            self.last_taken = last.or(self.last_taken);
+        }
+    }
+
+    /// How many of the writes that this node took have turned out lost since the last call.
+    pub fn take_losses(&mut self) -> u64 {
+        let losses = self.last_taken.and_then(|last| self.common.history.losses(last));
+        self.last_taken.take_if(|_| losses.is_some());
+        losses.unwrap_or(0)
+    }
+
     /// The node that leads, as far as this one can tell now.
     pub fn leader(&self, now: Time) -> Option<NodeId> {
         match &self.state {
             State::Leading(leader) if leader.lease.holds(now) => Some(self.common.config.id),
             _ => self.reachable_leader(now),
         }
+    }
+
+    pub fn roll(&self, now: Time) -> ReadStep<Roll> {
+        let common = &self.common;
+        let leader = match &self.state {
+            State::Leading(leader) if leader.is_established(now, common) => leader,
+            _ => return self.read_elsewhere(now),
+        };
+        let ids = common.config.members.ids().into_iter();
+        ReadStep::Answer(Roll {
+            leader: common.config.id,
+            last_index: leader.sequencer.last_index(),
+            durable_index: common.durable_index,
+            members: ids.map(|id| leader.attendance(now, common, id)).collect(),
+        })
     }
 
     pub fn status(&self, now: Time) -> Status {
@@ -103,8 +135,10 @@ impl Replica {
             (State::Following(state), Some(_)) => (Role::Follower, state.active_set.clone()),
             _ => (Role::Candidate, Vec::new()),
         };
+        let members = common.config.members.clone();
         Status {
-            role,
+            role: if members.is_voter(common.config.id) { role } else { Role::Learner },
+            members,
             leader,
             epoch: common.epoch,
             active: self.is_active(now),

@@ -23,10 +23,7 @@ impl Replica {
     pub fn on_outvoted(&mut self, now: Time, epoch: u64) -> bool {
         match &mut self.state {
             State::Leading(leader) if epoch == self.common.epoch && leader.lease.holds(now) => {
-                let last_index = leader.sequencer.last_index();
-                leader.draining_until = now + self.common.config.election_timeout;
-                leader.sequencer.hurry(last_index);
-                self.common.is_safe(last_index)
+                leader.drain(now, &self.common)
             }
             _ => true,
         }

@@ -1,17 +1,16 @@
 //! `export`
 
-use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::io::{IsTerminal, Write};
+use std::path::PathBuf;
 
 use clap::Args;
 use indicatif::ProgressDrawTarget;
 
-use super::failure::Code;
+use super::destination::write_to;
 use super::list::each_page;
 use super::output::{count_of_keys, json_lines, note, progress, to_wire};
-use super::{Context, Failure, Outcome, Raw, ReadOptions, is_dash};
-use crate::cli::signals::stop_signal;
+use super::{Context, Failure, Outcome, Raw, ReadOptions};
 use crate::client::Page;
 
 #[derive(Args)]
@@ -30,41 +29,12 @@ pub struct Export {
 
 impl Export {
     pub(super) async fn run(self, context: &Context) -> Outcome {
-        let count = match self.output.as_ref().filter(|path| !is_dash(path)) {
-            // Caught, so that the draft is removed.
-            Some(path) => tokio::select! {
-                biased;
-                () = stop_signal().map_err(Failure::input)? => {
-                    return Err(Failure::Explained(Code::NotDone, "the export was stopped".into()));
-                }
-                count = self.save(context, path) => count?,
-            },
-            None => self.write(context, io::stdout()).await?,
-        };
+        let count = write_to(self.output.as_deref(), |file| self.write(context, file)).await?;
         note(format_args!("exported {}", count_of_keys(count)));
         Ok(())
     }
 
-    async fn save(&self, context: &Context, path: &Path) -> Outcome<u64> {
-        let failed = |error| Failure::input(format!("cannot write {path:?}: {error}"));
-        // A device or a pipe is written to, never replaced.
-        if fs::metadata(path).is_ok_and(|it| !it.is_file()) {
-            return self.write(context, File::create(path).map_err(failed)?).await;
-        }
-        let path = path.canonicalize().or_else(|_| std::path::absolute(path)).map_err(failed)?;
-        let folder = File::open(path.with_file_name(".")).map_err(failed)?;
-        let draft = tempfile::Builder::new()
-            .prefix(".ratchet-export")
-            .tempfile_in(path.with_file_name("."));
-        let draft = draft.map_err(failed)?;
-        let count = self.write(context, draft.as_file().try_clone().map_err(failed)?).await?;
-        draft.as_file().sync_all().map_err(failed)?;
-        draft.persist(&path).map_err(|it| failed(it.error))?;
-        folder.sync_all().map_err(failed)?;
-        Ok(count)
-    }
-
-    async fn write(&self, context: &Context, mut output: impl Write + IsTerminal) -> Outcome<u64> {
+    async fn write(&self, context: &Context, mut output: File) -> Outcome<u64> {
         let bar = progress("exporting {spinner} {human_pos} keys, {elapsed}", None);
         if output.is_terminal() {
             bar.set_draw_target(ProgressDrawTarget::hidden());

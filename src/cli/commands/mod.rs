@@ -1,12 +1,15 @@
 //! The subcommands that talk to a cluster, all through the [`Client`].
 
+mod backup;
 mod delete;
+mod destination;
 mod export;
 mod failure;
 pub(crate) mod import;
 mod keys;
 mod list;
 mod lock;
+mod members;
 mod output;
 mod status;
 mod txn;
@@ -14,6 +17,8 @@ mod watch;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -22,10 +27,11 @@ use tokio::runtime::Runtime;
 
 pub use self::failure::EXIT_CODES;
 use self::failure::{Failure, Outcome};
+pub use self::output::count_of_keys;
 use super::dev::{DEFAULT_NODES, DEFAULT_PORT};
 use super::flags;
 use crate::client::{Bytes, Client, Consistency, Durability};
-use crate::wire;
+use crate::{tls, token_file, wire};
 
 #[derive(Args)]
 #[command(next_help_heading = "Client options")]
@@ -40,21 +46,45 @@ pub struct Options {
     #[arg(value_parser = flags::timeout)]
     timeout: Option<Duration>,
 
+    /// Send the first token in this file
+    #[arg(long, global = true, env = "RATCHET_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+
+    /// Use TLS, and trust the certificate authorities in this file
+    #[arg(long, global = true, env = "RATCHET_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+
     /// Print JSON, one object on each line
     #[arg(long, global = true)]
     json: bool,
+
+    /// The files may be pipes, which can be read only once.
+    #[arg(skip)]
+    tokens: OnceLock<Result<Vec<String>, String>>,
+    #[arg(skip)]
+    authorities: OnceLock<Result<String, String>>,
 }
 
 impl Options {
     /// Without endpoints, a client of a `ratchet dev` with this many nodes.
     fn client(&self, dev_nodes: u16) -> Outcome<Client> {
         let dev = (0..dev_nodes).map(|at| format!("127.0.0.1:{}", DEFAULT_PORT + at));
-        let client = match self.endpoints.is_empty() {
+        let mut client = match self.endpoints.is_empty() {
             true => Client::new(dev)?,
             false => Client::new(&self.endpoints).map_err(|error| {
                 Failure::from(error).and("check --endpoints and RATCHET_ENDPOINTS")
             })?,
         };
+        if let Some(path) = &self.token_file {
+            let tokens = self.tokens.get_or_init(|| token_file::read(path));
+            client = client.with_token(&tokens.as_ref().map_err(Failure::input)?[0])?;
+        }
+        if let Some(path) = &self.ca_file {
+            let pem = self.authorities.get_or_init(|| tls::read_pem(path));
+            let trusting = client.with_ca(pem.as_ref().map_err(Failure::input)?);
+            client = trusting
+                .map_err(|error| Failure::input(format!("cannot use {path:?}: {error}")))?;
+        }
         Ok(self.timeout.into_iter().fold(client, Client::with_timeout))
     }
 }
@@ -88,6 +118,10 @@ pub enum Command {
     Import(import::Import),
     /// Run a command while holding a lock
     Lock(lock::Lock),
+    /// List, add, promote, remove or replace nodes, or move the leadership
+    Members(members::Members),
+    /// Save a checksummed copy of the whole state, as of one instant
+    Backup(backup::Backup),
 }
 
 struct Context {
@@ -122,6 +156,8 @@ fn dispatch(command: Command, options: &Options, runtime: &Runtime) -> Outcome {
         Command::Export(it) => runtime.block_on(it.run(context)),
         Command::Import(it) => it.run(context, runtime),
         Command::Lock(it) => runtime.block_on(it.run(context)),
+        Command::Members(it) => runtime.block_on(it.run(context)),
+        Command::Backup(it) => runtime.block_on(it.run(context)),
     };
     match options.endpoints.is_empty() && !context.client.has_reached_a_node() {
         true => outcome.map_err(Failure::with_advice_on_endpoints),
@@ -169,6 +205,6 @@ impl AsRef<[u8]> for Raw {
 }
 
 /// The usual name for standard input or output.
-fn is_dash(path: impl AsRef<OsStr>) -> bool {
+pub fn is_dash(path: impl AsRef<OsStr>) -> bool {
     path.as_ref() == "-"
 }

@@ -5,8 +5,8 @@ use serde::Serialize;
 use super::failure::Code;
 use super::output::{json_lines, note, print, table, text};
 use super::{Context, Failure, Options, Outcome};
+use crate::cad::MAX_MEMBERS;
 use crate::cli::dev::DEFAULT_NODES;
-use crate::cli::flags::MAX_MEMBERS;
 use crate::client::{Error, Status};
 
 const HEADING: [&str; 8] =
@@ -46,8 +46,10 @@ pub(super) async fn run(context: &Context, options: &Options) -> Outcome {
             note(format_args!("the cluster has {members} nodes; name them all with --endpoints"));
         }
     }
+    let refused = answers.iter().any(|it| matches!(it.1, Err(Error::Rejected { .. })));
     let cause = match (witness, statuses().next()) {
         (Some(_), _) => return Ok(()),
+        (None, None) if refused => return Err(Failure::input("the nodes refuse this client")),
         (None, Some(_)) => "no node that answers has a leader",
         (None, None) => "no node answers",
     };
@@ -56,7 +58,10 @@ pub(super) async fn run(context: &Context, options: &Options) -> Outcome {
 
 impl<'a> Line<'a> {
     fn new(endpoint: &'a str, answer: &'a Result<Status, Error>) -> Self {
-        let error = if let Err(Error::NotDone(cause)) = answer { Some(&**cause) } else { None };
+        let error = match answer {
+            Err(Error::NotDone(cause) | Error::Rejected { detail: cause, .. }) => Some(&**cause),
+            _ => None,
+        };
         Self { endpoint, status: answer.as_ref().ok(), error }
     }
 

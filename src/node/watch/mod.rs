@@ -101,10 +101,16 @@ impl Node {
             }
         }
         // Slot 0 names the founders, and holds no write.
-        let whole = slot > first
-            || first <= 1
-            || entry(first).await?.batch().is_some_and(|it| it.previous <= index);
-        if whole { Ok(slot) } else { Err(Gone) }
+        if slot > first || first <= 1 {
+            return Ok(slot);
+        }
+        // Nor do changes of members, at which the search may have stopped early.
+        loop {
+            match entry(slot).await?.batch() {
+                Some(batch) => return if batch.previous <= index { Ok(slot) } else { Err(Gone) },
+                None => slot += 1,
+            }
+        }
     }
 
     /// The entries from `slot` on that may be revealed; none if there are none yet.

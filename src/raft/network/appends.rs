@@ -39,10 +39,8 @@ impl Client {
 
         let (host, to, heartbeats) = (self.shared.host.clone(), self.to, self.heartbeats);
         let sent_at = host.now();
-        let pending = self.links().and_then(|links| {
-            let link = if heartbeats { &links.control } else { &links.log };
-            link.call(&request).map_err(unreachable)
-        });
+        let lane = if heartbeats { &self.lanes.control } else { &self.lanes.log };
+        let pending = lane.call(to, &request).map_err(unreachable);
         let reply = async move {
             let reply = pending?.await.map_err(unreachable)?;
             let epoch = vote.leader_id.term;

@@ -2,7 +2,6 @@
 
 mod appends;
 
-use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,7 +25,7 @@ use super::pacing::Pacing;
 use super::state_machine::SnapshotData;
 use super::{Host, Types, snapshot};
 use crate::cad::NodeId;
-use crate::peer::{Lane, Link, Peers};
+use crate::peer::{Lane, Links, Peers};
 use crate::store::{Log, State};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -47,22 +46,25 @@ pub struct Shared {
     pub pacing: Pacing,
 }
 
+struct Lanes {
+    log: Links<Request, Reply>,
+    control: Links<Request, Reply>,
+}
+
 pub struct Network {
     shared: Arc<Shared>,
-    log: BTreeMap<NodeId, Link<Request, Reply>>,
-    control: BTreeMap<NodeId, Link<Request, Reply>>,
+    lanes: Arc<Lanes>,
 }
 
 impl Network {
     pub fn new(shared: Shared) -> Self {
-        let (log, control) = (shared.peers.links(Lane::Log), shared.peers.links(Lane::Control));
-        Self { shared: Arc::new(shared), log, control }
+        let [log, control] = [Lane::Log, Lane::Control].map(|it| Links::start(&shared.peers, it));
+        Self { shared: Arc::new(shared), lanes: Arc::new(Lanes { log, control }) }
     }
 
     fn client(&self, to: NodeId, heartbeats: bool) -> Client {
-        let links = self.log.get(&to).cloned().zip(self.control.get(&to).cloned());
-        let links = links.map(|(log, control)| Links { log, control });
-        Client { shared: self.shared.clone(), to, links, heartbeats, unanswered: JoinSet::new() }
+        let (shared, lanes) = (self.shared.clone(), self.lanes.clone());
+        Client { shared, lanes, to, heartbeats, unanswered: JoinSet::new() }
     }
 }
 
@@ -78,27 +80,17 @@ impl RaftNetworkFactory<Types> for Network {
     }
 }
 
-struct Links {
-    log: Link<Request, Reply>,
-    control: Link<Request, Reply>,
-}
-
 pub struct Client {
     shared: Arc<Shared>,
+    lanes: Arc<Lanes>,
     to: NodeId,
-    /// `None` for a member whose address this node was not given.
-    links: Option<Links>,
     heartbeats: bool,
     unanswered: JoinSet<Appended>,
 }
 
 impl Client {
-    fn links(&mut self) -> Result<&mut Links, Unreachable<Types>> {
-        self.links.as_mut().ok_or_else(|| unreachable("no address"))
-    }
-
     async fn call(&mut self, request: Request) -> Outcome<Reply> {
-        let pending = self.links()?.control.call(&request).map_err(unreachable)?;
+        let pending = self.lanes.control.call(self.to, &request).map_err(unreachable)?;
         Ok(pending.await.map_err(unreachable)?)
     }
 
@@ -151,7 +143,7 @@ impl RaftNetworkV2<Types> for Client {
                 return Ok(stream::iter([self.heartbeat(request).await]).boxed());
             }
             // Taking a request reads the log, which is wasted on a follower that is down.
-            self.links()?.log.ready().await.map_err(unreachable)?;
+            self.lanes.log.ready(self.to).await.map_err(unreachable)?;
             Ok(self.pipeline(requests))
         })
     }
@@ -200,7 +192,7 @@ impl RaftNetworkV2<Types> for Client {
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let send = async {
-            self.links()?.log.ready().await.map_err(unreachable)?;
+            self.lanes.log.ready(self.to).await.map_err(unreachable)?;
             let Shared { peers, state, transfers, .. } = &*self.shared;
             let _transfer = transfers.begin();
             snapshot::send(peers, self.to, vote.into(), state).await.map_err(unreachable)

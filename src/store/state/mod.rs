@@ -299,11 +299,11 @@ pub mod tests {
 
     use super::*;
     use crate::cad::{KeyRange, Page};
-    use crate::store::directory::tests::config;
+    use crate::store::directory::tests::founded;
     use crate::store::records::tests::{key, timed_entry};
 
     pub fn open(root: &TempDir, cache_bytes: usize) -> Arc<State> {
-        State::open(Directory::open(root.path(), &config()).unwrap(), cache_bytes).unwrap()
+        State::open(founded(root).unwrap(), cache_bytes).unwrap()
     }
 
     #[tokio::test]

@@ -18,8 +18,12 @@ const RELAXED_TIMEOUTS: [(&str, &str); 4] = [
     ("--removal-timeout", "1s"),
 ];
 
+/// The far end of a proxy that anyone may dial.
+const ANYONE: u64 = u64::MAX;
+
 pub struct Builder {
     size: u64,
+    spares: u64,
     flags: Flags,
     default_timeouts: bool,
     sandbox: fn() -> Sandbox,
@@ -45,6 +49,11 @@ impl Builder {
         Self { sandbox: Sandbox::unmetered, ..self }
     }
 
+    /// More nodes, with the next ids, which `--join` through node 1 once a test starts them.
+    pub fn spares(self, spares: u64) -> Self {
+        Self { spares, ..self }
+    }
+
     /// Gives every node a [`Shim`].
     pub fn shim(self) -> Self {
         Self { shim: true, ..self }
@@ -55,11 +64,11 @@ impl Builder {
         Self { disks: true, ..self }
     }
 
-    /// Starts every node, and waits for the cluster to settle.
+    /// Starts every founder, and waits for the cluster to settle.
     #[track_caller]
     pub fn start(self) -> Cluster {
-        let cluster = self.build();
-        cluster.start_all();
+        let (size, cluster) = (self.size as usize, self.build());
+        cluster.start_these(&cluster.nodes.iter().take(size).collect::<Vec<_>>());
         cluster.settle();
         cluster
     }
@@ -79,6 +88,12 @@ impl Builder {
         };
         let node = |id| {
             let mut flags = flags.clone();
+            if id > self.size {
+                flags.insert("--join", sandbox.ports.peer(1).to_string());
+                // The founders know no other address, so they all come through this proxy.
+                let own = network.proxy(ANYONE, id, sandbox.ports.peer(id));
+                flags.insert("--advertise", own.to_string());
+            }
             if self.size > 1 {
                 let peers: Vec<_> = (1..=self.size).map(|to| peer(id, to)).collect();
                 flags.insert("--peers", peers.join(","));
@@ -88,7 +103,7 @@ impl Builder {
             node.disk = self.disks.then(|| Disk::new(&node.data_dir));
             node
         };
-        Cluster { nodes: (1..=self.size).map(node).collect(), network, sandbox }
+        Cluster { nodes: (1..=self.size + self.spares).map(node).collect(), network, sandbox }
     }
 }
 
@@ -104,7 +119,15 @@ impl Cluster {
     /// Nodes with the ids `1..=size`. A single one gets no `--peers`.
     pub fn of(size: u64) -> Builder {
         let (flags, sandbox) = (Flags::new(), Sandbox::shared);
-        Builder { size, flags, default_timeouts: false, sandbox, shim: false, disks: false }
+        Builder {
+            size,
+            spares: 0,
+            flags,
+            default_timeouts: false,
+            sandbox,
+            shim: false,
+            disks: false,
+        }
     }
 
     pub fn node(&self, id: u64) -> &Node {
@@ -181,8 +204,11 @@ impl Cluster {
     /// Cuts a node off from its peers, both ways. Clients still reach it.
     pub fn isolate(&self, node: &Node) {
         self.partition(&[node], &self.nodes.iter().collect::<Vec<_>>());
+        self.network.cut(ANYONE, node.id);
+        self.network.cut(node.id, ANYONE);
     }
 
+    /// For founders only.
     pub fn partition(&self, side: &[&Node], other_side: &[&Node]) {
         for (one, other) in side.iter().flat_map(|one| other_side.iter().map(move |it| (one, it))) {
             self.cut(one, other);
@@ -211,6 +237,8 @@ impl Cluster {
     pub fn heal_all(&self) {
         for from in &self.nodes {
             self.nodes.iter().for_each(|to| self.heal(from, to));
+            self.network.heal(ANYONE, from.id);
+            self.network.heal(from.id, ANYONE);
         }
     }
 }

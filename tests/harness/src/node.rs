@@ -180,6 +180,15 @@ impl Node {
         self.process().stderr()
     }
 
+    /// The most that the process has ever had in memory.
+    #[track_caller]
+    pub fn peak_memory_bytes(&self) -> usize {
+        let path = format!("/proc/{}/status", self.process().pid().as_raw_nonzero());
+        let status = std::fs::read_to_string(path).unwrap();
+        let kibibytes = status.lines().find_map(|it| it.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        kibibytes.unwrap().trim().parse::<usize>().unwrap() << 10
+    }
+
     #[track_caller]
     pub fn assert_alive(&self) {
         self.assert_no_panic();

@@ -17,7 +17,8 @@ pub enum Role {
 #[derive(Debug, Deserialize)]
 pub struct Member {
     pub id: u64,
-    pub address: String,
+    pub address: Option<String>,
+    pub voter: bool,
     pub clock_offset_ms: Option<f64>,
 }
 

@@ -43,7 +43,7 @@ fn read(consistency: Consistency, after: Option<Index>) -> Action {
 }
 
 impl Workload {
-    /// Keeps the clients going during `faults`, which must leave all nodes running. Then asks what
+    /// Keeps the clients going during `faults`, which must leave all members running. Then asks what
     /// became of every write, and returns the history.
     pub fn record(cluster: &Cluster, seed: u64, faults: impl FnOnce(&Self)) -> Vec<Operation> {
         let workload = &Self {
@@ -65,13 +65,13 @@ impl Workload {
         });
 
         let calm_since = workload.began.elapsed();
-        for node in cluster.nodes() {
+        for node in cluster.started() {
             (0..KEYS)
                 .for_each(|key| workload.insist(node, key, || read(Consistency::Monotonic, None)));
         }
         let unsettled = || ratchet_checker::unsettled(&workload.history.lock(), calm_since);
         while let Some(index) = unsettled() {
-            workload.insist(cluster.node(1), 0, || read(Consistency::Monotonic, Some(index)));
+            workload.insist(cluster.started()[0], 0, || read(Consistency::Monotonic, Some(index)));
         }
         std::mem::take(&mut workload.history.lock())
     }

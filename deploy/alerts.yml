@@ -1,0 +1,71 @@
+# Example Prometheus rules, for one cluster scraped as the job `ratchet`.
+groups:
+  - name: ratchet
+    rules:
+      - alert: RatchetNodeDown
+        expr: up{job="ratchet"} == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer; the last line of its log says why it stopped."
+
+      - alert: RatchetNoLeader
+        expr: max(ratchet_is_leader) == 0
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: No node leads, so nothing is served. Bring a majority back.
+
+      - alert: RatchetFrequentElections
+        expr: max(delta(ratchet_epoch[15m])) > 3
+        labels: { severity: warning }
+        annotations:
+          summary: Each election can lose unread writes. Compare fsync times and round trips with --election-timeout.
+
+      - alert: RatchetWritesLost
+        expr: increase(ratchet_lost_writes_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} was deposed with writes that nobody had read, and they are gone."
+
+      # Leave this one out if --active-set-size is set.
+      - alert: RatchetActiveSetShort
+        expr: ratchet_active_set_size < ratchet_members and ratchet_is_leader == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: A follower is down, cut off or slow, and passes its reads to the leader.
+
+      - alert: RatchetActiveSetFlaps
+        expr: increase(ratchet_active_set_removals_total[15m]) > 5
+        labels: { severity: warning }
+        annotations:
+          summary: Each removal can stall fresh reads. Compare fsync times and round trips with --mark-out-timeout.
+
+      - alert: RatchetDurabilityLags
+        expr: ratchet_durable_index_lag > 10000
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} takes writes faster than they become durable."
+
+      - alert: RatchetSlowDisk
+        expr: histogram_quantile(0.99, rate(ratchet_fsync_duration_seconds_bucket[5m])) > 0.05
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is too slow for the default timeouts."
+
+      - alert: RatchetClockOffset
+        expr: abs(ratchet_clock_offset_seconds) > 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The wall clocks of {{ $labels.instance }} and node {{ $labels.peer }} differ. Only expiry depends on them."
+
+      - alert: RatchetRequestsFail
+        expr: sum by (instance) (rate(ratchet_request_errors_total{code=~"unavailable|overloaded|outcome_unknown"}[5m])) > 1
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} keeps answering 503 or 504."

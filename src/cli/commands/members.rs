@@ -1,0 +1,80 @@
+//! `members`
+
+use clap::{Args, Subcommand};
+
+use super::output::{print, print_json, table, text};
+use super::{Context, Outcome};
+use crate::cli::flags;
+use crate::client::{Lease, Roll, RollEntry};
+
+const HEADING: [&str; 6] = ["ID", "ADDRESS", "ROLE", "REACHABLE", "LEASE", "PERSISTED"];
+
+#[derive(Args)]
+pub struct Members {
+    #[command(subcommand)]
+    action: Option<Action>,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Show the members as the leader sees them; this is the default
+    List,
+    /// Add a learner ahead of its start; a node that is started with --join otherwise adds itself
+    Add {
+        #[arg(value_name = "ID=HOST:PORT", value_parser = flags::peer)]
+        node: (u64, String),
+    },
+    /// Give a learner a vote; it has --timeout to catch up
+    Promote { id: u64 },
+    /// Make a voter a learner
+    Demote { id: u64 },
+    /// Remove a node for good; if it is running, it stops
+    Remove { id: u64 },
+    /// Pass a node's vote to a learner in one step, and remove the node
+    Replace { old: u64, new: u64 },
+    /// Have a voter take over as leader, with no write lost
+    Transfer { id: u64 },
+}
+
+impl Members {
+    pub(super) async fn run(self, Context { client, json }: &Context) -> Outcome {
+        let roll = match self.action.unwrap_or(Action::List) {
+            Action::List => client.members().await?,
+            Action::Add { node: (id, address) } => client.add_member(id, &address).await?,
+            Action::Promote { id } => client.promote(id).await?,
+            Action::Demote { id } => client.demote(id).await?,
+            Action::Remove { id } => client.remove_member(id).await?,
+            Action::Replace { old, new } => client.replace_member(old, new).await?,
+            Action::Transfer { id } => {
+                client.transfer_leader(id).await?;
+                client.members().await?
+            }
+        };
+        if *json {
+            return print_json(roll);
+        }
+        let rows = roll.members.iter().map(|member| row(&roll, member));
+        print(table([HEADING.map(String::from).into()].into_iter().chain(rows)))
+    }
+}
+
+fn row(roll: &Roll, member: &RollEntry) -> Vec<String> {
+    let role = match member.voter {
+        true if member.id == roll.leader => "leader",
+        true => "voter",
+        false => "learner",
+    };
+    let lease = match member.lease {
+        Lease::Held => "held",
+        Lease::MarkedOut => "marked out",
+        Lease::Removed => "none",
+    };
+    vec![
+        member.id.to_string(),
+        text(member.address.as_deref().unwrap_or("-").as_bytes()),
+        role.into(),
+        if member.reachable { "yes" } else { "no" }.into(),
+        lease.into(),
+        member.persisted_index.to_string(),
+    ]
+}

@@ -1,0 +1,103 @@
+//! `ratchet restore`: founds a new cluster on a backup, or on what a surviving node has.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+
+use clap::Args;
+use tracing::level_filters::LevelFilter;
+
+use super::commands::{count_of_keys, is_dash};
+use super::{Error, logging};
+use crate::cad::NodeId;
+use crate::store::backup::{Reader, Summary};
+use crate::store::{Restore, Survivor};
+
+const READ_BYTES: usize = 1 << 20;
+
+#[derive(Args)]
+pub struct Flags {
+    /// A backup, `-` for standard input, or the data directory of a node that is not running
+    source: PathBuf,
+
+    /// Where the new cluster's first node will keep its data; it must be empty or missing
+    #[arg(long, value_name = "DIR", required_unless_present = "check")]
+    data_dir: Option<PathBuf>,
+
+    /// That node's number
+    #[arg(long, default_value_t = 1)]
+    id: NodeId,
+
+    /// Only say what the source holds, and whether a backup is whole
+    #[arg(long, conflicts_with_all = ["data_dir", "id"])]
+    check: bool,
+}
+
+pub fn run(flags: Flags) -> Result<(), Error> {
+    // A fault of the disk ends the process by way of the log.
+    logging::start(flags.id, LevelFilter::WARN, logging::Format::Text);
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let report = runtime.block_on(flags.restore())?;
+    let _ = writeln!(io::stdout(), "{report}");
+    Ok(())
+}
+
+impl Flags {
+    async fn restore(&self) -> Result<String, Error> {
+        let (held, epoch) = match self.source.is_dir() {
+            true => self.restore_survivor().await?,
+            false => self.restore_backup().await?,
+        };
+        let (Some(epoch), Some(path)) = (epoch, &self.data_dir) else {
+            return Ok(format!("{} holds {held}", self.source.display()));
+        };
+        Ok(format!(
+            "restored {held}; the new cluster starts at epoch {epoch}\n\
+             Start its first node with --id {} --data-dir {} and without --peers, and the others with --join.",
+            self.id,
+            path.display()
+        ))
+    }
+
+    async fn restore_survivor(&self) -> Result<(String, Option<u64>), Error> {
+        let survivor = Survivor::open(&self.source)?;
+        let held = format!("the writes up to {}", survivor.last_index());
+        let Some(path) = &self.data_dir else { return Ok((held, None)) };
+        Ok((held, Some(Restore::begin(path, self.id).await?.copy(&survivor).await?)))
+    }
+
+    async fn restore_backup(&self) -> Result<(String, Option<u64>), Error> {
+        let source = &self.source;
+        let failed = |cause: Error| format!("cannot use {source:?}: {cause}");
+        let describe =
+            |it: &Summary| format!("{} as of {}", count_of_keys(it.keys), it.history.last_index());
+        let input = open(source).map_err(|error| failed(error.into()))?;
+        let Some(path) = &self.data_dir else {
+            return Ok((describe(&read(input, None).await.map_err(failed)?), None));
+        };
+        let restore = Restore::begin(path, self.id).await?;
+        match read(input, Some(&restore)).await {
+            Ok(summary) => Ok((describe(&summary), Some(restore.finish(summary.history).await?))),
+            Err(cause) => {
+                restore.abandon()?;
+                Err(failed(cause).into())
+            }
+        }
+    }
+}
+
+fn open(path: &Path) -> io::Result<Box<dyn Read>> {
+    Ok(if is_dash(path) { Box::new(io::stdin()) } else { Box::new(File::open(path)?) })
+}
+
+async fn read(mut input: impl Read, into: Option<&Restore>) -> Result<Summary, Error> {
+    let (mut reader, mut bytes) = (Reader::default(), Vec::new());
+    while input.by_ref().take(READ_BYTES as u64).read_to_end(&mut bytes)? > 0 {
+        let values = reader.feed(&bytes)?;
+        bytes.clear();
+        if let Some(restore) = into {
+            restore.add(values).await;
+        }
+    }
+    Ok(reader.finish()?)
+}

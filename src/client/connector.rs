@@ -1,0 +1,108 @@
+//! Endpoints' URLs, and the connections to them.
+
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use http_body_util::Full;
+use hyper::Uri;
+use hyper::header::HeaderValue;
+use hyper_rustls::HttpsConnector;
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
+use rustls::{ClientConfig, RootCertStore};
+
+use super::{Bytes, Error};
+
+const CONNECT_LIMIT: Duration = Duration::from_secs(1);
+/// Well within a node's patience, so that it never closes a connection just as a write sets out.
+const IDLE_LIMIT: Duration = Duration::from_secs(4);
+
+pub type Http = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+
+#[derive(Clone, Default)]
+pub struct Settings {
+    /// As they were given.
+    pub endpoints: Vec<String>,
+    pub authorization: Option<HeaderValue>,
+    pub authorities: Option<Arc<RootCertStore>>,
+}
+
+impl Settings {
+    pub fn urls(&self) -> Result<Vec<String>, Error> {
+        if self.endpoints.is_empty() {
+            return Err(Error::rejected("invalid_endpoint", "give at least one endpoint"));
+        }
+        let scheme = if self.authorities.is_some() { "https" } else { "http" };
+        self.endpoints.iter().map(|endpoint| url(endpoint, scheme)).collect()
+    }
+
+    pub fn connect(&self, urls: &[String]) -> Http {
+        let roots = match &self.authorities {
+            Some(given) => given.clone(),
+            None if urls.iter().any(|url| url.starts_with("https:")) => system_authorities(),
+            None => RootCertStore::empty().into(),
+        };
+        let tls = ClientConfig::builder_with_provider(
+            rustls::crypto::aws_lc_rs::default_provider().into(),
+        )
+        .with_safe_default_protocol_versions()
+        .expect("the provider has ciphers for the default versions")
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_LIMIT));
+        hyper_util::client::legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_LIMIT)
+            .build(HttpsConnector::from((tcp, tls)))
+    }
+}
+
+pub fn authorities(pem: &[u8]) -> Option<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    for certificate in CertificateDer::pem_slice_iter(pem) {
+        roots.add(certificate.ok()?).ok()?;
+    }
+    Some(roots).filter(|roots| !roots.is_empty())
+}
+
+fn system_authorities() -> Arc<RootCertStore> {
+    static ROOTS: OnceLock<Arc<RootCertStore>> = OnceLock::new();
+    let load = || {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        roots.into()
+    };
+    ROOTS.get_or_init(load).clone()
+}
+
+/// What to do about a failure to connect, if TLS is at fault.
+pub fn advice(cause: &str) -> &'static str {
+    if cause.contains("UnknownIssuer") || cause.contains("BadSignature") {
+        "; give the client the cluster's CA, with --ca-file or `with_ca`"
+    } else if cause.contains("corrupt message") {
+        "; that port has no TLS, so use http://"
+    } else {
+        ""
+    }
+}
+
+fn url(endpoint: &str, default_scheme: &str) -> Result<String, Error> {
+    let trimmed = endpoint.trim().trim_end_matches('/');
+    let (scheme, address) = trimmed.split_once("://").unwrap_or((default_scheme, trimmed));
+    let url = format!("{scheme}://{address}");
+    let is_address = |uri: Uri| {
+        uri.authority().is_some_and(|it| it == address && it.port().is_some())
+            && uri.host().is_some_and(|host| !host.is_empty() && address.starts_with(host))
+    };
+    if matches!(scheme, "http" | "https") && url.parse().is_ok_and(is_address) {
+        return Ok(url);
+    }
+    let detail =
+        format!("the endpoint {endpoint:?} is not HOST:PORT, with or without http:// or https://");
+    Err(Error::rejected("invalid_endpoint", detail))
+}

@@ -1,0 +1,31 @@
+//! `/v1/backup`
+
+use std::sync::Arc;
+
+use http_body_util::Either;
+
+use super::stream::{self, Ending, Sender};
+use super::{Activity, Api, Problem, RATCHET_INDEX, Response, guarded, header};
+use crate::node::Backup;
+
+impl Api {
+    pub(super) async fn backup(&self, activity: &Arc<Activity>) -> Result<Response, Problem> {
+        let backup =
+            self.node.backup().await?.ok_or(Problem::Overloaded("one backup at a time"))?;
+        let (sender, pieces) =
+            stream::open(activity.clone(), self.limits.stall_timeout, Ending::Explicit);
+        let mut response = guarded("application/octet-stream", Either::Right(pieces));
+        response.headers_mut().insert(RATCHET_INDEX, header(backup.index.to_string()));
+        tokio::spawn(self.closing.clone().run_until_cancelled_owned(send(backup, sender)));
+        Ok(response)
+    }
+}
+
+async fn send(mut backup: Backup, sender: Sender) -> Option<()> {
+    while let Some(bytes) = backup.next().await {
+        sender.send(bytes).await?;
+    }
+    // First, so that the client can ask for another at once.
+    drop(backup);
+    sender.finish().await
+}

@@ -1,0 +1,85 @@
+//! `/v1/members` and `/v1/leader`
+
+use hyper::body::Incoming;
+use serde::de::DeserializeOwned;
+
+use super::body::{Limit, parse_json};
+use super::parameters::MEMBER;
+use super::{Api, Arguments, Problem, Response, json};
+use crate::cad::{Change, NodeId, Roll};
+use crate::node::Failure;
+use crate::{address, wire};
+
+impl Api {
+    pub(super) async fn members(&self) -> Result<Response, Problem> {
+        Ok(self.show(self.node.roll().await?))
+    }
+
+    pub(super) async fn add_member(&self, body: Incoming) -> Result<Response, Problem> {
+        let wire::Newcomer { id, address } = self.receive_order(body).await?;
+        let address = address::parse(&address).map_err(Problem::InvalidJson)?;
+        Ok(self.show(self.change(Change::Add(id), Some(address)).await?))
+    }
+
+    pub(super) async fn amend_member(
+        &self,
+        arguments: &Arguments<'_>,
+        body: Incoming,
+    ) -> Result<Response, Problem> {
+        let id = member(arguments)?;
+        let change = match self.receive_order(body).await? {
+            wire::Amendment { voter: Some(true), replaces: None } => Change::Promote(id),
+            wire::Amendment { voter: Some(false), replaces: None } => Change::Demote(id),
+            wire::Amendment { voter: None, replaces: Some(old) } => {
+                Change::Replace { old, new: id }
+            }
+            _ => return Err(Problem::InvalidJson("give either `voter` or `replaces`".into())),
+        };
+        Ok(self.show(self.change(change, None).await?))
+    }
+
+    pub(super) async fn remove_member(
+        &self,
+        arguments: &Arguments<'_>,
+    ) -> Result<Response, Problem> {
+        Ok(self.show(self.change(Change::Remove(member(arguments)?), None).await?))
+    }
+
+    pub(super) async fn leader(&self) -> Result<Response, Problem> {
+        Ok(json(&wire::Leadership { leader: self.node.roll().await?.leader }))
+    }
+
+    pub(super) async fn transfer_leader(&self, body: Incoming) -> Result<Response, Problem> {
+        let wire::Leadership { leader } = self.receive_order(body).await?;
+        let leader = self.change(Change::Lead(leader), None).await?.leader;
+        Ok(json(&wire::Leadership { leader }))
+    }
+
+    async fn receive_order<T: DeserializeOwned>(&self, body: Incoming) -> Result<T, Problem> {
+        parse_json(&self.budget.receive(body, Limit::Order).await?.0)
+    }
+
+    async fn change(&self, change: Change, address: Option<String>) -> Result<Roll, Problem> {
+        self.node.change(change, address).await.map_err(|failure| match failure {
+            Failure::Unknown => Problem::ChangeUnfinished,
+            other => other.into(),
+        })
+    }
+
+    fn show(&self, Roll { leader, last_index, durable_index, members }: Roll) -> Response {
+        let members = members.into_iter().map(|it| wire::RollEntry {
+            id: it.id,
+            address: self.node.address_of(it.id),
+            voter: it.voter,
+            reachable: it.reachable,
+            lease: it.lease,
+            persisted_index: it.persisted_index,
+        });
+        json(&wire::Roll { leader, last_index, durable_index, members: members.collect() })
+    }
+}
+
+fn member(arguments: &Arguments) -> Result<NodeId, Problem> {
+    let id = arguments.parse_with(&MEMBER, |text| text.parse().or(Err("give a node's number")))?;
+    id.ok_or(Problem::NoSuchRoute)
+}

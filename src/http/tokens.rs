@@ -1,0 +1,71 @@
+//! Bearer tokens. Only their digests are kept, so no log or dump can show one.
+
+use std::path::PathBuf;
+
+use aws_lc_rs::digest::{Digest, SHA256, digest};
+use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
+use subtle::{Choice, ConstantTimeEq};
+
+use super::Problem;
+use super::routes::Right;
+use crate::reloading::Reloading;
+use crate::token_file;
+
+/// The digest of a token. All have one length, so comparing them gives none away.
+#[derive(Clone, Copy)]
+pub struct Credential(Digest);
+
+impl Credential {
+    fn new(token: &[u8]) -> Self {
+        Self(digest(&SHA256, token))
+    }
+
+    pub fn of(headers: &HeaderMap) -> Option<Self> {
+        let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+        scheme.eq_ignore_ascii_case(b"bearer ").then(|| Self::new(token.trim_ascii()))
+    }
+}
+
+/// The tokens of one file.
+#[derive(Clone)]
+struct List(Reloading<Vec<Credential>>);
+
+impl List {
+    fn open(path: PathBuf) -> Result<Self, String> {
+        let paths = vec![path.clone()];
+        let load = move || {
+            Ok(token_file::read(&path)?.iter().map(|it| Credential::new(it.as_bytes())).collect())
+        };
+        Reloading::open("tokens", paths, load).map(Self)
+    }
+
+    fn has(&self, Credential(digest): &Credential) -> bool {
+        let credentials = self.0.get();
+        let matches = credentials.iter().map(|it| it.0.as_ref().ct_eq(digest.as_ref()));
+        matches.fold(Choice::from(0), |any, matches| any | matches).into()
+    }
+}
+
+#[derive(Clone)]
+pub struct Tokens {
+    full: List,
+    read_only: Option<List>,
+}
+
+impl Tokens {
+    /// Keeps following the files.
+    pub fn open(full: PathBuf, read_only: Option<PathBuf>) -> Result<Self, String> {
+        Ok(Self { full: List::open(full)?, read_only: read_only.map(List::open).transpose()? })
+    }
+
+    pub fn check(&self, credential: Option<Credential>, needed: Right) -> Result<(), Problem> {
+        let is_in = |list: &List| credential.is_some_and(|it| list.has(&it));
+        // A token that is in both files has been demoted, or put there by mistake.
+        match (needed, self.read_only.as_ref().is_some_and(is_in), is_in(&self.full)) {
+            (Right::None, ..) | (Right::Read, true, _) | (_, false, true) => Ok(()),
+            (Right::Write, true, _) => Err(Problem::ReadOnlyToken),
+            (_, false, false) => Err(Problem::Unauthorized),
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! The format of a backup. It can be written and checked as a stream.
+//!
+//! | Part | Bytes |
+//! |---|---|
+//! | magic | `RATCHET BACKUP` and a newline |
+//! | format version | a big-endian `u32` |
+//! | records: one head, any number with values, one end | each a big-endian `u32` length, and its [encoding](crate::codec) |
+//! | checksum | the SHA-256 of all the above |
+
+use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
+use bytes::{Buf, Bytes, BytesMut};
+use serde::{Deserialize, Serialize};
+
+use super::Values;
+use crate::cad::History;
+use crate::codec;
+
+const MAGIC: &[u8] = b"RATCHET BACKUP\n";
+const FORMAT: u32 = 1;
+const NUMBER_BYTES: usize = 4;
+/// Room for a full chunk that ends in the largest value.
+const MAX_RECORD_BYTES: usize = 8 << 20;
+
+#[derive(Serialize, Deserialize)]
+enum Record {
+    Head(History),
+    Values(Values),
+    End,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unusable {
+    #[error("it is not a Ratchet backup; if it is compressed, unpack it first")]
+    Foreign,
+    #[error(
+        "it has format {0}, and this release knows only format {FORMAT}; use the release that \
+         wrote it, or a later one"
+    )]
+    UnknownFormat(u32),
+    #[error("it is cut short or damaged; use another backup")]
+    Damaged,
+}
+
+pub struct Writer {
+    checksum: Context,
+}
+
+impl Writer {
+    /// Also returns the first bytes.
+    pub fn new(history: History) -> (Self, Bytes) {
+        let mut writer = Self { checksum: Context::new(&SHA256) };
+        let start = writer.append([MAGIC, &FORMAT.to_be_bytes()].concat(), &Record::Head(history));
+        (writer, start.into())
+    }
+
+    pub fn values(&mut self, values: Values) -> Bytes {
+        self.append(Vec::new(), &Record::Values(values)).into()
+    }
+
+    pub fn finish(mut self) -> Bytes {
+        let end = self.append(Vec::new(), &Record::End);
+        [&end, self.checksum.finish().as_ref()].concat().into()
+    }
+
+    fn append(&mut self, mut bytes: Vec<u8>, record: &Record) -> Vec<u8> {
+        let record = codec::encode(record);
+        bytes.extend((record.len() as u32).to_be_bytes());
+        bytes.extend(record);
+        self.checksum.update(&bytes);
+        bytes
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Expecting {
+    Magic,
+    Records,
+    Checksum,
+}
+
+pub struct Reader {
+    buffer: BytesMut,
+    expecting: Expecting,
+    checksum: Context,
+    history: Option<History>,
+    keys: u64,
+}
+
+/// What a whole backup held.
+pub struct Summary {
+    pub history: History,
+    pub keys: u64,
+}
+
+impl Default for Reader {
+    fn default() -> Self {
+        let (buffer, checksum) = (BytesMut::new(), Context::new(&SHA256));
+        Self { buffer, expecting: Expecting::Magic, checksum, history: None, keys: 0 }
+    }
+}
+
+impl Reader {
+    /// The values that these bytes complete. They count only if [`Self::finish`] succeeds.
+    pub fn feed(&mut self, bytes: &[u8]) -> Result<Values, Unusable> {
+        self.buffer.extend_from_slice(bytes);
+        if self.expecting == Expecting::Magic {
+            self.read_magic()?;
+        }
+        let mut all = Values::new();
+        while self.expecting == Expecting::Records
+            && let Some(record) = self.next_record()?
+        {
+            match (record, &self.history) {
+                (Record::Head(history), None) => self.history = Some(history),
+                (Record::Values(values), Some(_)) => all.extend(values),
+                (Record::End, Some(_)) => self.expecting = Expecting::Checksum,
+                _ => return Err(Unusable::Damaged),
+            }
+        }
+        if self.expecting == Expecting::Checksum && self.buffer.len() > SHA256_OUTPUT_LEN {
+            return Err(Unusable::Damaged);
+        }
+        self.keys += all.len() as u64;
+        Ok(all)
+    }
+
+    pub fn finish(self) -> Result<Summary, Unusable> {
+        let whole =
+            self.expecting == Expecting::Checksum && self.buffer == self.checksum.finish().as_ref();
+        let history = self.history.filter(|_| whole).ok_or(Unusable::Damaged)?;
+        Ok(Summary { history, keys: self.keys })
+    }
+
+    fn read_magic(&mut self) -> Result<(), Unusable> {
+        if self.buffer.iter().zip(MAGIC).any(|(found, expected)| found != expected) {
+            return Err(Unusable::Foreign);
+        }
+        if let Some(start) = self.take(MAGIC.len() + NUMBER_BYTES) {
+            match (&start[MAGIC.len()..]).get_u32() {
+                FORMAT => self.expecting = Expecting::Records,
+                other => return Err(Unusable::UnknownFormat(other)),
+            }
+        }
+        Ok(())
+    }
+
+    fn next_record(&mut self) -> Result<Option<Record>, Unusable> {
+        let Some(&length) = self.buffer.first_chunk() else { return Ok(None) };
+        let length = u32::from_be_bytes(length) as usize;
+        if length > MAX_RECORD_BYTES {
+            return Err(Unusable::Damaged);
+        }
+        let bytes = self.take(NUMBER_BYTES + length);
+        bytes.map(|it| codec::decode(&it[NUMBER_BYTES..]).or(Err(Unusable::Damaged))).transpose()
+    }
+
+    fn take(&mut self, length: usize) -> Option<BytesMut> {
+        self.checksum.update(self.buffer.get(..length)?);
+        Some(self.buffer.split_to(length))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cad::{Index, Stored};
+    use crate::store::records::tests::key;
+
+    fn values() -> Values {
+        vec![(key("k"), Stored { index: Index::new(3, 8), value: "v".into(), deadline: None })]
+    }
+
+    fn backup() -> Vec<u8> {
+        let (mut writer, start) = Writer::new(History::default());
+        [start, writer.values(values()), writer.values(values()), writer.finish()].concat()
+    }
+
+    fn read(bytes: &[u8], piece: usize) -> Result<Values, Unusable> {
+        let mut reader = Reader::default();
+        let values: Result<Vec<_>, _> = bytes.chunks(piece).map(|it| reader.feed(it)).collect();
+        values.and_then(|values| reader.finish().map(|_| values.concat()))
+    }
+
+    #[test]
+    fn a_backup_reads_the_same_in_pieces_of_any_size() {
+        for piece in 1..=backup().len() {
+            assert_eq!(read(&backup(), piece), Ok([values(), values()].concat()));
+        }
+    }
+
+    #[test]
+    fn no_flipped_bit_and_no_missing_or_extra_byte_goes_unnoticed() {
+        let whole = backup();
+        for bit in 0..whole.len() * 8 {
+            let mut flipped = whole.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert!(read(&flipped, 7).is_err(), "bit {bit}");
+            assert_eq!(read(&whole[..bit / 8], 7), Err(Unusable::Damaged));
+        }
+        assert_eq!(read(&[&whole[..], b"\n"].concat(), 7), Err(Unusable::Damaged));
+    }
+}

@@ -1,0 +1,243 @@
+//! Whose a data directory is, and what its node has learnt of the others outside Raft.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Directory, on_disk};
+use crate::cad::{Config, NodeId};
+
+/// Ids are never forgotten, since none may be used twice. This is how many a cluster can go through.
+const MAX_IDS: usize = 2000;
+
+/// Drawn when a directory is made, so that a wiped node cannot pass for its former self.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DiskId(pub u64);
+
+/// The settings on which leases rest, and on which all members must therefore agree.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Timeouts {
+    pub election: Duration,
+    pub mark_out: Duration,
+    pub removal: Duration,
+}
+
+impl fmt::Display for Timeouts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { election, mark_out, removal } = self;
+        write!(f, "--election-timeout {election:?} --mark-out-timeout {mark_out:?} ")?;
+        write!(f, "--removal-timeout {removal:?}")
+    }
+}
+
+impl From<&Config> for Timeouts {
+    fn from(config: &Config) -> Self {
+        Self {
+            election: config.election_timeout,
+            mark_out: config.mark_out_timeout,
+            removal: config.removal_timeout,
+        }
+    }
+}
+
+/// Where a node listens for peers. These stay out of the log, so that a node can move without a
+/// majority.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Address {
+    /// Raised by the node itself when it moves. Zero for what an operator said of it.
+    pub revision: u64,
+    pub host_and_port: String,
+}
+
+/// What nodes pass on to each other as they connect.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gossip {
+    /// The first voters. Empty until a node that joins has reached the cluster.
+    pub founders: BTreeSet<NodeId>,
+    pub disks: BTreeMap<NodeId, DiskId>,
+    pub addresses: BTreeMap<NodeId, Address>,
+}
+
+impl Gossip {
+    /// `None` if the two disagree about a disk.
+    fn merged(&self, own_id: NodeId, theirs: Self) -> Option<Self> {
+        let mut merged = self.clone();
+        if merged.founders.is_empty() {
+            merged.founders = theirs.founders;
+        }
+        for (id, disk) in theirs.disks {
+            (*merged.disks.entry(id).or_insert(disk) == disk).then_some(())?;
+        }
+        for (id, address) in theirs.addresses.into_iter().filter(|it| it.0 != own_id) {
+            let later = merged.addresses.get(&id).is_none_or(|it| it.revision < address.revision);
+            if later && crate::address::parse(&address.host_and_port).is_ok() {
+                merged.addresses.insert(id, address);
+            }
+        }
+        (merged.disks.len().max(merged.addresses.len()) <= MAX_IDS).then_some(merged)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Identity {
+    pub id: NodeId,
+    gossip: Gossip,
+    /// The slot of committed members that included this node. Zero for a founder.
+    member_since: Option<u64>,
+    timeouts: Timeouts,
+    /// How long leases from a run with other timeouts may outlive that run.
+    inherited_hold: Duration,
+    pub state_generation: u64,
+}
+
+impl Identity {
+    pub fn new(id: NodeId, founders: BTreeSet<NodeId>, timeouts: Timeouts) -> Self {
+        let member_since = founders.contains(&id).then_some(0);
+        let disks = [(id, DiskId(fastrand::u64(..)))].into();
+        let gossip = Gossip { founders, disks, addresses: BTreeMap::new() };
+        let inherited_hold = Duration::ZERO;
+        Self { id, gossip, member_since, timeouts, inherited_hold, state_generation: 1 }
+    }
+
+    pub fn run_with(&mut self, timeouts: Timeouts) {
+        let earlier = std::mem::replace(&mut self.timeouts, timeouts);
+        if earlier != timeouts {
+            self.inherited_hold = self.inherited_hold.max(earlier.election + earlier.removal);
+        }
+    }
+}
+
+impl Directory {
+    pub fn gossip(&self) -> Gossip {
+        self.identity.lock().gossip.clone()
+    }
+
+    pub fn founders(&self) -> BTreeSet<NodeId> {
+        self.identity.lock().gossip.founders.clone()
+    }
+
+    pub fn address(&self, id: NodeId) -> Option<String> {
+        Some(self.identity.lock().gossip.addresses.get(&id)?.host_and_port.clone())
+    }
+
+    /// Whether a node with this id has ever connected.
+    pub fn has_known(&self, id: NodeId) -> bool {
+        self.identity.lock().gossip.disks.contains_key(&id)
+    }
+
+    pub fn member_since(&self) -> Option<u64> {
+        self.identity.lock().member_since
+    }
+
+    /// Records what a peer knows, unless it disagrees with this node about a disk.
+    pub async fn learn(self: &Arc<Self>, theirs: Gossip) -> bool {
+        {
+            let Identity { id, gossip, .. } = &*self.identity.lock();
+            match gossip.merged(*id, theirs.clone()) {
+                Some(merged) if merged != *gossip => {}
+                merged => return merged.is_some(),
+            }
+        }
+        self.change(|it| it.gossip.merged(it.id, theirs).map(|new| it.gossip = new).is_some()).await
+    }
+
+    pub async fn move_to(self: &Arc<Self>, host_and_port: String) {
+        self.change(|Identity { id, gossip, .. }| {
+            let known = gossip.addresses.get(id);
+            if known.is_none_or(|known| known.host_and_port != host_and_port) {
+                let revision = known.map_or(1, |known| known.revision + 1);
+                gossip.addresses.insert(*id, Address { revision, host_and_port });
+            }
+        })
+        .await;
+    }
+
+    /// What an operator says of a node holds until the node itself is heard from.
+    pub async fn expect_at(self: &Arc<Self>, id: NodeId, host_and_port: String) {
+        self.change(move |Identity { gossip: Gossip { addresses, .. }, .. }| {
+            if addresses.get(&id).map_or(addresses.len() < MAX_IDS, |known| known.revision == 0) {
+                addresses.insert(id, Address { revision: 0, host_and_port });
+            }
+        })
+        .await;
+    }
+
+    pub async fn on_admitted(self: &Arc<Self>, slot: u64) {
+        self.change(move |identity| identity.member_since = Some(slot)).await;
+    }
+
+    /// How long after its start the node must not vote.
+    pub fn vote_hold(&self) -> Duration {
+        let identity = self.identity.lock();
+        identity.timeouts.election.max(identity.inherited_hold)
+    }
+
+    pub async fn on_vote_hold_passed(self: &Arc<Self>) {
+        self.change(|identity| identity.inherited_hold = Duration::ZERO).await;
+    }
+
+    async fn change<T: Send + 'static>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut Identity) -> T + Send + 'static,
+    ) -> T {
+        let directory = self.clone();
+        on_disk(move || directory.rewrite(change)).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tempfile::TempDir;
+
+    use super::*;
+
+    const SLOW: Timeouts = Timeouts {
+        election: Duration::from_secs(3),
+        mark_out: Duration::from_secs(1),
+        removal: Duration::from_secs(5),
+    };
+
+    fn gossip(disk: u64, revision: u64, host_and_port: &str) -> Gossip {
+        let address = Address { revision, host_and_port: host_and_port.into() };
+        let (disks, addresses) = ([(2, DiskId(disk))].into(), [(2, address)].into());
+        Gossip { founders: [1, 2].into(), disks, addresses }
+    }
+
+    #[test]
+    fn the_identity_keeps_its_encoding() {
+        let identity = Identity {
+            id: 1,
+            gossip: gossip(9, 6, "a"),
+            member_since: Some(8),
+            timeouts: SLOW,
+            inherited_hold: Duration::from_nanos(7),
+            state_generation: 4,
+        };
+        let golden = [1, 2, 1, 2, 1, 2, 9, 1, 2, 6, 1, b'a', 1, 8, 3, 0, 1, 0, 5, 0, 0, 7, 4];
+        crate::codec::assert_golden(&identity, &golden);
+    }
+
+    #[test]
+    fn an_address_gives_way_only_to_a_later_one_and_a_disk_to_none() {
+        let known = gossip(9, 2, "known:1");
+        assert_eq!(known.merged(1, gossip(9, 3, "later:1")), Some(gossip(9, 3, "later:1")));
+        assert_eq!(known.merged(1, gossip(9, 1, "earlier:1")), Some(known.clone()));
+        assert_eq!(known.merged(2, gossip(9, 3, "hearsay:1")), Some(known.clone()));
+        assert_eq!(known.merged(1, gossip(8, 3, "wiped:1")), None);
+    }
+
+    #[tokio::test]
+    async fn the_vote_hold_outlasts_the_leases_of_a_run_with_longer_timeouts() {
+        let root = TempDir::new().unwrap();
+        let open = |timeouts| Directory::open(root.path(), 1, [1].into(), timeouts).unwrap();
+        let hold = |timeouts| open(timeouts).vote_hold().as_secs();
+        let quick = Timeouts { election: Duration::ZERO, ..SLOW };
+        assert_eq!([hold(SLOW), hold(quick), hold(quick)], [3, 8, 8]);
+
+        open(quick).on_vote_hold_passed().await;
+        assert_eq!(hold(quick), 0);
+    }
+}

@@ -1,0 +1,122 @@
+//! A node's certificates: for its clients, and for both ends of a connection between peers.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::danger::ClientCertVerifier;
+use rustls::server::{NoClientAuth, WebPkiClientVerifier};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio::net::TcpStream;
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::reloading::Reloading;
+use crate::text;
+
+/// Room for a system's whole bundle of authorities.
+const MAX_FILE_BYTES: u64 = 1 << 20;
+const HANDSHAKE_RECORD: u8 = 22;
+const ALERT_RECORD: u8 = 21;
+
+/// The PEM files with which a node proves who it is.
+#[derive(Clone)]
+pub struct Identity {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
+}
+
+pub struct Mutual {
+    pub acceptor: TlsAcceptor,
+    pub connector: TlsConnector,
+}
+
+impl Identity {
+    pub fn for_clients(self) -> Result<Reloading<TlsAcceptor>, String> {
+        let paths = vec![self.certificate.clone(), self.key.clone()];
+        Reloading::open("certificate for clients", paths, move || {
+            self.acceptor(Arc::new(NoClientAuth))
+        })
+    }
+
+    pub fn for_peers(self, authority: PathBuf) -> Result<Reloading<Mutual>, String> {
+        let paths = vec![self.certificate.clone(), self.key.clone(), authority.clone()];
+        Reloading::open("certificates for peers", paths, move || {
+            let roots = roots(&authority)?;
+            let (chain, key) = self.read()?;
+            let connector = ClientConfig::builder_with_provider(default_provider().into())
+                .with_safe_default_protocol_versions()
+                .and_then(|it| {
+                    it.with_root_certificates(roots.clone()).with_client_auth_cert(chain, key)
+                })
+                .map_err(|error| self.unfit(error))?;
+            Ok(Mutual {
+                acceptor: self.acceptor(verifier(roots)?)?,
+                connector: Arc::new(connector).into(),
+            })
+        })
+    }
+
+    fn acceptor(&self, callers: Arc<dyn ClientCertVerifier>) -> Result<TlsAcceptor, String> {
+        let (chain, key) = self.read()?;
+        let config = ServerConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()
+            .and_then(|it| it.with_client_cert_verifier(callers).with_single_cert(chain, key));
+        Ok(Arc::new(config.map_err(|error| self.unfit(error))?).into())
+    }
+
+    fn read(&self) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), String> {
+        let chain = certificates(&self.certificate)?;
+        // The parser's errors quote the file.
+        let key = PrivateKeyDer::from_pem_slice(read_pem(&self.key)?.as_bytes());
+        let no_key = |_| format!("{:?} has no unencrypted private key in PEM", self.key);
+        Ok((chain, key.map_err(no_key)?))
+    }
+
+    fn unfit(&self, error: rustls::Error) -> String {
+        format!(
+            "cannot use the certificate {:?} with the key {:?}: {error}",
+            self.certificate, self.key
+        )
+    }
+}
+
+pub fn read_pem(path: &Path) -> Result<String, String> {
+    text::read_file(path, MAX_FILE_BYTES)
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let parsed =
+        CertificateDer::pem_slice_iter(read_pem(path)?.as_bytes()).collect::<Result<Vec<_>, _>>();
+    let found = parsed.ok().filter(|all| !all.is_empty());
+    found.ok_or_else(|| format!("{path:?} has no certificate in PEM, or a damaged one"))
+}
+
+pub fn roots(path: &Path) -> Result<Arc<RootCertStore>, String> {
+    let mut roots = RootCertStore::empty();
+    for certificate in certificates(path)? {
+        roots.add(certificate).map_err(|error| format!("cannot use {path:?}: {error}"))?;
+    }
+    Ok(Arc::new(roots))
+}
+
+/// Admits whoever has a certificate from one of these authorities.
+pub fn verifier(roots: Arc<RootCertStore>) -> Result<Arc<dyn ClientCertVerifier>, String> {
+    let builder = WebPkiClientVerifier::builder_with_provider(roots, default_provider().into());
+    builder.build().map_err(|error| error.to_string())
+}
+
+pub fn starts_a_record(byte: u8) -> bool {
+    matches!(byte, HANDSHAKE_RECORD | ALERT_RECORD)
+}
+
+/// Whether the caller begins with TLS. One that does not can then be told so in its own protocol.
+pub async fn is_offered(stream: &TcpStream) -> io::Result<bool> {
+    let mut first = [0];
+    match stream.peek(&mut first).await? {
+        0 => Err(io::ErrorKind::UnexpectedEof.into()),
+        _ => Ok(starts_a_record(first[0])),
+    }
+}

@@ -1,0 +1,107 @@
+//! Each stated limit is offered several times what the node may hold, and the node stays under a cap.
+
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use ratchet_harness::{Cluster, Node, PATIENCE, RawConnection, wait_until};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+const MEBIBYTE: usize = 1 << 20;
+const PREAMBLE: &[u8] = b"RATCHET\0\0\0\0\x01";
+
+/// Runs `abuse` on a lone node, which may grow by `cap` and must serve afterwards.
+#[track_caller]
+fn under_a_cap(cap: usize, abuse: impl FnOnce(&Node)) {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    let cluster = Cluster::of(1).flag("--max-connections", 300).start();
+    let node = cluster.node(1);
+    node.put("key", "value").acknowledged();
+    let before = node.peak_memory_bytes();
+    abuse(node);
+    let growth = node.peak_memory_bytes() - before;
+    assert!(growth < cap, "the node grew by {} MiB", growth / MEBIBYTE);
+    wait_until("it serves", || RawConnection::get(node.address, "key").reply().status == 200);
+}
+
+/// Sends until the node has had enough, and keeps the connection.
+fn offer(address: SocketAddr, start: &[u8], filler: &[u8], times: usize) -> TcpStream {
+    let mut stream = TcpStream::connect(address).unwrap();
+    stream.set_write_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let _ = stream
+        .write_all(start)
+        .and_then(|()| (0..times).try_for_each(|_| stream.write_all(filler)));
+    stream
+}
+
+#[track_caller]
+fn assert_status(mut stream: TcpStream, status: &str) {
+    let mut line = [0; 12];
+    stream.read_exact(&mut line).unwrap();
+    assert_eq!(String::from_utf8_lossy(&line), format!("HTTP/1.1 {status}"));
+}
+
+#[test]
+fn thousands_of_connections_with_unfinished_headers() {
+    under_a_cap(64 * MEBIBYTE, |node| {
+        let stall = |_| offer(node.address, b"GET / HTTP/1.1\r\nX: ", &[b'x'; 60_000], 1);
+        let _stalled: Vec<_> = (0..3000).map(stall).collect();
+        node.get("key").assert_value("value");
+    });
+}
+
+#[test]
+fn a_header_without_end() {
+    under_a_cap(16 * MEBIBYTE, |node| {
+        let endless = offer(node.address, b"GET / HTTP/1.1\r\nX: ", &vec![b'x'; MEBIBYTE], 128);
+        assert_status(endless, "431");
+    });
+}
+
+#[test]
+fn bodies_without_end() {
+    under_a_cap(48 * MEBIBYTE, |node| {
+        let chunk = [b"100000\r\n", &vec![b' '; MEBIBYTE][..], b"\r\n"].concat();
+        for target in ["PUT /v1/kv/key", "POST /v1/txn", "POST /v1/members"] {
+            let head = format!("{target} HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n");
+            assert_status(offer(node.address, head.as_bytes(), &chunk, 128), "413");
+        }
+    });
+}
+
+#[test]
+fn many_large_bodies_that_stall() {
+    under_a_cap(512 * MEBIBYTE, |node| {
+        let head = b"PUT /v1/kv/key HTTP/1.1\r\nContent-Length: 4194304\r\n\r\n";
+        let nearly_all = vec![0; 4 * MEBIBYTE - 1];
+        let _stalled: Vec<_> =
+            (0..280).map(|_| offer(node.address, head, &nearly_all, 1)).collect();
+        node.get("key").assert_value("value");
+    });
+}
+
+#[test]
+fn peer_frames_over_the_limit_before_and_after_the_handshake() {
+    // From a newcomer with the id 9 and the disk 7, and with the harness's timeouts.
+    let timeouts = [
+        &[0, 252][..],
+        &800_000_000_u32.to_le_bytes(),
+        &[0, 252],
+        &500_000_000_u32.to_le_bytes(),
+        &[1, 0],
+    ];
+    let hello = [&[9, 0, 5][..], &timeouts.concat(), &[0, 1, 9, 7, 0, 0]].concat();
+    let header = [hello.len() as u32, crc32fast::hash(&hello)].map(u32::to_be_bytes).concat();
+    let greeted = [PREAMBLE, &header, &hello].concat();
+
+    under_a_cap(16 * MEBIBYTE, |node| {
+        for (start, length) in [(PREAMBLE, 65_537_u32), (&greeted, 8_388_609), (&greeted, u32::MAX)]
+        {
+            let start = [start, &length.to_be_bytes(), &[0; 4]].concat();
+            let mut stream = offer(node.peer_address, &start, &vec![1; MEBIBYTE], 128);
+            let _ = io::copy(&mut stream, &mut io::sink());
+            wait_until("it says why", || node.log().contains(&format!("{length} bytes is over")));
+        }
+    });
+}

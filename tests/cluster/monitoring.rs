@@ -1,0 +1,130 @@
+//! Health checks, metrics and the log.
+
+use std::time::Duration;
+
+use ratchet_harness::{Cluster, Node, Shell, holds_for, wait_until};
+use serde_json::Value;
+
+use crate::lazy_cluster;
+
+fn get(node: &Node, path: &str) -> u16 {
+    node.request("GET", path, &[], ()).status
+}
+
+fn metrics(node: &Node) -> String {
+    String::from_utf8(node.request("GET", "/metrics", &[], ()).body).unwrap()
+}
+
+fn sample(node: &Node, series: &str) -> Option<f64> {
+    let value = |line: &str| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok();
+    metrics(node).lines().find_map(value)
+}
+
+#[test]
+fn a_node_that_is_cut_off_is_alive_but_not_ready() {
+    let cluster = Cluster::of(3).start();
+    let (leader, followers) = cluster.settle();
+    assert_eq!([get(followers[0], "/healthz"), get(followers[0], "/readyz")], [200, 200]);
+
+    cluster.isolate(followers[0]);
+    wait_until("it is not ready", || get(followers[0], "/readyz") == 503);
+    followers[0].request("GET", "/readyz", &[], ()).assert_problem(503, "not_ready");
+    assert_eq!([get(followers[0], "/healthz"), get(leader, "/readyz")], [200, 200]);
+    let removals = || sample(leader, "ratchet_active_set_removals_total");
+    wait_until("it is removed", || removals() == Some(1.0));
+    assert_eq!(sample(leader, "ratchet_active_set_size"), Some(2.0));
+
+    cluster.heal_all();
+    wait_until("it is ready", || get(followers[0], "/readyz") == 200);
+}
+
+#[test]
+fn a_node_that_passes_its_reads_on_is_ready() {
+    let cluster = Cluster::of(3).flag("--active-set-size", 2).start();
+    let outsider = cluster.settle().1.into_iter().find(|it| !it.status().active).unwrap();
+    wait_until("it is ready", || get(outsider, "/readyz") == 200);
+    assert_eq!(sample(outsider, "ratchet_active"), Some(0.0));
+}
+
+#[test]
+fn metrics_follow_requests_and_count_the_writes_that_a_deposed_leader_lost() {
+    let cluster = lazy_cluster(3);
+    let (leader, followers) = cluster.settle();
+    leader.put("kept", "").acknowledged();
+    leader.get("kept").assert_value("");
+    leader.get("missing").assert_not_found();
+    for key in ["a", "b", "c"] {
+        leader.put(key, "").acknowledged();
+    }
+    cluster.isolate(leader);
+    for (series, value) in [
+        ("ratchet_request_duration_seconds_count{operation=\"Put\"}", 4.0),
+        ("ratchet_request_errors_total{code=\"not_found\"}", 1.0),
+        ("ratchet_reads_total", 2.0),
+        ("ratchet_reads_that_waited_total", 1.0),
+        ("ratchet_durable_index_lag", 3.0),
+        ("ratchet_lost_writes_total", 0.0),
+    ] {
+        assert_eq!(sample(leader, series), Some(value), "{series}");
+    }
+
+    cluster.settle_among(&followers);
+    cluster.heal_all();
+    wait_until("it counts them", || sample(leader, "ratchet_lost_writes_total") == Some(3.0));
+    wait_until("it says so", || leader.log().contains("3 unread writes"));
+}
+
+#[test]
+fn metrics_show_a_slow_disk_and_a_wrong_clock() {
+    let cluster = Cluster::of(3).shim().start();
+    let (leader, followers) = cluster.settle();
+    let slow_fsyncs = || {
+        let quick = sample(followers[0], "ratchet_fsync_duration_seconds_bucket{le=\"0.025\"}");
+        sample(followers[0], "ratchet_fsync_duration_seconds_count").unwrap() - quick.unwrap()
+    };
+    let before = slow_fsyncs();
+    followers[0].shim().delay_fsync(Duration::from_millis(30));
+    leader.put("key", "").acknowledged();
+    wait_until("a slow fsync shows", || slow_fsyncs() > before);
+
+    followers[1].shim().offset_wall_clock(60);
+    let series = format!("ratchet_clock_offset_seconds{{peer=\"{}\"}}", followers[1].id);
+    wait_until("the offset shows", || sample(leader, &series).map(f64::round) == Some(60.0));
+}
+
+#[test]
+fn promtool_takes_the_metrics_and_the_alert_rules_name_no_others() {
+    let cluster = Cluster::of(3).start();
+    let (node, shell) = (cluster.node(1), Shell::new(&cluster));
+    node.get("missing").assert_not_found();
+    wait_until("it has timed a peer", || metrics(node).contains("ratchet_round_trip_seconds{"));
+    shell.run("curl --noproxy '*' -fsS $NODE/metrics | promtool check metrics");
+
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy/alerts.yml");
+    shell.run(&format!("promtool check rules '{path}'"));
+    let (rules, metrics) = (std::fs::read_to_string(path).unwrap(), metrics(node));
+    let words = |text: &str| -> Vec<String> {
+        let words = text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
+        words.filter(|it| it.starts_with("ratchet_")).map(Into::into).collect()
+    };
+    let (named, known) = (words(&rules), words(&metrics));
+    assert!(!named.is_empty() && named.iter().all(|it| known.contains(it)), "{named:?}");
+}
+
+#[test]
+fn the_log_can_be_json_and_is_quiet_when_all_is_well() {
+    let cluster = Cluster::of(1).flag("--log-format", "json").start();
+    let node = cluster.node(1);
+    wait_until("it says that it leads", || node.log().contains("leading epoch"));
+    let log = node.log();
+    for line in log.lines().map(|it| serde_json::from_str::<Value>(it).unwrap()) {
+        assert_eq!(line["node"], 1);
+        assert!(["time", "level", "message"].iter().all(|&it| line[it].is_string()), "{line}");
+    }
+    holds_for(Duration::from_millis(500), "the log is quiet", || {
+        node.put("key", "value").acknowledged();
+        node.get("missing").assert_not_found();
+        // A busy machine may rightly be told of a slow fsync.
+        node.log()[log.len()..].lines().all(|it| it.contains("fsync"))
+    });
+}
