@@ -2,7 +2,7 @@
 
 use hyper::HeaderMap;
 
-use super::routes::Right;
+use super::routes::{Endpoint, Right};
 use super::tokens::{Credential, Tokens};
 use super::{Problem, browsers};
 
@@ -17,12 +17,20 @@ pub enum Access {
 pub struct Pass<'a>(Option<(&'a Tokens, Option<Credential>)>);
 
 impl Access {
-    pub(super) fn admit(&self, headers: &HeaderMap, needed: Right) -> Result<Pass<'_>, Problem> {
-        browsers::check_origin(headers)?;
+    pub(super) fn admit(
+        &self,
+        headers: &HeaderMap,
+        endpoint: Endpoint,
+    ) -> Result<Pass<'_>, Problem> {
+        // Any site may link to the dashboard: it is the same for all, and takes no orders from its URL.
+        let dashboard = matches!(endpoint, Endpoint::Dashboard | Endpoint::DashboardFile);
+        if !(dashboard && browsers::is_navigation(headers)) {
+            browsers::check_origin(headers)?;
+        }
         match self {
             Self::Tokens(tokens) => {
                 let credential = Credential::of(headers);
-                tokens.check(credential, needed)?;
+                tokens.check(credential, endpoint.right())?;
                 return Ok(Pass(Some((tokens, credential))));
             }
             Self::Loopback(own) => browsers::check_host(headers, browsers::without_port(own))?,

@@ -8,6 +8,14 @@ use hyper::header::{HOST, HeaderName, ORIGIN};
 use super::Problem;
 
 const SEC_FETCH_SITE: HeaderName = HeaderName::from_static("sec-fetch-site");
+const SEC_FETCH_MODE: HeaderName = HeaderName::from_static("sec-fetch-mode");
+const SEC_FETCH_DEST: HeaderName = HeaderName::from_static("sec-fetch-dest");
+
+/// Whether the reply is to fill a whole tab, and so goes to neither a frame nor a script.
+pub fn is_navigation(headers: &HeaderMap) -> bool {
+    let has = |name, value: &str| headers.get(name).is_some_and(|it| it == value);
+    has(SEC_FETCH_MODE, "navigate") && has(SEC_FETCH_DEST, "document")
+}
 
 pub fn check_origin(headers: &HeaderMap) -> Result<(), Problem> {
     let own = match (headers.get(SEC_FETCH_SITE), headers.get(ORIGIN)) {

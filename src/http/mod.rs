@@ -18,6 +18,7 @@ mod status;
 mod stream;
 mod tokens;
 pub mod transaction;
+mod ui;
 mod watch;
 mod writes;
 
@@ -76,7 +77,7 @@ impl Api {
     ) -> Result<Response, Problem> {
         let (head, body) = request.into_parts();
         let (route, rest) = routes::find(&head.method, head.uri.path())?;
-        let pass = self.access.admit(&head.headers, route.endpoint.right())?;
+        let pass = self.access.admit(&head.headers, route.endpoint)?;
         let _timer = self.durations[route.endpoint as usize].start_timer();
         let arguments = &Arguments::parse(route.parameters, rest, head.uri.query(), &head.headers)?;
         if !head.method.is_safe() {
@@ -91,6 +92,7 @@ impl Api {
             Endpoint::OpenApi => Ok(json(&openapi::document())),
             Endpoint::Health => Ok(monitoring::ok()),
             Endpoint::Metrics => Ok(self.metrics()),
+            Endpoint::Dashboard | Endpoint::DashboardFile => ui::serve(arguments),
             // Boxed, or every request would carry room for the largest of these.
             Endpoint::Readiness => Box::pin(self.readiness()).await,
             Endpoint::Scan => Box::pin(self.scan(arguments)).await,

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::parameters::{Parameter, Place};
 use super::routes::{Content, ROUTES, Right, Route};
+use super::ui;
 use crate::wire;
 
 pub fn document() -> Value {
@@ -99,6 +100,10 @@ fn content(generator: &mut SchemaGenerator, content: &Content) -> Value {
             json!({ "application/octet-stream": { "schema": schema } })
         }
         Content::Text => json!({ "text/plain": { "schema": { "type": "string" } } }),
+        Content::Dashboard => {
+            let schema = json!({ "schema": { "type": "string" } });
+            ui::MEDIA_TYPES.iter().map(|&it| (it, schema.clone())).collect()
+        }
         Content::Events => {
             let description = "Events `put` and `delete`, whose data is an Item. Of those that \
                                share an index, only the last has an id.";

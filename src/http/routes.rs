@@ -4,8 +4,8 @@
 use hyper::Method;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
-use super::Problem;
 use super::parameters::*;
+use super::{Problem, ui};
 use crate::wire;
 
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +31,8 @@ pub enum Endpoint {
     Leader,
     TransferLeader,
     Backup,
+    Dashboard,
+    DashboardFile,
 }
 
 /// What a request's token must allow, on a node that has tokens.
@@ -45,6 +47,7 @@ impl Endpoint {
     pub fn right(self) -> Right {
         match self {
             Self::Health | Self::Readiness | Self::OpenApi => Right::None,
+            Self::Dashboard | Self::DashboardFile => Right::None,
             Self::Get | Self::Scan | Self::Watch | Self::WriteState => Right::Read,
             Self::Status | Self::Metrics | Self::Members | Self::Leader | Self::Backup => {
                 Right::Read
@@ -63,6 +66,7 @@ pub enum Content {
     Events,
     Text,
     Binary,
+    Dashboard,
 }
 
 const fn json<T: JsonSchema>() -> Content {
@@ -82,7 +86,7 @@ pub struct Route {
     pub errors: &'static [u16],
 }
 
-pub static ROUTES: [Route; 21] = [
+pub static ROUTES: [Route; 23] = [
     Route {
         endpoint: Endpoint::Get,
         methods: &[Method::GET, Method::HEAD],
@@ -292,6 +296,26 @@ pub static ROUTES: [Route; 21] = [
         body: None,
         reply: Content::Text,
         errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::Dashboard,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/ui",
+        summary: "Open the dashboard, in a browser",
+        parameters: &[],
+        body: None,
+        reply: Content::Dashboard,
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::DashboardFile,
+        methods: &[Method::GET, Method::HEAD],
+        path: "/ui/",
+        summary: "Get a file of the dashboard",
+        parameters: &[&ui::FILE],
+        body: None,
+        reply: Content::Dashboard,
+        errors: &[404],
     },
 ];
 

@@ -9,6 +9,7 @@ mod conditions;
 mod consistency;
 mod crashes;
 mod damage;
+mod dashboard;
 mod data_directory;
 mod dev;
 mod durability;

@@ -13,6 +13,7 @@
 //! the test is failing.
 
 mod applications;
+mod browser;
 mod client;
 mod cluster;
 mod disk;
@@ -35,6 +36,7 @@ mod watcher;
 mod workload;
 
 pub use applications::{Applications, Record};
+pub use browser::Browser;
 pub use client::Client;
 pub use cluster::{Builder, Cluster};
 pub use disk::{Disk, disks_are_available};

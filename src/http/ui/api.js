@@ -1,0 +1,78 @@
+// Requests to the node that served the page. No key goes in a path, where a browser would
+// normalise `a/../b` into another key.
+
+import { equal, fromBase64, fromText, toBase64, toQuery } from "./bytes.js";
+
+const TOKEN = "ratchet-token";
+// Past any sensible --request-timeout, so that the node's own answer comes first.
+const PATIENCE_MS = 30_000;
+
+// Sends "unauthorized" when the node wants another token.
+export const session = new EventTarget();
+
+export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
+export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
+export const forgetToken = () => sessionStorage.removeItem(TOKEN);
+
+const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+
+export async function request(path, body) {
+  const token = sessionStorage.getItem(TOKEN);
+  let response, reply;
+  try {
+    response = await fetch(path, {
+      method: body ? "POST" : "GET",
+      body: body && JSON.stringify(body),
+      headers: token === null ? {} : { Authorization: `Bearer ${token}` },
+      // Or the browser would queue a request behind a stalled one for the same URL.
+      cache: "no-store",
+      signal: AbortSignal.timeout(PATIENCE_MS),
+    });
+    reply = await response.json();
+  } catch {
+    const doubt = body ? " The change may or may not have been made." : "";
+    throw new Error(`The node did not answer.${doubt}`);
+  }
+  if (response.ok) return reply;
+  if (response.status === 401 && token === sessionStorage.getItem(TOKEN)) {
+    session.dispatchEvent(new Event("unauthorized"));
+  }
+  if (reply.code === "read_only_token") {
+    throw new Error("Your token is read-only, so nothing was changed. Change token to edit keys.");
+  }
+  throw new Error(sentence(reply.detail ?? `the reply had status ${response.status}`));
+}
+
+function toItem(item) {
+  const bytes = (name) =>
+    item[name] === undefined ? fromBase64(item[`${name}_base64`]) : fromText(item[name]);
+  const ttlMs = item.ttl ? parseInt(item.ttl, 10) : null;
+  return { key: bytes("key"), value: bytes("value"), index: item.index, ttlMs };
+}
+
+export async function scan(prefix, limit, cursor = "") {
+  const query = `prefix=${toQuery(prefix)}&limit=${limit}&cursor=${cursor}`;
+  const page = await request(`/v1/kv?${query}&consistency=linearizable`);
+  return { ...page, items: page.items.map(toItem) };
+}
+
+// By a scan, since a read-only token may not send a transaction. Null if there is no such key.
+export async function read(key) {
+  const [first] = (await scan(key, 1)).items;
+  return first && equal(first.key, key) ? first : null;
+}
+
+// Returns whether the key was still at `index`, or with null still absent, and so was changed.
+async function change(key, index, operation) {
+  const key_base64 = toBase64(key);
+  const reply = await request("/v1/txn?durability=disk", {
+    if: [index === null ? { key_base64, exists: false } : { key_base64, index }],
+    then: [{ key_base64, ...operation }],
+  });
+  return reply.succeeded;
+}
+
+export const put = (key, index, value, ttl) =>
+  change(key, index, { op: "put", value_base64: toBase64(value), ttl });
+
+export const remove = (key, index) => change(key, index, { op: "delete" });
