@@ -17,6 +17,15 @@ x-node: &node
       RUST_IMAGE: ${RUST_IMAGE:-rust:1.95-bookworm}
       RUNTIME_IMAGE: ${RUNTIME_IMAGE:-debian:bookworm-slim}
       ROCKSDB_PACKAGE: ${ROCKSDB_PACKAGE:-librocksdb7.8}
+  # Healthy while the node has a leader. Without a majority none has, and restarts do not help.
+  healthcheck:
+    test: ["CMD", "ratchet", "status", "--endpoints", "127.0.0.1:7401"]
+    interval: 3s
+    timeout: 3s
+    retries: 3
+    start_period: 10s
+  # Docker would otherwise look up a stopped node's name outside, where it may be another machine's.
+  dns: 127.0.0.1
 
 x-environment: &environment
   RATCHET_DATA_DIR: /var/lib/ratchet

@@ -1,6 +1,7 @@
 //! Concurrent clients on every node, and the history of what they saw.
 
 use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -42,10 +43,27 @@ fn read(consistency: Consistency, after: Option<Index>) -> Action {
     Action::Read { consistency, after, outcome: Seen::Nothing }
 }
 
+fn endpoints<'a>(nodes: impl IntoIterator<Item = &'a Node>) -> Vec<(u64, SocketAddr)> {
+    nodes.into_iter().map(|node| (node.id, node.address)).collect()
+}
+
 impl Workload {
     /// Keeps the clients going during `faults`, which must leave all members running. Then asks what
     /// became of every write, and returns the history.
     pub fn record(cluster: &Cluster, seed: u64, faults: impl FnOnce(&Self)) -> Vec<Operation> {
+        Self::record_at(&endpoints(cluster.nodes()), seed, |workload| {
+            faults(workload);
+            endpoints(cluster.started())
+        })
+    }
+
+    /// The same, for nodes that are known only by id and address. `faults` returns the members
+    /// that it leaves.
+    pub fn record_at(
+        nodes: &[(u64, SocketAddr)],
+        seed: u64,
+        faults: impl FnOnce(&Self) -> Vec<(u64, SocketAddr)>,
+    ) -> Vec<Operation> {
         let workload = &Self {
             began: Instant::now(),
             history: Mutex::default(),
@@ -55,23 +73,23 @@ impl Workload {
             over: false.into(),
         };
         let mut random = Rng::with_seed(seed);
-        thread::scope(|scope| {
+        let members = thread::scope(|scope| {
             let _stop = Stop(&workload.over);
-            for node in cluster.nodes().iter().flat_map(|it| [it; CLIENTS_PER_NODE as usize]) {
+            for &node in nodes.iter().flat_map(|it| [it; CLIENTS_PER_NODE as usize]) {
                 let random = random.fork();
                 scope.spawn(move || workload.keep_sending(node, random));
             }
-            faults(workload);
+            faults(workload)
         });
 
         let calm_since = workload.began.elapsed();
-        for node in cluster.started() {
+        for &node in &members {
             (0..KEYS)
                 .for_each(|key| workload.insist(node, key, || read(Consistency::Monotonic, None)));
         }
         let unsettled = || ratchet_checker::unsettled(&workload.history.lock(), calm_since);
         while let Some(index) = unsettled() {
-            workload.insist(cluster.started()[0], 0, || read(Consistency::Monotonic, Some(index)));
+            workload.insist(members[0], 0, || read(Consistency::Monotonic, Some(index)));
         }
         std::mem::take(&mut workload.history.lock())
     }
@@ -79,7 +97,12 @@ impl Workload {
     /// G5: each of these nodes takes a write, and a read that must wait for it.
     #[track_caller]
     pub fn assert_served_by(&self, nodes: &[&Node]) {
-        for node in nodes {
+        self.assert_served_at(&endpoints(nodes.iter().copied()));
+    }
+
+    #[track_caller]
+    pub fn assert_served_at(&self, nodes: &[(u64, SocketAddr)]) {
+        for &node in nodes {
             self.insist(node, PROBE_KEY, || self.write(true, Durability::Memory));
             self.insist(node, PROBE_KEY, || read(Consistency::Monotonic, None));
         }
@@ -88,13 +111,13 @@ impl Workload {
     /// An `eventual` read of what [`Self::assert_served_by`] last wrote.
     #[track_caller]
     pub fn peek(&self, node: &Node) {
-        self.insist(node, PROBE_KEY, || read(Consistency::Eventual, None));
+        self.insist((node.id, node.address), PROBE_KEY, || read(Consistency::Eventual, None));
     }
 
     #[track_caller]
-    fn insist(&self, node: &Node, key: u32, action: impl Fn() -> Action) {
-        let what = format!("G5: node {} serves", node.id);
-        wait_until(&what, || self.send(node.id, node, key, action()).succeeded());
+    fn insist(&self, (id, address): (u64, SocketAddr), key: u32, action: impl Fn() -> Action) {
+        let (what, client) = (format!("G5: node {id} serves"), Client::new(address));
+        wait_until(&what, || self.send(id, &client, key, action()).succeeded());
     }
 
     fn write(&self, put: bool, durability: Durability) -> Action {
@@ -102,11 +125,11 @@ impl Workload {
         Action::Write { value, durability, outcome: Written::Unknown }
     }
 
-    fn keep_sending(&self, node: &Node, mut random: Rng) {
-        let client = Client::new(node.address);
+    fn keep_sending(&self, (id, address): (u64, SocketAddr), mut random: Rng) {
+        let client = Client::new(address);
         while !self.over.load(Relaxed) {
             let (key, action) = self.choose(&mut random);
-            let operation = self.send(node.id, &client, key, action);
+            let operation = self.send(id, &client, key, action);
             if operation.succeeded() && key < KEYS {
                 *self.latest.lock() = (key, operation.acknowledged());
             }
