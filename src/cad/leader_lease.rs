@@ -13,6 +13,8 @@
 //!   rest of the epoch.
 //! - **New voters.** The majority is that of the latest members in the log, which overlaps any that
 //!   could elect another. A learner makes the same promise, which counts once it has a vote.
+//! - **The only voter** elects itself at once, whatever it has promised. So a node that was elected
+//!   while its own vote was being taken gets no lease from it.
 //! - **Planned stops.** A voter that is stopping still keeps its promise, but will not be there to
 //!   persist new writes. Writes need a majority that is staying.
 
@@ -101,6 +103,10 @@ impl LeaderLease {
     }
 
     fn recount(&mut self) {
+        if matches!(&self.members.voters[..], [set] if set.len() == 1 && !set.contains(&self.id)) {
+            (self.expires_at, self.writable_until) = (Time::ZERO, Time::ZERO);
+            return;
+        }
         let reached = |until: fn(&Voter) -> Time| {
             let follower = |id| self.followers.get(&id).map_or(Time::ZERO, until);
             let time = |id| if id == self.id { Time::NEVER } else { follower(id) };

@@ -10,7 +10,8 @@
 //!   change was asked for; having answered a moment before is no sign of life.
 //! - **A node that leaves** becomes a learner first. It is then marked out, and only once its lease
 //!   is surely over is its removal proposed, since no leader waits for a node that is no member.
-//! - **The leader** never loses its vote. It hands over first, as in a planned stop.
+//! - **The leader** never loses its vote. It hands over first, as in a planned stop. Raft may
+//!   still elect a node whose vote is being taken; that one hands over before any other step.
 
 use std::collections::BTreeSet;
 
@@ -126,7 +127,7 @@ struct Planner<'a> {
 impl Planner<'_> {
     fn plan(&mut self, change: Change) -> ChangeStep {
         let mut voters = self.members.new_voters();
-        if self.members.is_changing() {
+        if self.members.is_changing() || !voters.contains(&self.common.config.id) {
             return self.finish(voters);
         }
         match change {
