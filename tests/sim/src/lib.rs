@@ -3,7 +3,9 @@
 /// The production source, compiled here so that a broken rule rebuilds in seconds.
 #[path = "../../../src/cad/mod.rs"]
 pub mod cad;
+mod entry;
 mod machine;
 pub mod simulation;
 
+pub use entry::{Entry, is_majority, last_index};
 pub use machine::Machine;

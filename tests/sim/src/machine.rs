@@ -5,15 +5,17 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::cad::{
-    Batch, Config, Durability, History, Index, Key, Lookup, Page, Replica, Scan, Stored, Time,
-    Transaction, Update, WriteState, WriteStep,
+    Batch, Config, Durability, History, Index, Key, Lookup, Members, NodeId, Page, Replica, Scan,
+    Stored, Time, Transaction, Update, WriteState, WriteStep,
 };
+use crate::entry::{Entry, is_majority, last_index};
 
 pub struct Machine {
     pub replica: Replica,
+    /// With the latest members in the log.
     pub config: Config,
     /// Never purged, so that a snapshot is a prefix of it. The counts below are of its entries.
-    pub log: Vec<Arc<Batch>>,
+    pub log: Vec<Entry>,
     pub flushed: usize,
     pub committed: usize,
     pub applied: usize,
@@ -23,13 +25,16 @@ pub struct Machine {
 }
 
 impl Machine {
+    /// A founder's log starts with its members. A newcomer has none, and an empty log.
     pub fn new(now: Time, config: Config, nonce: u64) -> Self {
         let (history, hold) = (History::default(), config.election_timeout);
+        let founders = Some(config.members.clone()).filter(|it| it.contains(config.id));
+        let log = Vec::from_iter(founders.map(|members| Entry::Members(0, members.into())));
         Self {
             replica: Replica::new(now, config.clone(), history, Index::ZERO, hold, nonce),
             config,
-            log: Vec::new(),
-            flushed: 0,
+            flushed: log.len(),
+            log,
             committed: 0,
             applied: 0,
             checkpoint: 0,
@@ -42,7 +47,7 @@ impl Machine {
     }
 
     pub fn page(&self, scan: &Scan) -> Page {
-        let index = self.log[..self.applied].last().map_or(Index::ZERO, |it| it.last_index());
+        let index = last_index(&self.log[..self.applied]);
         let items = scan.range.select(&self.values).map(|(key, it)| (key.clone(), it.clone()));
         Page::fill(index, scan.limit, items)
     }
@@ -54,8 +59,12 @@ impl Machine {
     /// What a watch may show.
     pub fn durable_updates(&self) -> impl Iterator<Item = (Index, &Update)> {
         let durable =
-            |it: &&Arc<Batch>| self.replica.known_state(it.last_index()) == Ok(WriteState::Durable);
-        self.log[..self.applied].iter().take_while(durable).flat_map(|batch| batch.indexed())
+            |it: &&Batch| self.replica.known_state(it.last_index()) == Ok(WriteState::Durable);
+        self.applied_batches().take_while(durable).flat_map(Batch::indexed)
+    }
+
+    pub fn applied_batches(&self) -> impl Iterator<Item = &Batch> {
+        self.log[..self.applied].iter().filter_map(Entry::batch)
     }
 
     pub fn expire(&mut self, now: Time) {
@@ -68,32 +77,75 @@ impl Machine {
 
     /// The epoch of the last of the first `length` entries.
     pub fn epoch_at(&self, length: usize) -> Option<u64> {
-        Some(self.log.get(..length)?.last().map_or(0, |batch| batch.previous.epoch))
+        Some(self.log.get(..length)?.last().map_or(0, Entry::epoch))
+    }
+
+    /// Where the latest members are in the log.
+    pub fn members_slot(&self) -> Option<usize> {
+        self.log.iter().rposition(|entry| entry.members().is_some())
+    }
+
+    fn latest_members(&self) -> Members {
+        let latest = self.log.iter().rev().find_map(Entry::members);
+        latest.map(|members| Members::clone(members)).unwrap_or_default()
+    }
+
+    /// As in the store, members count as committed once they are applied.
+    fn announce_members(&mut self, now: Time) {
+        self.config.members = self.latest_members();
+        let committed = self.members_slot() < Some(self.applied);
+        self.replica.on_members(now, self.config.members.clone(), committed);
+    }
+
+    /// A node campaigns until it knows the loss of its vote to be committed: it may be the only
+    /// one that has that entry.
+    pub fn may_campaign(&self) -> bool {
+        let count = if self.members_slot() < Some(self.committed) { 1 } else { 2 };
+        let mut latest = self.log.iter().rev().filter_map(Entry::members).take(count);
+        latest.any(|members| members.is_voter(self.config.id))
+    }
+
+    /// How much of the log a majority has, given how much each node has.
+    pub fn agreed(&self, length: impl Fn(NodeId) -> usize) -> usize {
+        let members = &self.config.members;
+        let lengths = members.voters.iter().flatten().map(|&id| length(id));
+        lengths.filter(|&it| is_majority(members, |id| length(id) >= it)).max().unwrap_or(0)
     }
 
     pub fn append(&mut self, batch: Arc<Batch>) {
         self.replica.on_appended(batch.last_index());
-        self.log.push(batch);
+        self.log.push(Entry::Batch(batch));
+    }
+
+    pub fn append_members(&mut self, now: Time, epoch: u64, members: Arc<Members>) {
+        self.log.push(Entry::Members(epoch, members));
+        self.announce_members(now);
     }
 
     /// Takes a leader's entries that follow the first `length`, dropping any that conflict.
-    pub fn accept(&mut self, length: usize, batches: &[Arc<Batch>]) {
-        for (at, batch) in (length..).zip(batches) {
-            if self.log.get(at).is_some_and(|own| own.previous.epoch != batch.previous.epoch) {
+    pub fn accept(&mut self, now: Time, length: usize, entries: &[Entry]) {
+        for (at, entry) in (length..).zip(entries) {
+            if self.log.get(at).is_some_and(|own| own.epoch() != entry.epoch()) {
                 assert!(at >= self.committed, "Raft truncated a committed entry");
                 self.flush(self.log.len());
                 self.log.truncate(at);
                 self.flushed = at;
+                self.announce_members(now);
             }
             if at == self.log.len() {
-                self.append(batch.clone());
+                match entry.clone() {
+                    Entry::Batch(batch) => self.append(batch),
+                    Entry::Members(epoch, members) => self.append_members(now, epoch, members),
+                }
             }
         }
     }
 
     pub fn flush(&mut self, length: usize) {
         while self.flushed < length.min(self.log.len()) {
-            self.replica.on_persisted(&self.log[self.flushed]);
+            if let Some(batch) = self.log[self.flushed].batch() {
+                self.replica.on_persisted(batch);
+            }
             self.flushed += 1;
         }
     }
@@ -101,7 +153,7 @@ impl Machine {
     pub fn commit(&mut self, now: Time, length: usize) {
         if length > self.committed {
             self.committed = length;
-            self.replica.on_committed(now, self.log[length - 1].last_index());
+            self.replica.on_committed(now, last_index(&self.log[..length]));
         }
     }
 
@@ -112,13 +164,16 @@ impl Machine {
     pub fn apply(&mut self, now: Time) {
         while self.can_apply() {
             self.store(self.applied);
-            self.replica.on_applied(now, &self.log[self.applied]);
             self.applied += 1;
+            match self.log[self.applied - 1].batch() {
+                Some(batch) => self.replica.on_applied(now, batch),
+                None => self.announce_members(now),
+            }
         }
     }
 
     fn store(&mut self, at: usize) {
-        for (index, write) in self.log[at].iter() {
+        for (index, write) in self.log[at].batch().into_iter().flat_map(Batch::iter) {
             match write.outcome(index) {
                 Some(stored) => self.values.insert(write.key.clone(), stored),
                 None => self.values.remove(&write.key),
@@ -132,19 +187,21 @@ impl Machine {
         self.values.clear();
         for at in 0..length {
             self.store(at);
-            history.record(&self.log[at]);
         }
         (self.applied, self.committed, self.checkpoint) = (length, length, length);
+        self.applied_batches().for_each(|batch| history.record(batch));
         history
     }
 
     /// Comes between [`Replica::before_snapshot`] and [`Replica::on_snapshot`].
-    pub fn install(&mut self, snapshot: &[Arc<Batch>]) -> History {
-        if self.epoch_at(snapshot.len()) != snapshot.last().map(|batch| batch.previous.epoch) {
+    pub fn install(&mut self, now: Time, snapshot: &[Entry]) -> History {
+        if self.epoch_at(snapshot.len()) != snapshot.last().map(Entry::epoch) {
             self.log = snapshot.to_vec();
         }
         self.flushed = self.log.len();
-        self.rebuild(snapshot.len())
+        let history = self.rebuild(snapshot.len());
+        self.announce_members(now);
+        history
     }
 
     /// Starts again with what reached the disk: `logged` entries, of which `applied` are applied.
@@ -152,8 +209,9 @@ impl Machine {
         self.log.truncate(logged);
         self.flushed = logged;
         let history = self.rebuild(applied);
-        let last_index = self.log.last().map_or(Index::ZERO, |batch| batch.last_index());
-        let hold = self.config.election_timeout;
+        let (last_index, hold) = (last_index(&self.log), self.config.election_timeout);
+        self.config.members = self.latest_members();
         self.replica = Replica::new(now, self.config.clone(), history, last_index, hold, nonce);
+        self.announce_members(now);
     }
 }

@@ -17,8 +17,19 @@ fn two_thousand_seeds_keep_the_guarantees() {
         coverage.lost_transactions,
         coverage.expiries,
         coverage.events,
+        coverage.reads_at_learners,
+        coverage.additions,
+        coverage.promotions,
+        coverage.demotions,
+        coverage.removals,
+        coverage.replacements,
+        coverage.transfers,
+        coverage.objections,
+        coverage.lossless_changes,
     ];
     assert!(rarest.iter().all(|&count| count > 200), "{coverage:?}");
+    // These need a leader to fall within a few milliseconds of its proposal.
+    assert!(coverage.changes_left_halfway.min(coverage.changes_truncated) > 10, "{coverage:?}");
 }
 
 #[test]

@@ -109,7 +109,7 @@ impl World {
         self.insist(Plan::read(id, 0, last))?;
         let machine =
             self.nodes.iter().map(|it| &it.machine).max_by_key(|it| it.applied).expect("a node");
-        let updates = machine.log[..machine.applied].iter().flat_map(|batch| batch.indexed());
+        let updates = machine.applied_batches().flat_map(|batch| batch.indexed());
         let entries = updates.map(|(index, update)| convert::entry(index, update));
         self.applications.ledger = Some(Ledger::new(entries.collect()));
         Ok(())

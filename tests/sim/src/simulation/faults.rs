@@ -8,6 +8,7 @@ use super::network::Cut;
 use super::node::TRUE_WALL_ORIGIN;
 use super::world::{ELECTION_TIMEOUT, Event, World, pick};
 use crate::cad::{NodeId, Timestamp};
+use crate::is_majority;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
@@ -106,6 +107,10 @@ impl World {
 
     /// Any minority may be wrong by any amount. Each node is as likely to lead as another.
     pub fn upset_wall_clocks(&mut self) {
+        // An operator can make a majority of any node.
+        if self.context.operator.is_present() {
+            return;
+        }
         for id in 1..=self.nodes.len() as NodeId / 2 {
             let error = 1 << self.context.random.u32(10..50);
             let origin = TRUE_WALL_ORIGIN.0 - error + self.context.random.u64(..2 * error);
@@ -164,7 +169,8 @@ impl World {
         }
     }
 
-    /// Ends the faults for a random majority, and crashes or isolates the rest for good.
+    /// Ends the faults for a random majority, and crashes or isolates the rest for good. Returns the
+    /// members that must then serve, whichever way a change under way ends.
     pub fn leave_a_majority(&mut self) -> Result<Vec<NodeId>, String> {
         self.faults.over = true;
         self.context.network.mishaps = None;
@@ -183,12 +189,19 @@ impl World {
             self.step();
             ids.iter().for_each(|&id| self.inflict(Fault::Start(id)));
         }
-        if self.faults.only_planned {
-            return Ok(ids);
-        }
 
+        let possible = self.possible_members();
         self.context.random.shuffle(&mut ids);
-        for id in ids.split_off(ids.len() / 2 + 1) {
+        let mut rest = Vec::new();
+        for id in ids.clone() {
+            let stays = |other| other != id && ids.contains(&other);
+            let needed = !possible.iter().all(|members| is_majority(members, stays));
+            let votes = possible.iter().any(|members| members.is_voter(id));
+            if !self.faults.only_planned && !needed && (votes || self.context.random.bool()) {
+                rest.extend(ids.extract_if(.., |other| *other == id));
+            }
+        }
+        for id in rest {
             if self.context.random.bool() {
                 self.inflict(Fault::Crash(id));
             }
@@ -197,6 +210,7 @@ impl World {
                 self.inflict(Fault::Cut(other, id, Cut::Drops));
             }
         }
+        ids.retain(|&id| possible.iter().all(|members| members.contains(id)));
         Ok(ids)
     }
 }

@@ -1,15 +1,18 @@
 //! A whole cluster on one thread, with every choice drawn from one seed.
 //!
 //! The rules are the store's own. Raft, the driver and the disk are small stand-ins that keep to
-//! what the rules expect of the real ones. A run has random clients and faults. Then a bare
-//! majority is left connected, and must serve; then the checker judges what the clients saw.
+//! what the rules expect of the real ones. A run has random clients and faults, and may have an
+//! operator who changes the members. Then a bare majority is left connected, and must serve; then
+//! the checker judges what the clients saw.
 
 mod applications;
+mod changes;
 mod clients;
 mod convert;
 mod faults;
 mod network;
 mod node;
+mod operator;
 mod raft;
 mod requests;
 mod world;
@@ -41,6 +44,19 @@ pub struct Coverage {
     pub lost_transactions: u64,
     pub expiries: u64,
     pub events: u64,
+    pub reads_at_learners: u64,
+    /// This and the next five count orders that changed something, and were seen through.
+    pub additions: u64,
+    pub promotions: u64,
+    pub demotions: u64,
+    pub removals: u64,
+    pub replacements: u64,
+    pub transfers: u64,
+    /// Of those six, in the runs that may lose no write.
+    pub lossless_changes: u64,
+    pub objections: u64,
+    pub changes_left_halfway: u64,
+    pub changes_truncated: u64,
 }
 
 impl AddAssign for Coverage {
@@ -58,6 +74,17 @@ impl AddAssign for Coverage {
         self.lost_transactions += other.lost_transactions;
         self.expiries += other.expiries;
         self.events += other.events;
+        self.reads_at_learners += other.reads_at_learners;
+        self.additions += other.additions;
+        self.promotions += other.promotions;
+        self.demotions += other.demotions;
+        self.removals += other.removals;
+        self.replacements += other.replacements;
+        self.transfers += other.transfers;
+        self.lossless_changes += other.lossless_changes;
+        self.objections += other.objections;
+        self.changes_left_halfway += other.changes_left_halfway;
+        self.changes_truncated += other.changes_truncated;
     }
 }
 

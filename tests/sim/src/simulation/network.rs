@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::changes::Order;
 use super::node::Input;
 use super::world::{Context, ELECTION_TIMEOUT, Event, pick};
 use super::{raft, requests};
@@ -15,6 +16,7 @@ pub enum Packet {
     Raft(raft::Packet),
     Lease(Message),
     Forward(requests::Packet),
+    Order(Order),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +63,7 @@ impl Context {
             Some(0) => return,
             Some(1) => delay += self.up_to(6 * ELECTION_TIMEOUT),
             // The transport never repeats anything, and only forwarding relies on that.
-            Some(2) if !matches!(packet, Packet::Forward(_)) => {
+            Some(2) if !matches!(packet, Packet::Forward(_) | Packet::Order(_)) => {
                 let again = delay + self.up_to(6 * ELECTION_TIMEOUT);
                 self.schedule(again, Event::Node(to, Input::Packet(from, packet.clone())));
             }

@@ -3,6 +3,7 @@
 use std::mem;
 use std::time::Duration;
 
+use super::changes::{self, Order, Orders};
 use super::faults::Fault;
 use super::network::Packet;
 use super::raft::{self, Raft};
@@ -17,6 +18,7 @@ pub const TRUE_WALL_ORIGIN: Timestamp = Timestamp(1 << 50);
 pub enum Input {
     Packet(NodeId, Packet),
     Request(Asker, Work),
+    Order(Order),
     /// From the run of the process with this number.
     Timer(u32, Timer),
 }
@@ -25,6 +27,7 @@ pub enum Input {
 pub enum Timer {
     Drive(Time),
     Raft(raft::Timer),
+    Change(changes::Timer),
     /// The next step of a fetch, for the request with this serial number.
     Fetch(u32),
 }
@@ -41,6 +44,7 @@ pub struct Node {
     pub machine: Machine,
     pub raft: Raft,
     pub requests: Vec<Request>,
+    pub orders: Orders,
     pub last_serial: u32,
     pub disk_stall: Duration,
     /// The clock's reading for the event in hand.
@@ -64,6 +68,7 @@ impl Node {
             machine: Machine::new(Time::ZERO, config, 0),
             raft: Raft::default(),
             requests: Vec::new(),
+            orders: Orders::default(),
             last_serial: 0,
             disk_stall: Duration::ZERO,
             now: Time::ZERO,
@@ -80,8 +85,16 @@ impl Node {
         node
     }
 
+    fn clock(&self, context: &Context) -> Time {
+        Time::ZERO + (self.clock_offset + context.now * self.clock_rate / 1000)
+    }
+
     fn read_clock(&mut self, context: &Context) {
-        self.now = Time::ZERO + (self.clock_offset + context.now * self.clock_rate / 1000);
+        self.now = self.clock(context);
+    }
+
+    pub fn serves_as_leader(&self, context: &Context) -> bool {
+        self.leads() && self.machine.replica.is_active(self.clock(context))
     }
 
     /// `delay` is on this node's clock.
@@ -118,6 +131,7 @@ impl Node {
     fn end(&mut self) {
         (self.life, self.stopping) = (Life::Down, false);
         self.requests.clear();
+        self.orders = Orders::default();
         self.raft.forget();
     }
 
@@ -168,6 +182,9 @@ impl Node {
     fn handle(&mut self, context: &mut Context, input: Input) {
         match input {
             Input::Request(asker, work) => self.on_request(context, asker, work),
+            Input::Order(order) | Input::Packet(_, Packet::Order(order)) => {
+                self.on_order(context, order)
+            }
             Input::Packet(from, Packet::Raft(packet)) => self.on_raft(context, from, packet),
             Input::Packet(from, Packet::Forward(packet)) => self.on_forward(context, from, packet),
             Input::Packet(from, Packet::Lease(message)) => {
@@ -175,6 +192,7 @@ impl Node {
             }
             Input::Timer(run, _) if run != self.run => {}
             Input::Timer(_, Timer::Raft(timer)) => self.on_raft_timer(context, timer),
+            Input::Timer(_, Timer::Change(timer)) => self.on_change_timer(context, timer),
             Input::Timer(_, Timer::Fetch(serial)) => self.on_fetch(context, serial),
             Input::Timer(_, Timer::Drive(at)) if at != self.drive_at => {}
             Input::Timer(_, Timer::Drive(_)) => {
@@ -183,6 +201,7 @@ impl Node {
                     self.machine.replica.on_wall_clock(self.now, self.wall_origin + context.now);
                     self.machine.expire(self.now);
                     self.wake(context, |_| true);
+                    self.finish_changes(context);
                 }
                 if let Some(batch) = self.machine.replica.cut(self.now) {
                     self.propose(context, batch);

@@ -1,5 +1,8 @@
 //! A small Raft with the habits of the real one: voters keep a promise to the leader, replies wait
 //! for the disk, proposals are sometimes refused, and followers that lag get a snapshot.
+//!
+//! A node goes by the latest members in its log, committed or not, and needs a majority of both
+//! sets of voters while there are two. A leader has one uncommitted change at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -8,12 +11,13 @@ use std::time::Duration;
 use super::network;
 use super::node::{self, Node};
 use super::world::{Context, ELECTION_TIMEOUT};
-use crate::cad::{Batch, History, NodeId, Report, Time};
+use crate::cad::{Batch, History, Members, NodeId, Report, Time};
+use crate::entry::{Entry, is_majority, last_index};
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(25);
 const DISK_LATENCY: Duration = Duration::from_millis(3);
 
-type Entries = Vec<Arc<Batch>>;
+type Entries = Vec<Entry>;
 
 #[derive(Clone, Debug)]
 pub struct Packet {
@@ -57,7 +61,7 @@ pub enum Timer {
     Installed(History),
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct Progress {
     sent: usize,
     matched: usize,
@@ -187,14 +191,17 @@ impl Node {
             Body::Vote => self.count_vote(context, from),
             Body::HandOver { successor } => {
                 self.raft.memory.promised_until = Time::ZERO;
-                if successor == self.id && !self.raft.memory.installing {
+                if successor == self.id
+                    && !self.raft.memory.installing
+                    && self.machine.may_campaign()
+                {
                     self.campaign(context, true);
                 }
             }
             Body::Appended { outcome, sent_at, report } => {
                 let Role::Leader { followers, .. } = &mut self.raft.memory.role else { return };
+                let Some(progress) = followers.get_mut(&from) else { return };
                 self.machine.replica.on_confirmed(self.now, from, term, sent_at, report);
-                let progress = followers.entry(from).or_default();
                 match outcome {
                     Ok(length) => progress.matched = progress.matched.max(length),
                     Err(length) => progress.sent = progress.matched.max(length),
@@ -216,7 +223,11 @@ impl Node {
                 self.tell(context, leader, Body::Appended { outcome, sent_at, report });
             }
             Body::Append { length, entries, committed, sent_at, .. } => {
-                machine.accept(length, &entries);
+                let latest =
+                    machine.members_slot().map(|slot| (slot + 1, machine.epoch_at(slot + 1)));
+                machine.accept(self.now, length, &entries);
+                let reverted = latest.is_some_and(|(end, epoch)| machine.epoch_at(end) != epoch);
+                context.coverage.changes_truncated += u64::from(reverted);
                 machine.commit(self.now, committed.min(length + entries.len()));
                 self.raft.memory.unanswered.push((length + entries.len(), sent_at));
                 self.answer_flushed(context);
@@ -224,7 +235,7 @@ impl Node {
             Body::Snapshot(entries) if entries.len() > machine.committed => {
                 machine.flush(usize::MAX);
                 machine.apply(self.now);
-                machine.replica.before_snapshot(entries[entries.len() - 1].last_index());
+                machine.replica.before_snapshot(last_index(&entries));
                 self.raft.memory.installing = true;
                 context.coverage.snapshots += 1;
                 let delay = context.up_to(DISK_LATENCY);
@@ -262,7 +273,11 @@ impl Node {
         match timer {
             Timer::Tick => {
                 let memory = &self.raft.memory;
-                let due = self.now >= memory.campaign_at && !memory.installing;
+                // The only voter waits for nobody, whatever it has promised.
+                let alone = is_majority(&self.machine.config.members, |id| id == self.id);
+                let due = (alone || self.now >= memory.campaign_at)
+                    && !memory.installing
+                    && self.machine.may_campaign();
                 if self.leads() {
                     if self.machine.replica.may_send_heartbeat(self.now) {
                         self.replicate(context);
@@ -292,7 +307,7 @@ impl Node {
             Timer::Install(entries) => {
                 self.raft.purged = entries.len();
                 let (history, delay) =
-                    (self.machine.install(&entries), context.up_to(DISK_LATENCY));
+                    (self.machine.install(self.now, &entries), context.up_to(DISK_LATENCY));
                 self.after(context, delay, Timer::Installed(history));
             }
             Timer::Installed(history) => {
@@ -315,7 +330,7 @@ impl Node {
     fn count_vote(&mut self, context: &mut Context, voter: NodeId) {
         let Role::Candidate(voters) = &mut self.raft.memory.role else { return };
         voters.insert(voter);
-        if voters.len() >= self.machine.config.majority() {
+        if is_majority(&self.machine.config.members, |id| voters.contains(&id)) {
             context.coverage.elections += 1;
             self.save_vote(self.raft.term, Some(self.id), Some(self.id));
             let progress = Progress { sent: self.machine.log.len(), matched: 0 };
@@ -335,6 +350,34 @@ impl Node {
         } else {
             self.machine.replica.on_refused(self.now, batch.last_index());
         }
+    }
+
+    /// Raft takes `members` only in `epoch`, and only if the latest are still those at `basis`.
+    pub fn propose_members(
+        &mut self,
+        context: &mut Context,
+        epoch: u64,
+        basis: Option<usize>,
+        members: Members,
+    ) {
+        let Role::Leader { followers, handing_over: false } = &mut self.raft.memory.role else {
+            return;
+        };
+        let machine = &mut self.machine;
+        if (epoch, basis) != (self.raft.term, machine.members_slot()) || context.one_in(20) {
+            return;
+        }
+        assert!(basis < Some(machine.committed), "two changes at a time");
+        assert_eq!(machine.epoch_at(machine.committed), Some(epoch), "a change came too early");
+        let (members, sent) = (Arc::new(members), machine.log.len());
+        context.operator.proposed.push(members.clone());
+        machine.append_members(self.now, epoch, members);
+        followers.retain(|&id, _| machine.config.members.contains(id));
+        for id in machine.config.peers() {
+            followers.entry(id).or_insert(Progress { sent, matched: 0 });
+        }
+        self.replicate(context);
+        self.use_disk(context);
     }
 
     pub fn hand_over(&mut self, context: &mut Context, successor: NodeId) {
@@ -367,10 +410,9 @@ impl Node {
 
     fn advance_commit(&mut self, context: &mut Context) {
         let Role::Leader { followers, .. } = &self.raft.memory.role else { return };
-        let matched = followers.values().map(|progress| progress.matched);
-        let mut lengths: Vec<_> = matched.chain([self.machine.flushed]).collect();
-        lengths.sort_unstable();
-        let length = lengths[lengths.len() - self.machine.config.majority()];
+        let matched =
+            |id| if id == self.id { self.machine.flushed } else { followers[&id].matched };
+        let length = self.machine.agreed(matched);
         if length > self.machine.committed && self.machine.epoch_at(length) == Some(self.raft.term)
         {
             self.machine.commit(self.now, length);

@@ -110,6 +110,12 @@ impl Node {
 
     pub fn on_forward(&mut self, context: &mut Context, from: NodeId, packet: Packet) {
         let (serial, outcome) = match packet {
+            // A follower lacks the marks of the writes that the caller has forwarded (G4).
+            Packet::Call(serial, Work::Read(_) | Work::Scan(_))
+                if self.machine.replica.leader(self.now) != Some(self.id) =>
+            {
+                return self.finish(context, Origin::Peer(from, serial), Outcome::Unavailable);
+            }
             Packet::Call(serial, work) => {
                 return self.begin(context, Origin::Peer(from, serial), work);
             }
@@ -178,6 +184,8 @@ impl Node {
                 };
                 if let ReadStep::Answer(_) = step {
                     context.coverage.reads_at_followers += u64::from(!self.leads());
+                    let learns = self.machine.config.members.learners.contains(&self.id);
+                    context.coverage.reads_at_learners += u64::from(learns);
                     let waited = matches!(request.state, State::Waiting(Wait::Durable));
                     context.coverage.reads_that_waited += u64::from(waited);
                 }

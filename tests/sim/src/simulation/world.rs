@@ -11,6 +11,7 @@ use super::clients::{Clients, Plan};
 use super::faults::{Fault, Faults};
 use super::network::Network;
 use super::node::{Input, Node};
+use super::operator::{MAX_NODES, Operator};
 use super::requests::{Asker, Outcome};
 use super::{Coverage, Run};
 use crate::cad::{Config, NodeId};
@@ -24,6 +25,8 @@ pub enum Event {
     /// A client's request; `None` for a random one, which also schedules the next.
     Client(Option<Plan>),
     Application(Turn),
+    /// A random order, which also schedules the next.
+    Operator,
     Reply(Asker, Outcome),
     /// `None` for a random one, which also schedules the next.
     Fault(Option<Fault>),
@@ -34,6 +37,7 @@ pub struct Context {
     pub now: Duration,
     pub random: Rng,
     pub network: Network,
+    pub operator: Operator,
     pub coverage: Coverage,
     /// The time of each event, a tie-breaker, and its place in `events`.
     queue: BinaryHeap<Reverse<(u64, u32, u32)>>,
@@ -75,6 +79,7 @@ pub struct World {
     pub clients: Clients,
     pub applications: Applications,
     pub faults: Faults,
+    pub clock_rates: &'static [u32],
     trace: bool,
 }
 
@@ -88,6 +93,8 @@ impl World {
         let size = pick(&mut random, &[1, 3, 3, 3, 3, 3, 5, 5]);
         // Some leases outlast an election, so that a new leader must wait for them.
         let mark_out_timeout = Duration::from_millis(pick(&mut random, &[40, 100, 300]));
+        let operator = Operator::new(&mut random);
+        let all = if operator.is_present() { MAX_NODES } else { size as usize };
         let config = Config {
             id: 0,
             members: (1..=size).collect(),
@@ -95,21 +102,22 @@ impl World {
             mark_out_timeout,
             removal_timeout: 2 * mark_out_timeout,
             election_timeout: ELECTION_TIMEOUT,
-            active_set_size: pick(&mut random, &[size, size, size, size / 2 + 1]) as usize,
+            active_set_size: pick(&mut random, &[all, all, all, all / 2 + 1]),
             max_pending_bytes: pick(&mut random, &[1000, 1 << 20, 1 << 20]),
         };
         let (clients, faults) = (Clients::new(&mut random), Faults::new(&mut random));
         let applications = Applications::new(&mut random);
         // Without drift, the checker can tell exactly when a key may expire.
         let drifting = !applications.are_present() || random.bool();
-        let rates = if drifting { &[1000, 1000, 1037, 1100, 1100][..] } else { &[1000] };
+        let clock_rates = if drifting { &[1000, 1000, 1037, 1100, 1100][..] } else { &[1000] };
         if trace {
-            println!("{config:?}\n{clients:?}\n{faults:?}");
+            println!("{config:?}\n{clients:?}\n{faults:?}\n{operator:?}");
         }
         let mut context = Context {
             now: Duration::ZERO,
             network: Network::new(&mut random, faults.only_planned),
             random,
+            operator,
             coverage: Coverage::default(),
             queue: BinaryHeap::new(),
             events: Vec::new(),
@@ -117,11 +125,11 @@ impl World {
             scheduled: 0,
         };
         let node = |id| {
-            let rate = pick(&mut context.random, rates);
+            let rate = pick(&mut context.random, clock_rates);
             Node::new(&mut context, Config { id, ..config.clone() }, rate)
         };
         let nodes = (1..=size).map(node).collect();
-        Self { context, nodes, clients, applications, faults, trace }
+        Self { context, nodes, clients, applications, faults, clock_rates, trace }
     }
 
     pub fn node(&mut self, id: NodeId) -> (&mut Node, &mut Context) {
@@ -140,13 +148,27 @@ impl World {
         match event {
             Event::Node(id, input) => {
                 let (node, context) = self.node(id);
+                let elections = context.coverage.elections;
                 node.take(context, input);
+                if context.coverage.elections > elections {
+                    self.check_election(id);
+                }
             }
             Event::Client(plan) => self.on_client(plan),
+            Event::Operator => self.on_operator(),
             Event::Application(turn) => self.on_turn(turn),
             Event::Reply(Asker::Clients(number), outcome) => self.on_reply(number, outcome),
             Event::Reply(Asker::Applications(number), outcome) => self.on_answer(number, outcome),
             Event::Fault(fault) => self.on_fault(fault),
+        }
+    }
+
+    /// Clients would have to be lucky to notice.
+    fn check_election(&self, winner: NodeId) {
+        let term = self.nodes[winner as usize - 1].term();
+        for node in self.nodes.iter().filter(|node| node.term() < term) {
+            let (id, serves) = (node.id, node.serves_as_leader(&self.context));
+            assert!(!serves, "node {winner} was elected within the lease of node {id}");
         }
     }
 
@@ -155,14 +177,17 @@ impl World {
         self.start_applications();
         self.context.schedule(2 * ELECTION_TIMEOUT, Event::Client(None));
         self.context.schedule(3 * ELECTION_TIMEOUT, Event::Fault(None));
-        while self.context.now < FAULTY_TIME {
+        self.context.schedule(2 * ELECTION_TIMEOUT, Event::Operator);
+        // One change can take several timeouts.
+        let end = FAULTY_TIME * if self.context.operator.is_present() { 2 } else { 1 };
+        while self.context.now < end {
             self.step();
         }
     }
 
     /// G5: each node of a connected majority serves, whatever has become of the others.
     pub fn recover(&mut self) -> Result<(), String> {
-        self.clients.busy = false;
+        (self.clients.busy, self.context.operator.has_left) = (false, true);
         let majority = self.leave_a_majority()?;
         let calm_since = self.context.now;
         for &id in &majority {
@@ -189,10 +214,18 @@ impl World {
         if self.faults.only_planned {
             ratchet_checker::check_nothing_lost(&history).map_err(|it| it.to_string())?;
         }
+        let it = self.context.coverage;
+        let changes = it.additions
+            + it.promotions
+            + it.demotions
+            + it.removals
+            + it.replacements
+            + it.transfers;
         let coverage = Coverage {
+            lossless_changes: if self.faults.only_planned { changes } else { 0 },
             operations: history.len() as u64,
             lost_writes: ratchet_checker::lost_writes(&history) as u64,
-            ..self.context.coverage
+            ..it
         };
         Ok(Run { history, requests, coverage })
     }

@@ -6,6 +6,7 @@
 mod expiry;
 mod figures;
 mod leaders;
+mod members;
 mod read_leases;
 mod reads;
 mod scans;

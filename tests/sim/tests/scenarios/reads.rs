@@ -1,6 +1,7 @@
 //! The durability check, and what stands in for the pending set where it is missing.
 
 use ratchet_sim::cad::{Consistency, Durability, Read, ReadStep};
+use ratchet_sim::last_index;
 
 use crate::stage::{ALL, Stage, key, monotonic, write};
 
@@ -23,8 +24,7 @@ fn not_found_waits_until_the_delete_is_durable() {
 fn a_follower_stops_serving_the_old_value_before_it_acknowledges_the_new() {
     let mut stage = Stage::new(3);
     delete_without_node_3(&mut stage);
-    let log = stage.machine(1).log.clone();
-    stage.machine(3).accept(0, &log);
+    stage.receive(1, 3);
     assert_eq!(stage.get(3, "a"), "old", "reads need not wait out the fsync");
     stage.machine(3).flush(usize::MAX);
     assert_eq!(stage.get(3, "a"), "waits");
@@ -68,9 +68,9 @@ fn a_restarted_node_serves_only_once_all_that_it_held_is_durable() {
 fn a_node_serves_from_a_snapshot_only_once_all_of_it_is_durable() {
     let mut stage = Stage::new(3);
     delete_without_node_3(&mut stage);
-    let snapshot = stage.machine(1).log.clone();
-    stage.replica(3).before_snapshot(snapshot.last().unwrap().last_index());
-    let history = stage.machine(3).install(&snapshot);
+    let (now, snapshot) = (stage.now, stage.machine(1).log.clone());
+    stage.replica(3).before_snapshot(last_index(&snapshot));
+    let history = stage.machine(3).install(now, &snapshot);
     assert!(!stage.serves(3));
     stage.replica(3).on_snapshot(history);
     assert!(!stage.serves(3));
@@ -103,7 +103,7 @@ fn a_follower_that_forwards_more_than_it_can_mark_stops_serving_instead() {
         stage.replicate(1, 2);
         // Node 3 persists, but hears of no commit, and so applies nothing.
         let (now, log) = (stage.now, stage.machine(1).log.clone());
-        stage.machine(3).accept(0, &log);
+        stage.machine(3).accept(now, 0, &log);
         stage.machine(3).flush(usize::MAX);
         stage.confirm(1, 3, now);
     }

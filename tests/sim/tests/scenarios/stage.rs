@@ -7,8 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use ratchet_sim::Machine;
 use ratchet_sim::cad::{
-    Action, Batch, Config, Consistency, Decision, Durability, Index, Key, Message, NodeId, Read,
-    ReadStep, Replica, Time, Timestamp, Transaction, WriteStep,
+    Action, Batch, Config, Consistency, Decision, Durability, Index, Key, MAX_MEMBERS, Members,
+    Message, NodeId, Read, ReadStep, Replica, Time, Timestamp, Transaction, WriteStep,
 };
 
 pub const ALL: &[NodeId] = &[1, 2, 3];
@@ -56,7 +56,7 @@ impl Stage {
                 mark_out_timeout: millis(100),
                 removal_timeout: millis(500),
                 election_timeout: millis(300),
-                active_set_size: size as usize,
+                active_set_size: MAX_MEMBERS,
                 max_pending_bytes: 1 << 20,
             };
             change(&mut config);
@@ -70,6 +70,12 @@ impl Stage {
         stage.run(1000, &all);
         stage.reveal("old", &all);
         stage
+    }
+
+    /// Starts a node with an empty disk, which is no member yet.
+    pub fn start(&mut self, id: NodeId) {
+        let config = Config { id, members: Members::default(), ..self.machines[&1].config.clone() };
+        self.machines.insert(id, Machine::new(self.now, config, 0));
     }
 
     pub fn machine(&mut self, id: NodeId) -> &mut Machine {
@@ -200,6 +206,7 @@ impl Stage {
     pub fn round(&mut self, nodes: &[NodeId]) {
         self.exchange(nodes);
         self.cut(nodes[0]);
+        self.commit(nodes[0]);
         for _ in 0..2 {
             nodes[1..].iter().for_each(|&follower| self.replicate(nodes[0], follower));
         }
@@ -221,19 +228,30 @@ impl Stage {
         let (log, committed) = (log.clone(), *committed);
         self.enter(follower, epoch, leader);
         let machine = self.machine(follower);
-        machine.accept(0, &log);
+        machine.accept(now, 0, &log);
         machine.flush(usize::MAX);
         machine.commit(now, committed);
         machine.apply(now);
         self.confirm(leader, follower, now);
 
-        self.matched.extend([((epoch, follower), log.len()), ((epoch, leader), log.len())]);
-        let matched = |id: &NodeId| self.matched.get(&(epoch, *id)).copied().unwrap_or(0);
-        let mut lengths: Vec<_> = self.machines.keys().map(matched).collect();
-        lengths.sort_unstable();
+        self.matched.insert((epoch, follower), log.len());
+        self.commit(leader);
+    }
+
+    fn commit(&mut self, leader: NodeId) {
+        let (now, (epoch, _)) = (self.now, self.votes[&leader]);
+        self.matched.insert((epoch, leader), self.machines[&leader].log.len());
+        let matched = |id| self.matched.get(&(epoch, id)).copied().unwrap_or(0);
+        let agreed = self.machines[&leader].agreed(matched);
         let machine = self.machine(leader);
-        machine.commit(now, lengths[lengths.len() - machine.config.majority()]);
+        machine.commit(now, agreed);
         machine.apply(now);
+    }
+
+    /// The follower has the leader's log in memory, and Raft's reply is yet to come.
+    pub fn receive(&mut self, leader: NodeId, follower: NodeId) {
+        let (now, log) = (self.now, self.machines[&leader].log.clone());
+        self.machine(follower).accept(now, 0, &log);
     }
 
     /// The leader gets the follower's reply to a heartbeat that it sent at `sent_at`.

@@ -49,8 +49,7 @@ fn a_replicated_write_waits_for_a_majoritys_memory_and_a_disk_write_for_its_disk
     stage.exchange(ALL);
     assert_eq!(due(&mut stage), [false, false]);
 
-    let log = stage.machine(1).log.clone();
-    stage.machine(2).accept(0, &log);
+    stage.receive(1, 2);
     stage.exchange(ALL);
     assert_eq!(due(&mut stage), [true, false]);
     stage.replicate(1, 2);
