@@ -1,12 +1,14 @@
 //! Headless Chromium, driven over WebDriver. Elements are named by CSS selectors.
 
 use std::os::unix::process::CommandExt;
-use std::thread;
+use std::path::PathBuf;
+use std::process::Command;
+use std::{fs, thread};
 
 use rustix::process::{Signal, kill_process_group};
 use serde_json::{Value, json};
 
-use super::process::deaf;
+use super::process::{deaf, run};
 use super::{Client, Process, Sandbox, wait_for, wait_until};
 
 /// Past the id of any node.
@@ -27,6 +29,28 @@ const SWITCHES: [&str; 7] = [
     "--window-size=1280,1000",
 ];
 
+/// Chromium fails its pending requests, even to loopback, when any address of the machine changes,
+/// as one does whenever a container starts. It has no switch for that, but hears of it by netlink.
+const NO_NETLINK: &str = "
+#include <errno.h>
+#include <sys/socket.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+int socket(int domain, int type, int protocol) {
+    if (domain != AF_NETLINK) return syscall(SYS_socket, domain, type, protocol);
+    errno = EAFNOSUPPORT;
+    return -1;
+}
+";
+
+fn build_no_netlink(sandbox: &Sandbox) -> PathBuf {
+    let [source, library] = ["no-netlink.c", "no-netlink.so"].map(|name| sandbox.path(name));
+    fs::write(&source, NO_NETLINK).unwrap();
+    run(Command::new("cc").args(["-shared", "-fPIC", "-o"]).arg(&library).arg(source));
+    library
+}
+
 pub struct Browser<'a> {
     driver: Process,
     client: Client,
@@ -41,6 +65,7 @@ impl<'a> Browser<'a> {
         let mut command = deaf("chromedriver");
         command.arg(format!("--port={}", client.address.port())).process_group(0);
         command.envs(["HOME", "TMPDIR"].map(|name| (name, sandbox.path(""))));
+        command.env("LD_PRELOAD", build_no_netlink(sandbox));
         let driver = Process::spawn(&mut command, &sandbox.path("chromedriver"));
         let mut browser = Self { driver, client, session: "/session".into(), _sandbox: sandbox };
         let listens = || browser.client.try_request("GET", "/status", &[], ()).is_ok();
@@ -144,10 +169,12 @@ impl<'a> Browser<'a> {
 impl Drop for Browser<'_> {
     fn drop(&mut self) {
         if thread::panicking() {
-            let body = json!({ "script": "return document.body.innerText", "args": [] });
-            let path = format!("{}/execute/sync", self.session);
-            if let Ok(page) = self.client.try_request("POST", &path, &[], body.to_string()) {
-                eprintln!("---- the page\n{:.4000}", String::from_utf8_lossy(&page.body));
+            let text = json!({ "script": "return document.body.innerText", "args": [] });
+            for (path, body) in [("execute/sync", text), ("se/log", json!({ "type": "browser" }))] {
+                let target = format!("{}/{path}", self.session);
+                if let Ok(reply) = self.client.try_request("POST", &target, &[], body.to_string()) {
+                    eprintln!("---- {path}\n{:.4000}", String::from_utf8_lossy(&reply.body));
+                }
             }
         }
         // The group holds Chromium too.
