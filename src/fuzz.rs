@@ -12,7 +12,7 @@ use crate::http::{routes, transaction};
 use crate::node::forward;
 use crate::peer::{frame, handshake};
 use crate::raft::messages;
-use crate::{codec, store};
+use crate::{codec, resp, store};
 
 /// Takes the input both as a stream of frames and, to get past the checksum, as one's body.
 pub fn peer_frames(input: &[u8]) {
@@ -53,6 +53,8 @@ pub fn parsers(input: &[u8]) {
     let _ = transaction::parse(input);
     let _ = import::read(input, &mut |_| Ok(()));
     let _ = store::backup::Reader::default().feed(&[b"RATCHET BACKUP\n\0\0\0\x01", input].concat());
+    let (mut parser, mut commands) = (resp::request::Parser::default(), BytesMut::from(input));
+    while let Ok(Some(_)) = parser.next(&mut commands, true) {}
     let _ = EventParser::default().feed(input);
     if let Ok(index) = text.parse::<Index>() {
         assert_eq!(index.to_string().parse(), Ok(index));

@@ -10,6 +10,8 @@
 //! | `cli` | flags and subcommands |
 //! | `http`, `client` | the two ends of the HTTP interface; they translate, and hold no rules |
 //! | `wire` | the JSON that passes between those |
+//! | `resp` | the Redis protocol; it too only translates |
+//! | `gate` | what the protocols share: connections, TLS, tokens and the bound on memory |
 //! | `node` | owns the tasks, the clock and the queues that drive the rules |
 //! | `raft` | the only place that names openraft |
 //! | `peer` | connections between nodes |
@@ -36,6 +38,8 @@ mod exit;
 #[doc(hidden)]
 pub mod fuzz;
 #[cfg(feature = "server")]
+mod gate;
+#[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
 mod metrics;
@@ -47,6 +51,8 @@ mod peer;
 mod raft;
 #[cfg(feature = "server")]
 mod reloading;
+#[cfg(feature = "server")]
+mod resp;
 #[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]

@@ -32,12 +32,19 @@ pub struct Client<C> {
     /// Absent when reads go where writes do, and so share their connection.
     reads: Option<Link<C>>,
     generator: Generator,
+    /// How many operations make one request.
+    pub pipeline: usize,
 }
 
 impl<C: Connection> Client<C> {
     pub fn new(writes: SocketAddr, reads: SocketAddr, mode: Mode, generator: Generator) -> Self {
         let link = |address| Link { address, mode, connection: None };
-        Self { writes: link(writes), reads: (reads != writes).then(|| link(reads)), generator }
+        Self {
+            writes: link(writes),
+            reads: (reads != writes).then(|| link(reads)),
+            generator,
+            pipeline: 1,
+        }
     }
 
     /// Before the clock starts, since a ZooKeeper session takes a write to a majority.
@@ -57,17 +64,22 @@ impl<C: Connection> Client<C> {
     async fn drive(&mut self, window: &Window, tally: &mut Tally) {
         loop {
             let operation = self.generator.operation();
-            let is_read = matches!(operation, Operation::Read(_) | Operation::Scan(..));
+            let more: Vec<_> = (1..self.pipeline).map(|_| self.generator.operation()).collect();
+            let reads = |it: &Operation| matches!(it, Operation::Read(_) | Operation::Scan(..));
+            let is_read = reads(&operation) && more.iter().all(reads);
             let sent_at = Instant::now();
             if sent_at >= window.end {
                 return;
             }
-            let result = self.perform(operation).await;
+            let result = match self.pipeline {
+                1 => self.perform(operation).await,
+                _ => self.perform_all([operation].into_iter().chain(more).collect(), is_read).await,
+            };
             let answered_at = Instant::now();
             match result {
                 Ok(_) if answered_at < window.start => {}
                 Ok(reply) => {
-                    tally.answered += u64::from(answered_at < window.end);
+                    tally.answered += u64::from(answered_at < window.end) * self.pipeline as u64;
                     tally.misses += u64::from(reply == Reply::Miss);
                     match is_read {
                         true => tally.record_read(answered_at - sent_at),
@@ -104,6 +116,17 @@ impl<C: Connection> Client<C> {
                 self.writes.open().await?.write(key, value).await?;
             }
         }
+        Ok(Reply::Done)
+    }
+
+    async fn perform_all(&mut self, operations: Vec<Operation>, only_reads: bool) -> Result<Reply> {
+        let expected = self.generator.value_size;
+        let connection = if only_reads { self.reader().await? } else { self.writes.open().await? };
+        let lengths = connection.pipeline(&operations).await?;
+        ensure!(
+            lengths.iter().all(|&it| it == expected),
+            "values of {lengths:?} bytes, not {expected}"
+        );
         Ok(Reply::Done)
     }
 

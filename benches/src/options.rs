@@ -46,6 +46,10 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "10", value_parser = positive())]
     pub clients: Vec<usize>,
 
+    /// Operations in each request, for the stores that speak the Redis protocol
+    #[arg(long, default_value_t = 1, value_parser = positive())]
+    pub pipeline: usize,
+
     /// Replace each fsync with a sleep this long; etcd cannot be made to
     #[arg(long, value_parser = humantime::parse_duration)]
     pub fsync: Option<Duration>,

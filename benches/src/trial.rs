@@ -211,6 +211,7 @@ impl<'a, S: Store> Testbed<'a, S> {
         };
         let mut clients = (0..clients).map(client).collect::<Result<Vec<_>>>()?;
         for client in &mut clients {
+            client.pipeline = self.options.pipeline;
             timeout(PATIENCE, client.connect()).await?.context("cannot connect")?;
         }
 

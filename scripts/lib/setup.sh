@@ -74,6 +74,24 @@ need_promtool() {
         "'systemctl disable --now prometheus' turns it off"
 }
 
+need_redis() {
+    have redis-server && have redis-benchmark && return
+    need_packages redis-server redis-tools
+    say "the package may have started a Redis service, which nothing here uses;" \
+        "'systemctl disable --now redis-server' turns it off"
+}
+
+# need_python_tools NAME REQUIREMENT...: sets tools to a virtual environment that has them.
+need_python_tools() {
+    tools=$repo_root/target/$1
+    [[ ! -f $tools/installed || $(<"$tools/installed") != "$*" ]] || return 0
+    need_packages python3-venv
+    say "installing ${*:2} in $tools"
+    python3 -m venv --clear "$tools"
+    "$tools/bin/pip" install --quiet "${@:2}"
+    echo "$*" >"$tools/installed"
+}
+
 need_cargo() {
     local wanted found cargo_bin=${CARGO_HOME:-${HOME:-}/.cargo}/bin
     wanted=$(sed -n 's/^rust-version *= *"\(.*\)".*/\1/p' "$repo_root/Cargo.toml")

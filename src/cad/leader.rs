@@ -19,6 +19,8 @@ pub struct Leader {
     active_set: ActiveSet,
     /// What each follower has in memory.
     receipts: BTreeMap<NodeId, Index>,
+    /// When each last spoke over a connection of its own, and so showed that it could lead.
+    heard_at: BTreeMap<NodeId, Time>,
     /// What a majority has in memory.
     pub replicated_index: Index,
     /// The last write that waits for receipts, and the last for which they have been asked.
@@ -41,6 +43,7 @@ impl Leader {
             draining_until: Time::ZERO,
             active_set,
             receipts: BTreeMap::new(),
+            heard_at: BTreeMap::new(),
             replicated_index: Index::ZERO,
             receipt_wanted: Index::ZERO,
             receipt_asked: Index::ZERO,
@@ -92,6 +95,11 @@ impl Leader {
         self.active_set.persisted_index(follower)
     }
 
+    /// Whether messages have passed both ways since then.
+    pub fn is_in_touch(&self, since: Time, id: NodeId) -> bool {
+        self.lease.is_staying_since(since, id) && self.heard_at.get(&id) >= Some(&since)
+    }
+
     /// Takes no writes for a while. Returns whether those so far are safe.
     pub fn drain(&mut self, now: Time, common: &Common) -> bool {
         let last_index = self.sequencer.last_index();
@@ -102,6 +110,7 @@ impl Leader {
 
     pub fn on_members(&mut self, config: &Config, committed: bool) {
         self.lease.on_members(config);
+        self.heard_at.retain(|&id, _| config.members.contains(id));
         self.receipts.retain(|&id, _| config.members.contains(id));
         self.count_receipts(config);
         if committed {
@@ -135,6 +144,7 @@ impl Leader {
 
     pub fn on_message(&mut self, now: Time, common: &mut Common, from: NodeId, body: ToLeader) {
         self.active_set.clear_presumption(from);
+        self.heard_at.insert(from, now);
         match body {
             ToLeader::Renew(request) => {
                 let verdict = self.judge(now, common, from, request);

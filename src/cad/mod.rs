@@ -20,6 +20,8 @@
 mod active_set;
 mod cluster_clock;
 mod config;
+mod edit;
+mod float;
 mod follower;
 mod history;
 mod index;
@@ -40,6 +42,7 @@ mod write;
 
 pub use cluster_clock::Stamp;
 pub use config::{Config, NodeId};
+pub use edit::{Edit, Expiry, Misfit, Proviso, canonical_integer};
 pub use history::{Fate, History};
 pub use index::{Index, InvalidIndex};
 pub use members::{MAX_MEMBERS, Members};
@@ -53,8 +56,8 @@ pub use replica::{
 pub use roll::{Attendance, Lease, Roll};
 pub use time::{Time, Timestamp};
 pub use transaction::{
-    Abort, Action, Effect, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, Outcome, Oversized, Test,
-    Transaction, integer,
+    Abort, Action, Effect, MAX_INTERNAL_PARTS, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
+    Outcome, Oversized, Test, Transaction, integer,
 };
 pub use write::{Batch, InvalidKey, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Stored, Update, Write};
 

@@ -8,10 +8,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Index, Key, MAX_VALUE_BYTES, Stored, Timestamp, Update, Write};
+use super::{Edit, Index, Key, MAX_VALUE_BYTES, Misfit, Stored, Timestamp, Update, Write};
 
 /// Conditions and operations together.
 pub const MAX_TRANSACTION_PARTS: usize = 1000;
+/// For a protocol that spends several on each of its commands.
+pub const MAX_INTERNAL_PARTS: usize = 40_000;
 /// Applies separately to what a transaction holds, what it examines, and what it returns.
 pub const MAX_TRANSACTION_BYTES: usize = 5 << 20;
 
@@ -29,6 +31,8 @@ pub enum Test {
     Exists(bool),
     /// The key's deadline has passed.
     Expired,
+    /// The key has this index, and is not overdue.
+    Live(Index),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -44,15 +48,40 @@ pub enum Action {
         by: i64,
         ttl: Option<Duration>,
     },
+    /// A delete, if the deadline has passed.
+    PutUntil {
+        value: Bytes,
+        deadline: Timestamp,
+    },
+    /// Unless the test holds, the next operations are skipped.
+    Guard {
+        test: Test,
+        operations: usize,
+    },
+    Edit(Edit),
 }
 
 /// What came of an [`Action`].
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Effect {
-    Put { deadline: Option<Timestamp> },
+    Put {
+        deadline: Option<Timestamp>,
+    },
     Deleted,
     Got(Option<Stored>),
-    Incremented { value: i64, deadline: Option<Timestamp> },
+    Incremented {
+        value: i64,
+        deadline: Option<Timestamp>,
+    },
+    /// Whether a guard, or an edit's proviso, held. Nothing was written.
+    Tested(bool),
+    Skipped,
+    /// What the key now holds.
+    Edited {
+        value: Option<Bytes>,
+        deadline: Option<Timestamp>,
+    },
+    Unfit(Misfit),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -92,20 +121,18 @@ impl Transaction {
     }
 
     pub fn check_size(&self) -> Result<(), Oversized> {
-        let tests = self.conditions.iter().map(|(key, test)| match test {
-            Test::Value(value) => (key, value.len()),
-            _ => (key, 0),
-        });
-        let actions = self.operations().map(|(key, action)| match action {
-            Action::Put { value, .. } => (key, value.len()),
-            _ => (key, 0),
-        });
+        self.check_size_within(MAX_TRANSACTION_PARTS)
+    }
+
+    pub fn check_size_within(&self, max_parts: usize) -> Result<(), Oversized> {
+        let tests = self.conditions.iter().map(|(key, test)| (key, test.length()));
+        let actions = self.operations().map(|(key, action)| (key, action.length()));
         let mut bytes = 0;
         for (count, (key, length)) in (1..).zip(tests.chain(actions)) {
             bytes += key.as_bytes().len() + length;
             match () {
                 () if length > MAX_VALUE_BYTES => return Err(Oversized::Value),
-                () if count > MAX_TRANSACTION_PARTS => return Err(Oversized::Parts),
+                () if count > max_parts => return Err(Oversized::Parts),
                 () if bytes > MAX_TRANSACTION_BYTES => return Err(Oversized::Bytes),
                 () => {}
             }
@@ -123,17 +150,16 @@ impl Transaction {
 
     /// The keys on which the outcome may depend.
     pub(super) fn examined(&self) -> impl Iterator<Item = &Key> {
-        let reads = |it: &&(_, _)| matches!(it.1, Action::Get | Action::Increment { .. });
         let conditions = self.conditions.iter().map(|(key, _)| key);
-        conditions.chain(self.operations().filter(reads).map(|(key, _)| key))
+        conditions.chain(self.operations().filter_map(|(key, action)| action.examines(key)))
     }
 
-    pub(super) fn shortest_ttl(&self) -> Option<Duration> {
-        let ttls = self.operations().filter_map(|(_, action)| match action {
-            Action::Put { ttl, .. } | Action::Increment { ttl, .. } => *ttl,
-            Action::Delete | Action::Get => None,
-        });
-        ttls.min()
+    /// Whether it may set a deadline.
+    pub(super) fn needs_time(&self) -> bool {
+        self.operations().any(|(_, action)| match action {
+            Action::Put { ttl, .. } | Action::Increment { ttl, .. } => ttl.is_some(),
+            other => matches!(other, Action::PutUntil { .. } | Action::Edit(Edit::Retime(..))),
+        })
     }
 
     /// As if it ran at `index` and at `time`. Each operation sees those before it.
@@ -145,24 +171,35 @@ impl Transaction {
     ) -> Result<Outcome, Abort> {
         let holds = |(key, test): &(Key, Test)| test.holds(view[key].as_ref(), time);
         let succeeded = self.conditions.iter().all(holds);
-        let (mut effects, mut returned) = (Vec::new(), 0);
+        let (mut effects, mut skips, mut returned, mut written) = (Vec::new(), 0, 0, 0);
         for (key, action) in self.branch(succeeded) {
-            let current = view.get_mut(key);
-            let effect = action.take(key, current.as_deref().and_then(Option::as_ref), time)?;
-            if let Some(current) = current
+            let stored = action.examines(key).and_then(|source| view[source].as_ref());
+            let effect =
+                if skips > 0 { Effect::Skipped } else { action.take(key, stored, time)? };
+            skips = match (&effect, action) {
+                (Effect::Tested(false), Action::Guard { operations, .. }) => *operations,
+                _ => skips.saturating_sub(1),
+            };
+            if let Some(current) = view.get_mut(key)
                 && let Some(write) = effect.write(key, action)
             {
                 *current = write.outcome(index);
             }
-            if let Effect::Got(Some(stored)) = &effect {
-                returned += stored.value.len();
+            match &effect {
+                Effect::Got(Some(stored)) => returned += stored.value.len(),
+                Effect::Put { .. } => written += action.length(),
+                Effect::Edited { value: Some(value), .. } => {
+                    (returned, written) = (returned + value.len(), written + value.len());
+                }
+                _ => {}
+            }
+            // At each step, since every edit of a large value makes a copy.
+            if returned.max(written) > MAX_TRANSACTION_BYTES {
+                return Err(Abort::TooLarge);
             }
             effects.push(effect);
         }
-        match returned {
-            ..=MAX_TRANSACTION_BYTES => Ok(Outcome { succeeded, index, effects }),
-            _ => Err(Abort::TooLarge),
-        }
+        Ok(Outcome { succeeded, index, effects })
     }
 
     /// The writes that go with `outcome`: the last to each key, in the order of the operations.
@@ -187,15 +224,47 @@ impl Test {
             (Self::Index(index), Some(stored)) => stored.index == *index,
             (Self::Value(value), Some(stored)) => stored.value == *value,
             (Self::Expired, Some(stored)) => stored.deadline.is_some_and(|it| it <= time),
+            (Self::Live(index), Some(it)) => {
+                it.index == *index && !Self::Expired.holds(stored, time)
+            }
         }
+    }
+
+    fn length(&self) -> usize {
+        if let Self::Value(value) = self { value.len() } else { 0 }
     }
 }
 
 impl Action {
+    /// Of the bytes that it carries.
+    pub fn length(&self) -> usize {
+        match self {
+            Self::Put { value, .. } | Self::PutUntil { value, .. } => value.len(),
+            Self::Guard { test, .. } => test.length(),
+            Self::Edit(edit) => edit.bytes().len(),
+            Self::Delete | Self::Get | Self::Increment { .. } => 0,
+        }
+    }
+
+    /// The key on which its effect depends, if it is taken on `key`.
+    pub fn examines<'a>(&'a self, key: &'a Key) -> Option<&'a Key> {
+        match self {
+            Self::Put { .. } | Self::PutUntil { .. } | Self::Delete => None,
+            Self::Get | Self::Increment { .. } | Self::Guard { .. } => Some(key),
+            Self::Edit(edit) => Some(edit.source(key)),
+        }
+    }
+
+    /// `stored` is what the key that it examines holds.
     fn take(&self, key: &Key, stored: Option<&Stored>, time: Timestamp) -> Result<Effect, Abort> {
         Ok(match *self {
             Self::Put { ttl, .. } => Effect::Put { deadline: ttl.map(|ttl| time + ttl) },
-            Self::Delete => Effect::Deleted,
+            Self::PutUntil { deadline, .. } if time < deadline => {
+                Effect::Put { deadline: Some(deadline) }
+            }
+            Self::Delete | Self::PutUntil { .. } => Effect::Deleted,
+            Self::Guard { ref test, .. } => Effect::Tested(test.holds(stored, time)),
+            Self::Edit(ref edit) => edit.make(stored, time),
             Self::Get => Effect::Got(stored.cloned()),
             Self::Increment { by, ttl } => {
                 let old = stored.map_or(Some(0), |stored| integer(&stored.value));
@@ -211,7 +280,11 @@ impl Action {
 impl Effect {
     fn write(&self, key: &Key, action: &Action) -> Option<Write> {
         let (value, deadline) = match (self, action) {
-            (&Self::Put { deadline }, Action::Put { value, .. }) => (Some(value.clone()), deadline),
+            (
+                &Self::Put { deadline },
+                Action::Put { value, .. } | Action::PutUntil { value, .. },
+            ) => (Some(value.clone()), deadline),
+            (Self::Edited { value, deadline }, _) => (value.clone(), *deadline),
             (&Self::Incremented { value, deadline }, _) => {
                 (Some(value.to_string().into()), deadline)
             }
@@ -225,9 +298,11 @@ impl Effect {
     pub(super) fn reveals(&self, index: Index) -> bool {
         match self {
             Self::Incremented { .. } => true,
+            // These may rest on an earlier operation of the same transaction.
+            Self::Edited { .. } | Self::Tested(_) | Self::Unfit(_) => true,
             // A key that is missing may have been deleted just now.
             Self::Got(stored) => stored.as_ref().is_none_or(|stored| stored.index == index),
-            Self::Put { .. } | Self::Deleted => false,
+            Self::Put { .. } | Self::Deleted | Self::Skipped => false,
         }
     }
 }

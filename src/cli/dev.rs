@@ -39,6 +39,11 @@ pub struct Flags {
     #[arg(value_parser = clap::value_parser!(u16).range(1..=65_400))]
     port: u16,
 
+    /// Also speak the Redis protocol: the first node on this port, and the others on the next
+    #[arg(long, env = "RATCHET_REDIS_PORT", value_name = "PORT")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=65_400))]
+    redis_port: Option<u16>,
+
     #[command(flatten)]
     tuning: Tuning,
 }
@@ -50,6 +55,10 @@ impl Flags {
 
     fn address(&self, id: NodeId, offset: u16) -> SocketAddr {
         (Ipv4Addr::LOCALHOST, self.port + offset + id as u16 - 1).into()
+    }
+
+    fn redis_address(&self, id: NodeId) -> Option<SocketAddr> {
+        Some((Ipv4Addr::LOCALHOST, self.redis_port? + id as u16 - 1).into())
     }
 
     fn node_dir(&self, id: NodeId) -> PathBuf {
@@ -66,6 +75,7 @@ impl Flags {
         command.arg(format!("--listen={}", self.address(id, 0)));
         command.arg(format!("--peer-listen={}", self.address(id, PEER_PORT_OFFSET)));
         command.arg(format!("--peers={}", self.ids().map(peer).collect::<Vec<_>>().join(",")));
+        command.args(self.redis_address(id).map(|address| format!("--redis-listen={address}")));
         for flag in Tuning::augment_args(clap::Command::new("")).get_arguments() {
             let value = matches.get_raw(flag.get_id().as_str()).and_then(|mut raw| raw.next());
             if let Some((name, value)) = flag.get_long().zip(value) {
@@ -134,6 +144,11 @@ pub fn run(flags: Flags, matches: &ArgMatches) -> Result<(), Error> {
         TcpListener::bind(address)
             .map_err(|error| format!("cannot listen on {address}: {error}; try another --port"))?;
     }
+    for address in flags.ids().filter_map(|id| flags.redis_address(id)) {
+        TcpListener::bind(address).map_err(|error| {
+            format!("cannot listen on {address}: {error}; try another --redis-port")
+        })?;
+    }
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
@@ -154,7 +169,8 @@ async fn supervise(
     let mut banner = String::from("\n");
     for id in flags.ids() {
         let pid = nodes.start(id, flags.command(id, matches)?)?;
-        writeln!(banner, "node {id}  http://{}  pid {pid}", flags.address(id, 0))?;
+        let redis = flags.redis_address(id).map(|it| format!("  redis://{it}")).unwrap_or_default();
+        writeln!(banner, "node {id}  http://{}{redis}  pid {pid}", flags.address(id, 0))?;
     }
     let url = format!("http://{}/v1/kv/greeting", flags.address(1, 0));
     writeln!(

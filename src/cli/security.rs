@@ -8,7 +8,7 @@ use clap::builder::BoolishValueParser;
 use tokio_rustls::TlsAcceptor;
 
 use super::sockets::is_loopback;
-use crate::http::{Access, Tokens};
+use crate::gate::Tokens;
 use crate::reloading::Reloading;
 use crate::tls::{Identity, Mutual};
 
@@ -65,13 +65,9 @@ impl Security {
         !self.insecure && self.tls_cert.is_none() && !is_loopback(&address)
     }
 
-    /// For a listener that was asked for as `name`.
-    pub fn access(&self, name: &str, address: SocketAddr) -> Result<Access, String> {
-        Ok(match self.auth_token_file.clone() {
-            Some(path) => Access::Tokens(Tokens::open(path, self.read_token_file.clone())?),
-            None if is_loopback(&address) => Access::Loopback(name.into()),
-            None => Access::Anyone,
-        })
+    pub fn tokens(&self) -> Result<Option<Tokens>, String> {
+        let open = |path| Tokens::open(path, self.read_token_file.clone());
+        self.auth_token_file.clone().map(open).transpose()
     }
 
     pub fn client_tls(&self) -> Result<Option<Reloading<TlsAcceptor>>, String> {

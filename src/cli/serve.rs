@@ -12,12 +12,12 @@ use tracing::{info, warn};
 
 use super::flags::{self, Tuning};
 use super::security::Security;
-use super::sockets::{affordable_connections, listen};
+use super::sockets::{affordable_connections, is_loopback, listen};
 use super::{Error, conclude, logging, signals};
-use crate::address;
 use crate::cad::{Members, NodeId};
-use crate::http::{Limits, Server};
+use crate::gate::{Gate, Limits};
 use crate::node::{Node, PeerPort, Settings};
+use crate::{address, http, resp};
 
 const MAX_DISK_THREADS: usize = 32;
 
@@ -35,6 +35,11 @@ pub struct Flags {
     #[arg(long, env = "RATCHET_LISTEN", default_value = "127.0.0.1:7401")]
     #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
     listen: String,
+
+    /// Where clients of Redis connect
+    #[arg(long, env = "RATCHET_REDIS_LISTEN")]
+    #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
+    redis_listen: Option<String>,
 
     /// Where other nodes connect [default: this node's address in --peers, or --advertise]
     #[arg(long, env = "RATCHET_PEER_LISTEN")]
@@ -141,8 +146,12 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
     let signal = signals::stop_signal()?;
     let security = &flags.security;
     let listener = listen("--listen", &flags.listen, security.lacks_for_clients()).await?;
-    let address = listener.local_addr()?;
-    let (access, tls) = (security.access(&flags.listen, address)?, security.client_tls()?);
+    let redis_listener = match &flags.redis_listen {
+        Some(address) => {
+            Some(listen("--redis-listen", address, security.lacks_for_clients()).await?)
+        }
+        None => None,
+    };
     let peer_port = match (flags.peer_listen(), security.peer_tls()?) {
         (Some(own), tls) => Some(PeerPort {
             listener: listen("--peer-listen", own, security.lacks_for_peers()).await?,
@@ -156,21 +165,29 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
         stall_timeout: flags.tuning.client_timeout.max(2 * flags.tuning.request_timeout),
     };
 
+    let gate = Gate::new(limits, security.tokens()?, security.client_tls()?);
+
     let node = Node::start(settings, peer_port).await?;
-    let scheme = if tls.is_some() { "https" } else { "http" };
-    let server = {
+    {
         let _context = clients.enter();
-        Server::start(
-            TcpListener::from_std(listener.into_std()?)?,
-            node.clone(),
-            limits,
-            access,
-            tls,
-        )
-    };
-    info!("listening on {scheme}://{address}");
-    if security.exposes_tokens(address) {
-        warn!("tokens and values cross the network in the clear; add --tls-cert and --tls-key");
+        let announce = |scheme: &str, listener: TcpListener| {
+            let address = listener.local_addr()?;
+            info!("listening on {scheme}{}://{address}", if gate.has_tls() { "s" } else { "" });
+            if security.exposes_tokens(address) {
+                warn!(
+                    "tokens and values cross the network in the clear; add --tls-cert and --tls-key"
+                );
+            }
+            TcpListener::from_std(listener.into_std()?)
+        };
+        let loopback = is_loopback(&listener.local_addr()?).then(|| flags.listen.clone());
+        gate.open(
+            announce("http", listener)?,
+            http::Api::new(node.clone(), gate.clone(), loopback),
+        );
+        if let Some(listener) = redis_listener {
+            gate.open(announce("redis", listener)?, resp::Server::new(node.clone(), gate.clone()));
+        }
     }
     tokio::select! {
         () = signal => {}
@@ -180,7 +197,7 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
     }
 
     let drained = node.drain().await;
-    server.close().await;
+    gate.close().await;
     node.close().await;
     info!("stopped");
     Ok(drained?)

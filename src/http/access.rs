@@ -1,49 +1,38 @@
 //! Who may send a request.
 
 use hyper::HeaderMap;
+use hyper::header::AUTHORIZATION;
 
-use super::routes::{Endpoint, Right};
-use super::tokens::{Credential, Tokens};
-use super::{Problem, browsers};
+use super::routes::Endpoint;
+use super::{Api, Problem, browsers};
+use crate::gate::{Credential, Right};
 
-pub enum Access {
-    Tokens(Tokens),
-    /// Any program on this machine. It holds the `HOST:PORT` that the node was told to listen on.
-    Loopback(String),
-    Anyone,
-}
-
-/// What let a request in, for one that lasts.
-pub struct Pass<'a>(Option<(&'a Tokens, Option<Credential>)>);
-
-impl Access {
+impl Api {
+    /// Returns the request's token, which one that lasts must go on checking.
     pub(super) fn admit(
         &self,
         headers: &HeaderMap,
         endpoint: Endpoint,
-    ) -> Result<Pass<'_>, Problem> {
+    ) -> Result<Option<Credential>, Problem> {
         // Any site may link to the dashboard: it is the same for all, and takes no orders from its URL.
         let dashboard = matches!(endpoint, Endpoint::Dashboard | Endpoint::DashboardFile);
         if !(dashboard && browsers::is_navigation(headers)) {
             browsers::check_origin(headers)?;
         }
-        match self {
-            Self::Tokens(tokens) => {
-                let credential = Credential::of(headers);
-                tokens.check(credential, endpoint.right())?;
-                return Ok(Pass(Some((tokens, credential))));
-            }
-            Self::Loopback(own) => browsers::check_host(headers, browsers::without_port(own))?,
-            Self::Anyone => {}
+        let Some(tokens) = &self.gate.tokens else {
+            let check = |own: &String| browsers::check_host(headers, browsers::without_port(own));
+            return self.loopback.iter().try_for_each(check).map(|()| None);
+        };
+        let credential = bearer(headers);
+        match tokens.right(credential) {
+            held if held >= endpoint.right() => Ok(credential),
+            Right::None => Err(Problem::Unauthorized),
+            _ => Err(Problem::ReadOnlyToken),
         }
-        Ok(Pass(None))
     }
 }
 
-impl Pass<'_> {
-    /// A test of whether its token has since been taken away.
-    pub fn revocation(&self) -> impl Fn() -> bool + use<> {
-        let held = self.0.map(|(tokens, credential)| (tokens.clone(), credential));
-        move || held.as_ref().is_some_and(|(tokens, it)| tokens.check(*it, Right::Read).is_err())
-    }
+fn bearer(headers: &HeaderMap) -> Option<Credential> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+    scheme.eq_ignore_ascii_case(b"bearer ").then(|| Credential::new(token.trim_ascii()))
 }

@@ -13,10 +13,10 @@ impl Api {
         let backup =
             self.node.backup().await?.ok_or(Problem::Overloaded("one backup at a time"))?;
         let (sender, pieces) =
-            stream::open(activity.clone(), self.limits.stall_timeout, Ending::Explicit);
+            stream::open(activity.clone(), self.gate.limits.stall_timeout, Ending::Explicit);
         let mut response = guarded("application/octet-stream", Either::Right(pieces));
         response.headers_mut().insert(RATCHET_INDEX, header(backup.index.to_string()));
-        tokio::spawn(self.closing.clone().run_until_cancelled_owned(send(backup, sender)));
+        tokio::spawn(self.gate.closing.clone().run_until_cancelled_owned(send(backup, sender)));
         Ok(response)
     }
 }

@@ -8,8 +8,9 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
 
-use super::{Budget, Problem};
+use super::Problem;
 use crate::cad::Index;
+use crate::gate::Budget;
 
 /// Less than this costs less than a change of thread.
 pub const QUICK_WEIGHT: usize = 16 << 10;
@@ -42,7 +43,7 @@ impl Encoder {
         encode: impl FnOnce() -> Bytes + Send + 'static,
     ) -> Result<Bytes, Problem> {
         if weight <= QUICK_WEIGHT {
-            return self.budget.send(encode());
+            return Ok(self.budget.send(encode())?);
         }
         let share = self.budget.reserve(weight)?;
         let turn = self.turns.clone().acquire_owned().await;
@@ -50,7 +51,8 @@ impl Encoder {
             let _held = (share, turn);
             encode()
         };
-        self.budget.send(tokio::task::spawn_blocking(work).await.or(Err(Problem::Unavailable))?)
+        let text = tokio::task::spawn_blocking(work).await.or(Err(Problem::Unavailable))?;
+        Ok(self.budget.send(text)?)
     }
 
     /// Where all watchers of `prefix` find the text of one update, so that it is made only once.

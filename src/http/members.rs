@@ -56,7 +56,7 @@ impl Api {
     }
 
     async fn receive_order<T: DeserializeOwned>(&self, body: Incoming) -> Result<T, Problem> {
-        parse_json(&self.budget.receive(body, Limit::Order).await?.0)
+        parse_json(&self.receive(body, Limit::Order).await?.0)
     }
 
     async fn change(&self, change: Change, address: Option<String>) -> Result<Roll, Problem> {

@@ -16,7 +16,6 @@ pub mod routes;
 mod server;
 mod status;
 mod stream;
-mod tokens;
 pub mod transaction;
 mod ui;
 mod watch;
@@ -31,38 +30,28 @@ use hyper::body::Incoming;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use prometheus::Histogram;
 use serde::Serialize;
-pub use server::{Limits, Server};
-use tokio_rustls::TlsAcceptor;
-use tokio_util::sync::CancellationToken;
 
-pub use self::access::Access;
 use self::arguments::{Arguments, check_headers_of_write};
-use self::body::Budget;
 use self::encoder::Encoder;
 use self::problem::Problem;
 use self::routes::Endpoint;
-use self::server::Activity;
-pub use self::tokens::Tokens;
+use crate::gate::{Activity, Gate};
 use crate::node::Node;
-use crate::reloading::Reloading;
 
 const RATCHET_INDEX: HeaderName = HeaderName::from_static("ratchet-index");
 
 type Body = Either<Full<Bytes>, stream::Pieces>;
 type Response = hyper::Response<Body>;
 
-struct Api {
+pub struct Api {
     node: Arc<Node>,
-    limits: Limits,
-    access: Access,
-    tls: Option<Reloading<TlsAcceptor>>,
+    gate: Arc<Gate>,
+    loopback: Option<String>,
     /// For each endpoint, since finding one by its label takes a lock.
     durations: Vec<Histogram>,
-    budget: Budget,
     encoder: Encoder,
     /// With a budget of its own, so that stalled watchers cannot crowd out other requests.
     watch_encoder: Encoder,
-    closing: CancellationToken,
 }
 
 impl Api {
@@ -77,7 +66,7 @@ impl Api {
     ) -> Result<Response, Problem> {
         let (head, body) = request.into_parts();
         let (route, rest) = routes::find(&head.method, head.uri.path())?;
-        let pass = self.access.admit(&head.headers, route.endpoint)?;
+        let credential = self.admit(&head.headers, route.endpoint)?;
         let _timer = self.durations[route.endpoint as usize].start_timer();
         let arguments = &Arguments::parse(route.parameters, rest, head.uri.query(), &head.headers)?;
         if !head.method.is_safe() {
@@ -97,7 +86,7 @@ impl Api {
             Endpoint::Readiness => Box::pin(self.readiness()).await,
             Endpoint::Scan => Box::pin(self.scan(arguments)).await,
             Endpoint::Txn => Box::pin(self.txn(arguments, body)).await,
-            Endpoint::Watch => Box::pin(self.watch(arguments, activity, pass)).await,
+            Endpoint::Watch => Box::pin(self.watch(arguments, activity, credential)).await,
             Endpoint::WriteState => Box::pin(self.write_state(arguments)).await,
             Endpoint::Sync => Box::pin(self.sync(arguments, body)).await,
             Endpoint::Members => Box::pin(self.members()).await,

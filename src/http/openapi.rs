@@ -6,8 +6,9 @@ use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
 use super::parameters::{Parameter, Place};
-use super::routes::{Content, ROUTES, Right, Route};
+use super::routes::{Content, ROUTES, Route};
 use super::ui;
+use crate::gate::Right;
 use crate::wire;
 
 pub fn document() -> Value {

@@ -9,11 +9,12 @@ use crate::cad::{
     Abort, InvalidKey, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
     MAX_VALUE_BYTES, Objection, Oversized, Refusal,
 };
+use crate::gate::Exhausted;
 use crate::metrics::METRICS;
 use crate::node::Failure;
 use crate::wire::{self, MAX_JSON_BYTES};
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("there is no such key")]
     NotFound,
@@ -210,6 +211,12 @@ impl From<Failure> for Problem {
             Failure::Aborted(Abort::TooLarge) => Self::TransactionTooLarge,
             Failure::Objected(objection) => Self::Objected(objection),
         }
+    }
+}
+
+impl From<Exhausted> for Problem {
+    fn from(Exhausted: Exhausted) -> Self {
+        Self::Overloaded("large values in transit")
     }
 }
 

@@ -33,7 +33,7 @@ impl Api {
 
     fn value(&self, stored: Stored, time: Timestamp) -> Result<Response, Problem> {
         let (ttl, empty) = (ttl(&stored, time), stored.value.is_empty());
-        let body = whole(self.budget.send(stored.value)?);
+        let body = whole(self.gate.budget.send(stored.value)?);
         let mut response = guarded("application/octet-stream", body);
         let headers = response.headers_mut();
         headers.insert(ETAG, header(format!("\"{}\"", stored.index)));
@@ -68,7 +68,8 @@ impl Api {
         let index = arguments.get(&INDEX)?.expect("the path holds it");
         let wait = arguments.parse_with(&WAIT, wait)?.unwrap_or_default();
         // Any longer, and the connection would count as stalled.
-        let state = self.node.write_state(index, wait.min(self.limits.stall_timeout / 2)).await?;
+        let state =
+            self.node.write_state(index, wait.min(self.gate.limits.stall_timeout / 2)).await?;
         Ok(json(&wire::Fate { state }))
     }
 }

@@ -6,6 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 use super::parameters::*;
 use super::{Problem, ui};
+use crate::gate::Right;
 use crate::wire;
 
 #[derive(Clone, Copy, Debug)]
@@ -35,15 +36,8 @@ pub enum Endpoint {
     DashboardFile,
 }
 
-/// What a request's token must allow, on a node that has tokens.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Right {
-    None,
-    Read,
-    Write,
-}
-
 impl Endpoint {
+    /// What a request's token must allow, on a node that has tokens.
     pub fn right(self) -> Right {
         match self {
             Self::Health | Self::Readiness | Self::OpenApi => Right::None,

@@ -20,7 +20,7 @@ impl Api {
         body: Incoming,
     ) -> Result<Response, Problem> {
         let durability = arguments.durability()?.unwrap_or(Durability::Disk);
-        let (body, _share) = self.budget.receive(body, Limit::Json).await?;
+        let (body, _share) = self.receive(body, Limit::Json).await?;
         let transaction = match body.len() {
             ..=QUICK_BODY_BYTES => parse(&body)?,
             _ => {
@@ -39,11 +39,15 @@ impl Api {
         });
         let (weight, succeeded, index) = (weight.sum(), outcome.succeeded, outcome.index);
         let reply = move || {
-            let results = steps.into_iter().map(|(key, effect)| match effect {
-                Effect::Put { .. } => OperationResult::Put,
-                Effect::Deleted => OperationResult::Delete,
-                Effect::Got(stored) => OperationResult::Get(item(&key, stored.as_ref(), time)),
-                Effect::Incremented { value, .. } => OperationResult::Incr { value },
+            let results = steps.into_iter().filter_map(|(key, effect)| {
+                Some(match effect {
+                    Effect::Put { .. } => OperationResult::Put,
+                    Effect::Deleted => OperationResult::Delete,
+                    Effect::Got(stored) => OperationResult::Get(item(&key, stored.as_ref(), time)),
+                    Effect::Incremented { value, .. } => OperationResult::Incr { value },
+                    // No operation of this interface has any other.
+                    _ => return None,
+                })
             });
             wire::TxnReply { succeeded, index, results: results.collect() }
         };

@@ -8,12 +8,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body_util::Either;
 
-use super::access::Pass;
 use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
 use super::stream::{self, Ending, Sender};
 use super::{Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, guarded, header};
 use crate::cad::{self, Index, Update};
+use crate::gate::{Credential, Right};
 use crate::node::{Updates, Watch};
 use crate::wire;
 
@@ -25,7 +25,7 @@ impl Api {
         &self,
         arguments: &Arguments<'_>,
         activity: &Arc<Activity>,
-        pass: Pass<'_>,
+        credential: Option<Credential>,
     ) -> Result<Response, Problem> {
         // A browser that reconnects repeats the URL, and adds how far it has got.
         let after = arguments.get(&LAST_EVENT_ID)?.or(arguments.get(&START_AFTER)?);
@@ -37,10 +37,11 @@ impl Api {
         let stream = Stream {
             sender,
             encoder: self.watch_encoder.clone(),
-            quiet: HEARTBEAT_INTERVAL.min(self.limits.stall_timeout / 2),
+            quiet: HEARTBEAT_INTERVAL.min(self.gate.limits.stall_timeout / 2),
         };
-        let running = stream.run(watch, pass.revocation());
-        tokio::spawn(self.closing.clone().run_until_cancelled_owned(running));
+        let gate = self.gate.clone();
+        let running = stream.run(watch, move || gate.right(credential) < Right::Read);
+        tokio::spawn(self.gate.closing.clone().run_until_cancelled_owned(running));
         Ok(response)
     }
 }

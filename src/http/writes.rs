@@ -32,7 +32,7 @@ impl Api {
         body: Incoming,
     ) -> Result<Response, Problem> {
         let (target, ttl) = (Target::parse(arguments)?, arguments.get(&TTL)?.map(|Ttl(it)| it));
-        let (value, _share) = self.budget.receive(body, Limit::Value).await?;
+        let (value, _share) = self.receive(body, Limit::Value).await?;
         self.write(target, Action::Put { value, ttl }).await.map(written)
     }
 

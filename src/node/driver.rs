@@ -29,6 +29,10 @@ pub async fn run(node: Arc<Node>) {
                 METRICS.lost_writes.inc_by(losses);
                 warn!("{losses} unread writes that this node took as leader were lost");
             }
+            let (id, members) = (node.id(), &status.members);
+            if status.leader == Some(id) && (members.is_changing() || !members.is_voter(id)) {
+                node.unfinished.notify_one();
+            }
             // Requests check their deadlines as they wake, and so need no timers of their own.
             node.replica.wake_all();
             if !node.stopping.load(Ordering::Relaxed) {

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::members::Newcomer;
 use super::patience::{Origin, Patience};
 use super::reads::{Query, RollCall};
 use super::{Answer, Failure, Node};
 use crate::cad::{
-    Change, Durability, Index, NodeId, Outcome, Page, Read, Roll, Scan, Stored, Transaction, Wait,
-    WriteState,
+    Change, Durability, Index, MAX_INTERNAL_PARTS, NodeId, Outcome, Page, Read, Roll, Scan, Stored,
+    Transaction, Wait, WriteState,
 };
 use crate::peer::{Invalid, Lost, NotSent, Pending};
 
@@ -21,8 +22,7 @@ pub enum Request {
     Scan(Scan),
     WriteState(Index),
     Roll,
-    /// With the address of a node to add.
-    Change(Change, Option<String>),
+    Change(Change, Option<Newcomer>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -42,10 +42,15 @@ impl Node {
         self: &Arc<Self>,
         request: Request,
     ) -> Result<Reply, Invalid> {
+        let leads = || self.replica.update(|replica, now| replica.leader(now)) == Some(self.id());
         let outcome = match request {
+            // A follower lacks the marks of the writes that the caller has forwarded (G4).
+            Request::Read(_) | Request::Scan(_) if !leads() => Err(Failure::Unavailable),
             Request::Read(read) => self.read_for(Origin::Peer, read).await.map(Reply::Read),
             Request::Write(transaction, durability) => {
-                transaction.check_size().map_err(|_| Invalid("a transaction over the limit"))?;
+                transaction
+                    .check_size_within(MAX_INTERNAL_PARTS)
+                    .map_err(|_| Invalid("a transaction over the limit"))?;
                 self.write_for(Origin::Peer, &transaction, durability).await.map(Reply::Written)
             }
             Request::Scan(scan) => self.read_for(Origin::Peer, scan).await.map(Reply::Scanned),
@@ -53,10 +58,8 @@ impl Node {
                 self.read_for(Origin::Peer, write).await.map(Reply::WriteState)
             }
             Request::Roll => self.read_for(Origin::Peer, RollCall).await.map(Reply::Roll),
-            Request::Change(change, address) => {
-                let address = address.as_deref().map(crate::address::parse).transpose();
-                let address = address.map_err(|_| Invalid("a malformed address"))?;
-                self.change_for(Origin::Peer, change, address).await.map(Reply::Changed)
+            Request::Change(change, newcomer) => {
+                self.change_for(Origin::Peer, change, newcomer).await.map(Reply::Changed)
             }
         };
         Ok(outcome.unwrap_or_else(Reply::Failed))
@@ -130,8 +133,8 @@ impl Node {
 mod tests {
     use super::*;
     use crate::cad::{
-        Abort, Action, Attendance, Consistency, Effect, Key, KeyRange, Lease, Objection, Refusal,
-        Test, Timestamp,
+        Abort, Action, Attendance, Consistency, Edit, Effect, Expiry, Key, KeyRange, Lease, Misfit,
+        Objection, Proviso, Refusal, Test, Timestamp,
     };
     use crate::codec::assert_golden;
 
@@ -163,9 +166,44 @@ mod tests {
     }
 
     #[test]
+    fn edits_keep_their_encoding() {
+        let five = || bytes::Bytes::from_static(&[5]);
+        let actions = [
+            Action::PutUntil { value: five(), deadline: Timestamp(8) },
+            Action::Guard { test: Test::Live(INDEX), operations: 2 },
+            Action::Edit(Edit::Reap),
+        ];
+        assert_golden(&actions, &[4, 1, 5, 8, 5, 4, 3, 9, 2, 6, 7]);
+        let edits = [
+            Edit::Replace(five()),
+            Edit::Append(five()),
+            Edit::Overwrite { offset: 7, bytes: five() },
+            Edit::Add(1),
+            Edit::AddFloat(five()),
+            Edit::CopyOf(key()),
+            Edit::Retime(
+                Expiry::At(Timestamp(8)),
+                Proviso { has_deadline: Some(true), later: None },
+            ),
+        ];
+        assert_golden(
+            &edits,
+            &[0, 1, 5, 1, 1, 5, 2, 7, 1, 5, 3, 2, 4, 1, 5, 5, 1, 77, 6, 2, 8, 1, 1, 0],
+        );
+        let edited = Effect::Edited { value: Some(five()), deadline: None };
+        let effects =
+            [Effect::Tested(true), Effect::Skipped, edited, Effect::Unfit(Misfit::TooLong)];
+        assert_golden(&effects, &[4, 1, 5, 6, 1, 1, 5, 0, 7, 4]);
+    }
+
+    #[test]
     fn changes_keep_their_encoding() {
         assert_golden(&Request::Roll, &[4]);
-        assert_golden(&Request::Change(Change::Add(7), Some("a".into())), &[5, 0, 7, 1, 1, b'a']);
+        assert_golden(
+            &Request::Change(Change::Add(7), Some(Newcomer::Expected("a".into()))),
+            &[5, 0, 7, 1, 0, 1, b'a'],
+        );
+        assert_golden(&Newcomer::Knocking(Default::default()), &[1, 0, 0, 0]);
         let votes = [Change::Promote(7), Change::Demote(7), Change::Remove(7)];
         assert_golden(&votes, &[1, 7, 2, 7, 3, 7]);
         let others = [Change::Replace { old: 7, new: 8 }, Change::Lead(7), Change::Finish];

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tracing::info;
 
+use super::members::Newcomer;
 use super::patience::Origin;
 use super::{Failure, Node};
 use crate::cad::Change;
@@ -22,7 +23,7 @@ pub async fn run(node: Arc<Node>) {
     while peers.directory.member_since().is_none() {
         let cause = match Connection::<(), Admission>::knock(peers, address, &()).await {
             Ok(Ok(slot)) => {
-                peers.directory.on_admitted(slot).await;
+                peers.on_admitted(slot).await;
                 return info!(
                     "joined the cluster; `ratchet members promote {}` gives this node a vote",
                     node.id()
@@ -39,10 +40,13 @@ pub async fn run(node: Arc<Node>) {
 
 impl Node {
     pub(super) async fn admit(self: &Arc<Self>, incoming: Incoming) -> peer::Error {
-        let add = Change::Add(incoming.from);
+        let (add, newcomer) =
+            (Change::Add(incoming.from), Newcomer::Knocking(incoming.introduction.clone()));
         incoming
             .serve(|()| async {
-                Ok::<Admission, _>(self.change_for(Origin::Client, add, None).await)
+                Ok::<Admission, _>(
+                    self.change_for(Origin::Client, add, Some(newcomer.clone())).await,
+                )
             })
             .await
     }

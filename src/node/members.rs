@@ -3,16 +3,29 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout_at};
+use serde::{Deserialize, Serialize};
+use tokio::time::{sleep, timeout};
 
 use super::forward::{Reply, Request};
 use super::patience::Origin;
 use super::reads::RollCall;
 use super::{Failure, Node};
 use crate::cad::{Change, ChangeStep, Changing, NodeId, Objection, Roll};
+use crate::store::Gossip;
 
 /// Short, since a hand-over keeps writers waiting.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
+
+pub const MAX_CHANGES: usize = 32;
+
+/// What is known of a node to add.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Newcomer {
+    /// An operator has given this address.
+    Expected(String),
+    /// It has asked to join, and says this of itself.
+    Knocking(Gossip),
+}
 
 impl Node {
     pub async fn roll(&self) -> Result<Roll, Failure> {
@@ -41,7 +54,10 @@ impl Node {
                 Objection::NoMember(id)
             }
             _ => {
-                self.change_for(Origin::Client, change, address).await?;
+                let newcomer = address.map(Newcomer::Expected);
+                self.change_for(Origin::Client, change, newcomer.clone()).await?;
+                // So that this node too can show the address.
+                self.introduce(change, newcomer).await?;
                 return self.roll().await.or(Err(Failure::Unknown));
             }
         };
@@ -53,71 +69,97 @@ impl Node {
         self: &Arc<Self>,
         origin: Origin,
         change: Change,
-        address: Option<String>,
+        newcomer: Option<Newcomer>,
     ) -> Result<u64, Failure> {
-        let turn = self.changing.clone().lock_owned();
-        let turn = tokio::time::timeout(self.settings.request_timeout, turn).await;
-        let (node, turn) = (self.clone(), turn.or(Err(Failure::Unavailable))?);
+        let place = self.changes.clone().try_acquire_owned().or(Err(Failure::Unavailable))?;
+        let (node, config) = (self.clone(), &self.settings.config);
+        // A change may wait out a lease, and then a new leader's wait for one.
+        let limit =
+            self.settings.request_timeout + 2 * (config.removal_timeout + config.election_timeout);
         // A task, so that a client that hangs up does not leave a leader that gave up its lease.
         let steps = tokio::spawn(async move {
-            if let (Change::Add(id), Some(address)) = (change, address.clone()) {
-                node.peers.directory.expect_at(id, address).await;
-            }
-            (node.take_steps(origin, change, address).await, turn).0
+            let _place = place;
+            timeout(limit, node.take_steps(origin, change, newcomer)).await.ok()
         });
-        steps.await.unwrap_or(Err(Failure::Unknown))
+        steps.await.ok().flatten().unwrap_or(Err(Failure::Unknown))
     }
 
     async fn take_steps(
         &self,
         origin: Origin,
         change: Change,
-        address: Option<String>,
+        newcomer: Option<Newcomer>,
     ) -> Result<u64, Failure> {
-        let config = &self.settings.config;
-        // A change may wait out a lease, and then a new leader's wait for one.
-        let deadline = Instant::now()
-            + self.settings.request_timeout
-            + 2 * (config.removal_timeout + config.election_timeout);
         let (mut changing, roster) = (Changing::new(change), self.peers.roster());
-        while Instant::now() < deadline {
-            let (step, basis) = self.replica.update(|replica, now| {
-                (replica.change(now, &mut changing), roster.borrow().latest().map(|it| it.0))
+        let (mut turn, mut setbacks) = (None, 0);
+        loop {
+            let step = self.replica.update(|replica, now| {
+                let leads = replica.leader(now) == Some(self.id());
+                turn.take_if(|_| !leads);
+                let may_step = !leads || turn.is_some();
+                may_step.then(|| {
+                    (replica.change(now, &mut changing), roster.borrow().latest().map(|it| it.0))
+                })
             });
+            let Some((step, basis)) = step else {
+                turn = Some(self.turn_to_change.lock().await);
+                self.introduce(change, newcomer.clone()).await?;
+                continue;
+            };
+            let mut pause = POLL_INTERVAL;
+            // Two changes that each need the other's node to lead would hand over to and fro for ever.
+            let mut back_off = || {
+                pause += self.settings.config.election_timeout.mul_f64(fastrand::f64())
+                    * setbacks.min(2);
+                setbacks += 1;
+            };
             match step {
                 ChangeStep::Done => return Ok(basis.unwrap_or_default().slot),
                 ChangeStep::Refuse(objection) => return Err(Failure::Objected(objection)),
                 ChangeStep::Wait => {}
                 ChangeStep::Propose(epoch, members) => {
-                    let _ =
-                        timeout_at(deadline, self.consensus.propose_members(epoch, basis, members))
-                            .await;
+                    self.consensus.propose_members(epoch, basis, members).await
                 }
-                ChangeStep::HandOver(successor) => self.consensus.hand_over(successor).await,
-                ChangeStep::Forward(_) if origin == Origin::Peer => break,
+                ChangeStep::HandOver(successor) => {
+                    self.consensus.hand_over(successor).await;
+                    turn = None;
+                    back_off();
+                }
+                ChangeStep::Forward(_) if origin == Origin::Peer => return Err(Failure::Unknown),
                 ChangeStep::Forward(leader) => {
-                    let request = Request::Change(change, address.clone());
-                    match timeout_at(deadline, self.forward_change(leader, &request)).await {
-                        Ok(Some(Reply::Changed(slot))) => return Ok(slot),
-                        Ok(Some(Reply::Failed(failure @ Failure::Objected(_)))) => {
-                            return Err(failure);
-                        }
-                        _ => {}
+                    match self
+                        .forward_change(leader, &Request::Change(change, newcomer.clone()))
+                        .await
+                    {
+                        Some(Reply::Changed(slot)) => return Ok(slot),
+                        Some(Reply::Failed(failure @ Failure::Objected(_))) => return Err(failure),
+                        _ => back_off(),
                     }
                 }
             }
-            sleep(POLL_INTERVAL).await;
+            sleep(pause).await;
         }
-        Err(Failure::Unknown)
+    }
+
+    async fn introduce(&self, change: Change, newcomer: Option<Newcomer>) -> Result<(), Failure> {
+        let (Change::Add(id), Some(newcomer)) = (change, newcomer) else { return Ok(()) };
+        match newcomer {
+            Newcomer::Expected(address) => self.peers.directory.expect_at(id, address).await,
+            Newcomer::Knocking(gossip) => {
+                if !self.peers.directory.learn(id, gossip.only_of(id)).await {
+                    return Err(Failure::Objected(Objection::Retired(id)));
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-/// A leader that was lost halfway through a change of voters leaves two sets of them. Every write
-/// would need a majority of both from then on.
+/// A leader that was lost halfway through a change of voters leaves two sets of them, and every
+/// write would need a majority of both. Raft may then also elect the node that was losing its vote.
 pub async fn finish_changes(node: Arc<Node>) {
-    let mut roster = node.peers.roster();
-    while roster.wait_for(|it| it.members().is_changing()).await.is_ok() {
+    loop {
+        node.unfinished.notified().await;
         let _ = node.change_for(Origin::Peer, Change::Finish, None).await;
-        sleep(node.settings.config.tick_interval()).await;
     }
 }

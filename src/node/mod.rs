@@ -24,7 +24,7 @@ pub use backup::Backup;
 pub use reads::Answer;
 use serde::{Deserialize, Serialize};
 pub use start::{PeerPort, Settings};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, Notify, Semaphore};
 pub use watch::{Updates, Watch};
 
 use self::shared::SharedReplica;
@@ -65,8 +65,11 @@ pub struct Node {
     peers: Arc<Peers>,
     has_peer_port: bool,
     forwarding: Links<forward::Request, forward::Reply>,
-    /// One change of members at a time.
-    changing: Arc<Mutex<()>>,
+    changes: Arc<Semaphore>,
+    /// A leader makes one change of members at a time.
+    turn_to_change: Mutex<()>,
+    /// Rung while this node leads, and a change that nobody may be driving is half made.
+    unfinished: Notify,
     backups: Arc<Semaphore>,
     stopping: AtomicBool,
     /// Set once the node has left the cluster, after which waiting is pointless.

@@ -171,6 +171,11 @@ impl Node {
             .index)
     }
 
+    /// Without asking any other node.
+    pub fn knows_durable(&self, write: Index) -> bool {
+        self.replica.update(|replica, _| replica.known_state(write)) == Ok(WriteState::Durable)
+    }
+
     /// Hurries the write if there is time to `wait` for it.
     pub async fn write_state(&self, write: Index, wait: Duration) -> Result<WriteState, Failure> {
         let decided = async {

@@ -66,8 +66,6 @@ impl<Request: Serialize, Reply: DeserializeOwned> Connection<Request, Reply> {
     /// Makes one call to whichever member is at `address`, for a node that wants to join.
     pub async fn knock(peers: &Peers, address: &str, request: &Request) -> Result<Reply, Error> {
         let (connection, traffic) = Self::over(peers.greet(address, None, Lane::Join).await?);
-        // The handshake may have brought new contacts.
-        peers.edit_roster(|_| ());
         let reply = connection.call(request).map_err(std::io::Error::other)?;
         tokio::select! {
             biased;

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
 
 use super::wire::Wire;
-use super::{Error, Lane, Peers};
+use super::{Error, Incoming, Lane, Peers};
 use crate::cad::{Members, NodeId};
 use crate::exit::halt;
 use crate::store::{Gossip, Position, Timeouts};
@@ -60,28 +60,34 @@ impl Peers {
             return Err(still_joining());
         }
         self.halt_if_disowned(&theirs);
-        let committed = theirs.committed.clone();
-        self.admit(theirs).await?;
-        self.notice_removal(committed.as_ref());
+        self.check(&theirs)?;
+        self.learn(theirs.from, theirs.gossip).await?;
+        self.notice_removal(theirs.committed.as_ref());
         Ok(wire)
     }
 
-    pub(super) async fn answer(&self, stream: TcpStream) -> Result<(Wire, NodeId, Lane), Error> {
+    pub(super) async fn answer(&self, stream: TcpStream) -> Result<Incoming, Error> {
+        let is_member = self.directory.member_since().is_some();
         let (wire, theirs) = in_time(async {
             let mut wire = self.accept(stream).await?;
             let theirs: Hello = wire.reader.next(MAX_HELLO_BYTES).await?;
+            let mut ours = self.hello(Some(theirs.from), theirs.lane);
+            ours.gossip.founders.retain(|_| is_member);
             // Even to a caller that is about to be refused, so that it can tell its operator why.
-            wire.say(&self.hello(Some(theirs.from), theirs.lane)).await?;
+            wire.say(&ours).await?;
             Ok((wire, theirs))
         })
         .await?;
-        let (from, lane) = (theirs.from, theirs.lane);
-        // A newcomer belongs to the cluster that it calls, and not to the first that calls it.
-        if self.directory.founders().is_empty() {
+        if !is_member {
             return Err(still_joining());
         }
-        self.admit(theirs).await?;
-        Ok((wire, from, lane))
+        self.check(&theirs)?;
+        let Hello { from, lane, gossip, .. } = theirs;
+        // A newcomer is for the leader to record. Members could each take another for the same id.
+        if lane != Lane::Join {
+            self.learn(from, gossip.clone()).await?;
+        }
+        Ok(Incoming { from, lane, introduction: gossip.only_of(from), wire })
     }
 
     fn hello(&self, to: Option<NodeId>, lane: Lane) -> Hello {
@@ -108,16 +114,20 @@ impl Peers {
         Err(Error::Refused(format!("{reason}; check --id, --peers and --data-dir on both")))
     }
 
-    async fn admit(&self, theirs: Hello) -> Result<(), Error> {
-        self.check_ids(&theirs)?;
-        let (Hello { from, timeouts, gossip, .. }, ours) = (theirs, self.timeouts);
+    fn check(&self, theirs: &Hello) -> Result<(), Error> {
+        self.check_ids(theirs)?;
+        let (from, timeouts, ours) = (theirs.from, theirs.timeouts, self.timeouts);
         if timeouts != ours {
             return Err(Error::Refused(format!(
                 "node {from} has {timeouts}, and this node {ours}. Leases are safe only if these \
                  are equal, so restart the nodes that have the old ones"
             )));
         }
-        if !self.directory.learn(gossip).await {
+        Ok(())
+    }
+
+    async fn learn(&self, from: NodeId, gossip: Gossip) -> Result<(), Error> {
+        if !self.directory.learn(from, gossip).await {
             return Err(Error::Refused(format!(
                 "node {from} and this node disagree on which disks are members: one of them was \
                  wiped, or has the data directory of another cluster"
@@ -130,7 +140,9 @@ impl Peers {
     fn halt_if_disowned(&self, theirs: &Hello) {
         let (id, ours, members) =
             (self.id, self.directory.gossip(), self.roster.borrow().members());
-        let has_no_past = ours.disks.len() == 1;
+        // The only founder has data without ever having met a peer.
+        let has_no_past = self.directory.member_since().is_none()
+            || (ours.disks.len() == 1 && ours.founders.len() > 1);
         let related = has_no_past || theirs.gossip.founders == ours.founders;
         let mut disowned_by = self.disowned_by.lock();
         if !related

@@ -17,6 +17,7 @@ use super::frame::{MAX_FRAME_BYTES, Queue};
 use super::wire::Wire;
 use super::{Error, Lane, Peers};
 use crate::cad::NodeId;
+use crate::store::Gossip;
 
 const MAX_CONNECTIONS: usize = 128;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -29,7 +30,9 @@ pub struct Invalid(pub &'static str);
 pub struct Incoming {
     pub from: NodeId,
     pub lane: Lane,
-    wire: Wire,
+    /// What it says of its own disk and address.
+    pub introduction: Gossip,
+    pub(super) wire: Wire,
 }
 
 impl Incoming {
@@ -104,9 +107,9 @@ impl Peers {
             let (peers, serve) = (self.clone(), serve.clone());
             tokio::spawn(async move {
                 let error = match peers.answer(stream).await {
-                    Ok((wire, from, lane)) => tokio::select! {
+                    Ok(incoming @ Incoming { from, .. }) => tokio::select! {
                         biased;
-                        error = serve(Incoming { from, lane, wire }) => error,
+                        error = serve(incoming) => error,
                         // It will dial again, and learn why from the handshake.
                         () = peers.departure_of(from) => return,
                     },

@@ -13,6 +13,7 @@ mod wire;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use connection::{Connection, Lost, NotSent, Pending};
 pub use link::Links;
@@ -26,6 +27,9 @@ use crate::cad::{Config, Members, NodeId};
 use crate::reloading::Reloading;
 use crate::store::{Directory, Position, Roster, Timeouts};
 use crate::tls::Mutual;
+
+/// A node may have passed on the order to remove itself, and has a client waiting for the reply.
+const FAREWELL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Lane {
@@ -106,6 +110,12 @@ impl Peers {
         roster
     }
 
+    /// `slot` is that of committed members that include this node.
+    pub async fn on_admitted(&self, slot: u64) {
+        self.directory.on_admitted(slot).await;
+        self.edit_roster(|_| ());
+    }
+
     /// Members from before this node joined lack it too.
     fn notice_removal(&self, committed: Option<&(Position, Members)>) {
         if let (Some((position, members)), Some(since)) = (committed, self.directory.member_since())
@@ -120,19 +130,22 @@ impl Peers {
     fn contacts(&self) -> BTreeSet<NodeId> {
         let roster = self.roster.borrow().clone();
         let mut ids = roster.members().ids();
-        // A newcomer calls on everyone, which is how the leader learns where to send it the log.
-        if !ids.contains(&self.id) {
+        if self.directory.member_since().is_none() {
+            ids.clear();
+        } else if !ids.contains(&self.id) {
+            // A newcomer whose log is still of an earlier time calls on all that it has heard of.
             ids = self.directory.gossip().addresses.into_keys().collect();
         }
         ids.remove(&self.id);
         ids
     }
 
-    /// Ends once the node has been a member, and is none any more.
+    /// Ends soon after the node has been a member, and is none any more.
     async fn departure_of(&self, id: NodeId) {
         let is_member = |it: &Roster| it.committed.as_ref().is_some_and(|it| it.1.contains(id));
         let mut roster = self.roster();
         let _ = roster.wait_for(is_member).await;
         let _ = roster.wait_for(|it| !is_member(it)).await;
+        tokio::time::sleep(FAREWELL).await;
     }
 }

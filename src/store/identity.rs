@@ -62,14 +62,22 @@ pub struct Gossip {
 }
 
 impl Gossip {
-    /// `None` if the two disagree about a disk.
-    fn merged(&self, own_id: NodeId, theirs: Self) -> Option<Self> {
+    pub fn only_of(mut self, id: NodeId) -> Self {
+        self.disks.retain(|&other, _| other == id);
+        self.addresses.retain(|&other, _| other == id);
+        self
+    }
+
+    /// `None` if the two disagree about the disk of either, or of a founder, which tells clusters
+    /// apart. Two that differ only over some newcomer must still work together, to remove it.
+    fn merged(&self, [own_id, their_id]: [NodeId; 2], theirs: Self) -> Option<Self> {
         let mut merged = self.clone();
         if merged.founders.is_empty() {
             merged.founders = theirs.founders;
         }
         for (id, disk) in theirs.disks {
-            (*merged.disks.entry(id).or_insert(disk) == disk).then_some(())?;
+            let matters = id == own_id || id == their_id || merged.founders.contains(&id);
+            (*merged.disks.entry(id).or_insert(disk) == disk || !matters).then_some(())?;
         }
         for (id, address) in theirs.addresses.into_iter().filter(|it| it.0 != own_id) {
             let later = merged.addresses.get(&id).is_none_or(|it| it.revision < address.revision);
@@ -133,15 +141,18 @@ impl Directory {
     }
 
     /// Records what a peer knows, unless it disagrees with this node about a disk.
-    pub async fn learn(self: &Arc<Self>, theirs: Gossip) -> bool {
+    pub async fn learn(self: &Arc<Self>, from: NodeId, theirs: Gossip) -> bool {
         {
             let Identity { id, gossip, .. } = &*self.identity.lock();
-            match gossip.merged(*id, theirs.clone()) {
+            match gossip.merged([*id, from], theirs.clone()) {
                 Some(merged) if merged != *gossip => {}
                 merged => return merged.is_some(),
             }
         }
-        self.change(|it| it.gossip.merged(it.id, theirs).map(|new| it.gossip = new).is_some()).await
+        self.change(move |it| {
+            it.gossip.merged([it.id, from], theirs).map(|new| it.gossip = new).is_some()
+        })
+        .await
     }
 
     pub async fn move_to(self: &Arc<Self>, host_and_port: String) {
@@ -158,7 +169,8 @@ impl Directory {
     /// What an operator says of a node holds until the node itself is heard from.
     pub async fn expect_at(self: &Arc<Self>, id: NodeId, host_and_port: String) {
         self.change(move |Identity { gossip: Gossip { addresses, .. }, .. }| {
-            if addresses.get(&id).map_or(addresses.len() < MAX_IDS, |known| known.revision == 0) {
+            let open = addresses.get(&id).map_or(addresses.len() < MAX_IDS, |it| it.revision == 0);
+            if open && crate::address::parse(&host_and_port).is_ok() {
                 addresses.insert(id, Address { revision: 0, host_and_port });
             }
         })
@@ -223,10 +235,18 @@ mod tests {
     #[test]
     fn an_address_gives_way_only_to_a_later_one_and_a_disk_to_none() {
         let known = gossip(9, 2, "known:1");
-        assert_eq!(known.merged(1, gossip(9, 3, "later:1")), Some(gossip(9, 3, "later:1")));
-        assert_eq!(known.merged(1, gossip(9, 1, "earlier:1")), Some(known.clone()));
-        assert_eq!(known.merged(2, gossip(9, 3, "hearsay:1")), Some(known.clone()));
-        assert_eq!(known.merged(1, gossip(8, 3, "wiped:1")), None);
+        assert_eq!(known.merged([1, 3], gossip(9, 3, "later:1")), Some(gossip(9, 3, "later:1")));
+        assert_eq!(known.merged([1, 3], gossip(9, 1, "earlier:1")), Some(known.clone()));
+        assert_eq!(known.merged([2, 3], gossip(9, 3, "hearsay:1")), Some(known.clone()));
+        assert_eq!(known.merged([1, 3], gossip(8, 3, "wiped:1")), None);
+    }
+
+    #[test]
+    fn only_a_newcomer_itself_is_refused_over_its_disk() {
+        let [ours, theirs] =
+            [9, 8].map(|disk| Gossip { founders: [1, 3].into(), ..gossip(disk, 1, "a:1") });
+        assert_eq!(ours.merged([1, 3], theirs.clone()), Some(ours.clone()));
+        assert_eq!(ours.merged([1, 2], theirs), None);
     }
 
     #[tokio::test]

@@ -64,7 +64,7 @@ impl Restore {
 
         // The clock keeps two restores of one backup apart.
         let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
-        let term = seconds.max(state.applied_end().1.epoch.saturating_add(EPOCH_GAP));
+        let term = state.applied_end().1.epoch.saturating_add(seconds.max(EPOCH_GAP));
         let founding = Payload::Members([id].into_iter().collect());
         for (slot, payload) in [(1, founding), (2, Payload::Batch(Batch::opening(term).into()))] {
             state.apply(&Entry { position: Position { term, slot }, payload }).await;

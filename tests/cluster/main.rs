@@ -29,6 +29,7 @@ mod nemesis;
 mod partitions;
 mod peer_port;
 mod recipes;
+mod redis;
 mod rust_client;
 mod scans;
 mod shutdown;

@@ -223,3 +223,55 @@ fn a_newcomer_waits_for_its_cluster_and_never_founds_one() {
     let joining = [("--join", &*newcomer.peer_address.to_string())];
     assert_mentions(&founder.refusal(&joining), &["founded a cluster"]);
 }
+
+#[test]
+fn of_newcomers_that_claim_one_id_only_one_is_admitted() {
+    let cluster = Cluster::of(3).spares(3).start();
+    let claimants = &cluster.nodes()[3..];
+    for (claimant, member) in claimants.iter().zip(cluster.nodes()) {
+        claimant.launch(
+            claimant.command(&[("--id", "4"), ("--join", &member.peer_address.to_string())]),
+        );
+    }
+    wait_until("two give up", || claimants.iter().filter(|it| it.has_exited()).count() == 2);
+    claimants.iter().filter(|it| it.has_exited()).for_each(|it| it.assert_halts("node 4"));
+    claimants.iter().filter(|it| it.is_started()).for_each(|it| it.kill());
+
+    cluster.kill_all();
+    cluster.start_these(&[1, 2, 3].map(|id| cluster.node(id)));
+    assert_eq!(roll(cluster.settle().0), (vec![1, 2, 3], vec![4]));
+}
+
+#[test]
+fn adding_a_node_of_another_cluster_does_not_stop_a_lone_node() {
+    let (other, lone) = (Cluster::of(3).start(), Cluster::of(1).beside_any_others().start());
+    let (node, stranger) =
+        (lone.node(1), json!({ "id": 2, "address": other.node(2).peer_address }));
+    assert_eq!(order(node, "POST", "/v1/members", stranger).status, 200);
+    wait_until("it says why", || node.log().contains("refusing node 2"));
+    node.put("key?durability=disk", "value").acknowledged();
+}
+
+#[test]
+fn two_nodes_that_each_ask_to_leave_both_do() {
+    let cluster = Cluster::of(3).start();
+    let shell = Shell::new(&cluster);
+    shell.run("ratchet members transfer 1");
+    let leaving = [1, 2].map(|id| cluster.node(id));
+    // A node that is removed may stop before it can say so.
+    let _orders = leaving
+        .map(|it| shell.spawn(&format!("ratchet -e {} members remove {}", it.address, it.id)));
+    leaving.iter().for_each(|node| node.wait_for_clean_exit());
+    assert_eq!(roll(cluster.settle().0), (vec![3], vec![]));
+}
+
+#[test]
+fn a_node_that_cannot_dial_the_leader_gets_no_vote() {
+    let cluster = Cluster::of(1).spares(1).build();
+    let (founder, nowhere) = (cluster.node(1), cluster.sandbox.ports.peer(9).to_string());
+    founder.launch(founder.command(&[("--advertise", &nowhere)]));
+    cluster.start_all();
+    wait_until("it has the log", || cluster.node(2).status().members.len() == 2);
+    order(founder, "PATCH", "/v1/members/2", json!({ "voter": true }))
+        .assert_problem(503, "member_behind");
+}

@@ -53,17 +53,26 @@ pub async fn run(options: &Options) -> Result<()> {
 struct Report(BTreeMap<(Load, StoreName), Vec<Outcome>>);
 
 impl Report {
+    /// Ratchet over HTTP, unless the run has it only through the Redis protocol.
+    fn subject(&self) -> StoreName {
+        let has = |name| self.0.keys().any(|key| key.1 == name);
+        if has(StoreName::Resp) && !has(StoreName::Ratchet) {
+            StoreName::Resp
+        } else {
+            StoreName::Ratchet
+        }
+    }
+
     /// The median of the rounds' ratios.
     fn ratio(&self, load: Load, other: StoreName) -> Option<f64> {
-        let pairs =
-            self.0.get(&(load, StoreName::Ratchet))?.iter().zip(self.0.get(&(load, other))?);
+        let pairs = self.0.get(&(load, self.subject()))?.iter().zip(self.0.get(&(load, other))?);
         median(pairs.map(|(own, other)| own.throughput / other.throughput))
     }
 
     fn ratios(&self) -> String {
         let loads: BTreeSet<_> = self.0.keys().map(|key| key.0).collect();
         let workloads: BTreeSet<_> = loads.iter().map(|load| load.workload).collect();
-        let rivals = self.0.keys().filter(|key| key.1 != StoreName::Ratchet);
+        let rivals = self.0.keys().filter(|key| key.1 != self.subject());
         let rivals: BTreeSet<_> = rivals.map(|&(load, store)| (load.clients, store)).collect();
         let row = |(clients, store): (usize, StoreName)| {
             let ratios = workloads

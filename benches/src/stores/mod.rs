@@ -4,6 +4,7 @@ mod etcd;
 mod http;
 mod null;
 mod ratchet;
+mod ratchet_resp;
 mod redis;
 mod zookeeper;
 
@@ -19,13 +20,13 @@ use clap::ValueEnum;
 pub use self::etcd::Etcd;
 pub use self::http::HttpConnection;
 pub use self::ratchet::{Ratchet, status};
-use self::{null::Null, redis::Redis, zookeeper::ZooKeeper};
+use self::{null::Null, ratchet_resp::RatchetResp, redis::Redis, zookeeper::ZooKeeper};
 use crate::cluster::Node;
 use crate::options::Options;
 use crate::routing::Followers;
 use crate::statistics::Outcome;
 use crate::trial::{self, Load};
-use crate::workload::Key;
+use crate::workload::{Key, Operation};
 
 /// How to run a store and find its leader.
 pub trait Store {
@@ -82,6 +83,11 @@ pub trait Connection: Sized + Send + 'static {
         self.write(key, value)
     }
 
+    /// Sends them all before it reads any reply. Returns the length of each value that was read.
+    fn pipeline(&mut self, _: &[Operation]) -> impl Future<Output = Result<Vec<usize>>> + Send {
+        async { bail!("only the Redis protocol is pipelined") }
+    }
+
     /// Returns how many keys it got.
     fn scan(&mut self, _start: Key, _limit: usize) -> impl Future<Output = Result<usize>> + Send {
         async { bail!("this store has no scans") }
@@ -91,6 +97,8 @@ pub trait Connection: Sized + Send + 'static {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum StoreName {
     Ratchet,
+    /// Ratchet through the Redis protocol
+    Resp,
     /// Ratchet with eventual reads
     Weak,
     /// Ratchet with disk writes and linearizable reads
@@ -113,6 +121,7 @@ macro_rules! with_store {
     ($name:expr, $options:expr, |$store:ident| $body:expr) => {
         with_store!($name, $store, $body;
             Ratchet => Ratchet($options, Mode::Default),
+            Resp => RatchetResp(Ratchet($options, Mode::Default)),
             Weak => Ratchet($options, Mode::Weak),
             Strong => Ratchet($options, Mode::Strong),
             SyncAll => Ratchet($options, Mode::SyncAll),
@@ -153,6 +162,7 @@ impl fmt::Display for StoreName {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::Ratchet => "Ratchet",
+            Self::Resp => "Ratchet, RESP",
             Self::Weak => "Ratchet, weak",
             Self::Strong => "Ratchet, strong",
             Self::SyncAll => "Ratchet, sync-all",

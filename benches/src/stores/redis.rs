@@ -4,17 +4,17 @@ use std::fs;
 use std::net::SocketAddr;
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Client, cmd, pipe};
+use redis::{AsyncConnectionConfig, Client, Value, cmd, pipe};
 
 use super::{Connection, Mode, Store};
 use crate::cluster::Node;
 use crate::machine::output_of;
 use crate::options::Options;
 use crate::routing::Followers;
-use crate::workload::Key;
+use crate::workload::{Key, Operation};
 
 pub struct Redis<'a>(pub &'a Options, pub Mode);
 
@@ -108,6 +108,28 @@ impl Connection for RedisConnection {
         let value: Option<Vec<u8>> =
             cmd("GET").arg(key.to_string()).query_async(&mut self.connection).await?;
         Ok(value.map(|value| value.len()))
+    }
+
+    /// One WAIT serves all the writes.
+    async fn pipeline(&mut self, operations: &[Operation]) -> Result<Vec<usize>> {
+        let mut commands = pipe();
+        for operation in operations {
+            match operation {
+                Operation::Read(key) => commands.cmd("GET").arg(key.to_string()),
+                Operation::Write(key, value) => {
+                    commands.cmd("SET").arg(key.to_string()).arg(&value[..]).ignore()
+                }
+                _ => bail!("only plain reads and writes are pipelined"),
+            };
+        }
+        if self.replicas > 0 && operations.iter().any(|it| matches!(it, Operation::Write(..))) {
+            commands.cmd("WAIT").arg(self.replicas).arg(0).ignore();
+        }
+        let values: Vec<Value> = commands.query_async(&mut self.connection).await?;
+        Ok(values
+            .iter()
+            .map(|it| if let Value::BulkString(bytes) = it { bytes.len() } else { 0 })
+            .collect())
     }
 
     async fn write(&mut self, key: Key, value: Bytes) -> Result<()> {

@@ -222,8 +222,7 @@ impl Planner<'_> {
     fn is_fit(&self, id: NodeId) -> bool {
         let (asked_at, index) = self.asked;
         id == self.common.config.id
-            || (self.leader.lease.is_staying_since(asked_at, id)
-                && self.leader.persisted_index(id) >= index)
+            || (self.leader.is_in_touch(asked_at, id) && self.leader.persisted_index(id) >= index)
     }
 
     /// Only once the nodes have had time to answer.

@@ -83,11 +83,11 @@ impl Replica {
         durability: Durability,
         lookup: impl Fn(&Key) -> Lookup,
     ) -> WriteStep {
-        let (ttl, time) = (transaction.shortest_ttl(), self.leader_time(now));
+        let time = self.leader_time(now);
         let ready = self.is_writable(now)
             // Until then the pending set may hold writes that were lost, and lack others.
             && (transaction.examined().next().is_none() || self.is_active(now))
-            && (ttl.is_none() || time.is_some());
+            && (time.is_some() || !transaction.needs_time());
         let examined = ready.then(|| self.examine(transaction, lookup));
         let (State::Leading(leader), common) = (&mut self.state, &mut self.common) else {
             let leader = self.reachable_leader(now);
@@ -113,7 +113,8 @@ impl Replica {
             } else {
                 update.iter().for_each(|write| common.pending.mark(index, write));
                 // Only applied keys can expire.
-                let delay = ttl.into_iter().fold(common.config.flush_interval, Ord::min);
+                let ttls = update.iter().filter_map(|write| Some(write.deadline?.since(time?)));
+                let delay = ttls.fold(common.config.flush_interval, Ord::min);
                 leader.sequencer.push(update, now + delay);
                 decision.written = Some(index);
                 if outcome.effects.iter().any(|effect| effect.reveals(index)) {

@@ -27,6 +27,7 @@ pub struct Builder {
     flags: Flags,
     default_timeouts: bool,
     sandbox: fn() -> Sandbox,
+    redis: bool,
     shim: bool,
     disks: bool,
 }
@@ -52,6 +53,11 @@ impl Builder {
     /// More nodes, with the next ids, which `--join` through node 1 once a test starts them.
     pub fn spares(self, spares: u64) -> Self {
         Self { spares, ..self }
+    }
+
+    /// Has every node speak the Redis protocol too.
+    pub fn redis(self) -> Self {
+        Self { redis: true, ..self }
     }
 
     /// Gives every node a [`Shim`].
@@ -88,6 +94,9 @@ impl Builder {
         };
         let node = |id| {
             let mut flags = flags.clone();
+            if self.redis {
+                flags.insert("--redis-listen", sandbox.ports.redis(id).to_string());
+            }
             if id > self.size {
                 flags.insert("--join", sandbox.ports.peer(1).to_string());
                 // The founders know no other address, so they all come through this proxy.
@@ -125,6 +134,7 @@ impl Cluster {
             flags,
             default_timeouts: false,
             sandbox,
+            redis: false,
             shim: false,
             disks: false,
         }

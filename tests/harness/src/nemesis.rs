@@ -59,7 +59,7 @@ impl Fault {
 
 /// Five nodes, with a tail worth losing and a log short enough to need snapshots.
 pub fn victim(disks: bool) -> Builder {
-    let builder = Cluster::of(5).shim().flag("--flush-interval", "50ms");
+    let builder = Cluster::of(5).redis().shim().flag("--flush-interval", "50ms");
     let builder = builder.flag("--log-retention", "8KiB").flag("--request-timeout", "1s");
     if disks { builder.disks() } else { builder }
 }

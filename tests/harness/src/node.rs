@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rustix::process::Signal;
 
-use super::{Client, Disk, Process, Sandbox, Shim, ratchet, wait_until};
+use super::{Client, Disk, Process, RedisConnection, Sandbox, Shim, ratchet, wait_until};
 
 pub type Flags = BTreeMap<&'static str, String>;
 
@@ -19,6 +19,8 @@ pub struct Node {
     pub id: u64,
     pub data_dir: PathBuf,
     pub peer_address: SocketAddr,
+    /// It listens there only in a cluster built with `redis`.
+    pub redis_address: SocketAddr,
     pub flags: Flags,
     client: Client,
     process: Mutex<Option<Process>>,
@@ -43,6 +45,7 @@ impl Node {
             id,
             data_dir,
             peer_address,
+            redis_address: sandbox.ports.redis(id),
             flags,
             client: Client::new(address),
             process: Mutex::default(),
@@ -94,6 +97,11 @@ impl Node {
         let run = self.runs.fetch_add(1, Ordering::Relaxed) + 1;
         let name = format!("node-{}-run-{run}", self.id);
         Process::spawn(&mut command, &self.data_dir.with_file_name(name))
+    }
+
+    #[track_caller]
+    pub fn redis(&self) -> RedisConnection {
+        RedisConnection::try_open(self.redis_address).unwrap()
     }
 
     /// `kill -9`. Returns once the process is gone.

@@ -16,6 +16,7 @@ const BLOCKS: u32 = ((FIRST_EPHEMERAL_PORT - FIRST_PORT) / BLOCK_SIZE) as u32;
 
 /// The layout of `ratchet dev`, so that a block suits it too.
 const PEER_PORT_OFFSET: u16 = 100;
+const REDIS_PORT_OFFSET: u16 = 60;
 
 pub struct Ports {
     base: u16,
@@ -42,6 +43,10 @@ impl Ports {
 
     pub fn peer(&self, id: u64) -> SocketAddr {
         self.at(id as u16 + PEER_PORT_OFFSET)
+    }
+
+    pub fn redis(&self, id: u64) -> SocketAddr {
+        self.at(id as u16 + REDIS_PORT_OFFSET)
     }
 
     fn at(&self, offset: u16) -> SocketAddr {

@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::net::SocketAddr;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,6 +11,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 use ratchet_checker::{Action, Consistency, Durability, Index, Operation, Seen, Written};
 
+use super::redis_workload::RedisClients;
 use super::{Client, Cluster, Node, Reply, wait_until};
 
 const CLIENTS_PER_NODE: u64 = 2;
@@ -27,6 +29,7 @@ pub struct Workload {
     strong_operations: AtomicU32,
     /// What some client has just done, for the others to chase.
     latest: Mutex<(u32, Option<Index>)>,
+    redis: OnceLock<RedisClients>,
     over: AtomicBool,
 }
 
@@ -52,7 +55,12 @@ impl Workload {
     /// became of every write, and returns the history.
     pub fn record(cluster: &Cluster, seed: u64, faults: impl FnOnce(&Self)) -> Vec<Operation> {
         Self::record_at(&endpoints(cluster.nodes()), seed, |workload| {
+            let speakers =
+                cluster.nodes().iter().filter(|it| it.flags.contains_key("--redis-listen"));
+            let redis = RedisClients::new(speakers.map(|it| (it.id, it.redis_address)));
+            let redis = workload.redis.get_or_init(|| redis);
             faults(workload);
+            redis.assert_used();
             endpoints(cluster.started())
         })
     }
@@ -70,6 +78,7 @@ impl Workload {
             last_value: 0.into(),
             strong_operations: 0.into(),
             latest: Mutex::default(),
+            redis: OnceLock::new(),
             over: false.into(),
         };
         let mut random = Rng::with_seed(seed);
@@ -161,7 +170,9 @@ impl Workload {
 
     fn send(&self, node: u64, client: &Client, key: u32, mut action: Action) -> Operation {
         let start = self.began.elapsed();
+        let sent = self.redis.get().and_then(|redis| redis.send(node, key, &mut action));
         match &mut action {
+            _ if sent.is_some() => {}
             Action::Write { value, durability, outcome } => {
                 let path = format!("/v1/kv/{key}?durability={durability:?}").to_lowercase();
                 let reply = match value {

@@ -109,6 +109,7 @@ pub fn answer(question: &Question, outcome: Outcome) -> Answer {
                 cad::Effect::Put { .. } | cad::Effect::Deleted => Effect::Written,
                 cad::Effect::Got(stored) => Effect::Got(stored.as_ref().map(version)),
                 cad::Effect::Incremented { value, .. } => Effect::Counted(*value),
+                other => unreachable!("no simulated request comes to {other:?}"),
             });
             Answer::Decided { succeeded, index: from_store(index), effects: effects.collect() }
         }

@@ -3,27 +3,26 @@
 use std::path::PathBuf;
 
 use aws_lc_rs::digest::{Digest, SHA256, digest};
-use hyper::HeaderMap;
-use hyper::header::AUTHORIZATION;
 use subtle::{Choice, ConstantTimeEq};
 
-use super::Problem;
-use super::routes::Right;
 use crate::reloading::Reloading;
 use crate::token_file;
+
+/// What a client may do. Each includes those before it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Right {
+    None,
+    Read,
+    Write,
+}
 
 /// The digest of a token. All have one length, so comparing them gives none away.
 #[derive(Clone, Copy)]
 pub struct Credential(Digest);
 
 impl Credential {
-    fn new(token: &[u8]) -> Self {
+    pub fn new(token: &[u8]) -> Self {
         Self(digest(&SHA256, token))
-    }
-
-    pub fn of(headers: &HeaderMap) -> Option<Self> {
-        let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
-        scheme.eq_ignore_ascii_case(b"bearer ").then(|| Self::new(token.trim_ascii()))
     }
 }
 
@@ -59,13 +58,13 @@ impl Tokens {
         Ok(Self { full: List::open(full)?, read_only: read_only.map(List::open).transpose()? })
     }
 
-    pub fn check(&self, credential: Option<Credential>, needed: Right) -> Result<(), Problem> {
+    pub fn right(&self, credential: Option<Credential>) -> Right {
         let is_in = |list: &List| credential.is_some_and(|it| list.has(&it));
         // A token that is in both files has been demoted, or put there by mistake.
-        match (needed, self.read_only.as_ref().is_some_and(is_in), is_in(&self.full)) {
-            (Right::None, ..) | (Right::Read, true, _) | (_, false, true) => Ok(()),
-            (Right::Write, true, _) => Err(Problem::ReadOnlyToken),
-            (_, false, false) => Err(Problem::Unauthorized),
+        match (self.read_only.as_ref().is_some_and(is_in), is_in(&self.full)) {
+            (true, _) => Right::Read,
+            (false, true) => Right::Write,
+            (false, false) => Right::None,
         }
     }
 }

@@ -1,0 +1,177 @@
+//! What the protocols share: who may connect, how many at once, and how much they may hold.
+
+mod activity;
+mod budget;
+mod tokens;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::net::sockopt;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+pub use self::activity::Activity;
+pub use self::budget::{Budget, Exhausted, SMALL_BYTES, Share};
+pub use self::tokens::{Credential, Right, Tokens};
+use crate::reloading::Reloading;
+use crate::tls;
+
+/// Connections over the limit that are told so. Any more are closed without a word.
+const MAX_REFUSALS: usize = 64;
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
+const LINGER: Duration = Duration::from_secs(2);
+const CLOSING_LIMIT: Duration = Duration::from_secs(1);
+/// Finds idle clients whose machines have gone.
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub max_connections: usize,
+    /// A connection is closed once it has gone this long without beginning or finishing a request.
+    pub stall_timeout: Duration,
+}
+
+pub trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
+
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    TooManyConnections,
+    TlsRequired,
+}
+
+pub trait Protocol: Send + Sync + 'static {
+    /// Returns soon after the gate starts closing, once the request in hand is answered.
+    fn serve(
+        &self,
+        stream: &mut impl Stream,
+        activity: &Arc<Activity>,
+    ) -> impl Future<Output = ()> + Send;
+
+    fn refuse(&self, stream: &mut impl Stream, refusal: Refusal)
+    -> impl Future<Output = ()> + Send;
+}
+
+pub struct Gate {
+    pub limits: Limits,
+    pub tokens: Option<Tokens>,
+    pub budget: Budget,
+    pub closing: CancellationToken,
+    tls: Option<Reloading<TlsAcceptor>>,
+    places: Arc<Semaphore>,
+    refusals: Arc<Semaphore>,
+    tasks: TaskTracker,
+}
+
+impl Gate {
+    pub fn new(
+        limits: Limits,
+        tokens: Option<Tokens>,
+        tls: Option<Reloading<TlsAcceptor>>,
+    ) -> Arc<Self> {
+        let [places, refusals] =
+            [limits.max_connections, MAX_REFUSALS].map(|it| Semaphore::new(it).into());
+        let (budget, closing, tasks) =
+            (Budget::new(), CancellationToken::new(), TaskTracker::new());
+        Arc::new(Self { limits, tokens, budget, closing, tls, places, refusals, tasks })
+    }
+
+    pub fn open(self: &Arc<Self>, listener: TcpListener, protocol: impl Protocol) {
+        let accepting = self.clone().accept(listener, Arc::new(protocol));
+        self.tasks.spawn(self.closing.clone().run_until_cancelled_owned(accepting));
+    }
+
+    pub fn right(&self, credential: Option<Credential>) -> Right {
+        self.tokens.as_ref().map_or(Right::Write, |tokens| tokens.right(credential))
+    }
+
+    pub fn has_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub fn connections(&self) -> usize {
+        self.limits.max_connections - self.places.available_permits()
+    }
+
+    /// Gives the requests in flight a moment to be answered.
+    pub async fn close(&self) {
+        self.closing.cancel();
+        self.tasks.close();
+        let _ = timeout(CLOSING_LIMIT, self.tasks.wait()).await;
+    }
+
+    async fn accept(self: Arc<Self>, listener: TcpListener, protocol: Arc<impl Protocol>) {
+        loop {
+            let stream = match listener.accept().await {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    tracing::warn!("cannot accept a client: {error}");
+                    sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            let (gate, protocol) = (self.clone(), protocol.clone());
+            if let Ok(place) = self.places.clone().try_acquire_owned() {
+                self.tasks
+                    .spawn(async move { (gate.greet(stream, &*protocol, None).await, place).0 });
+            } else if let Ok(place) = self.refusals.clone().try_acquire_owned() {
+                self.tasks.spawn(async move {
+                    let refusing =
+                        gate.greet(stream, &*protocol, Some(Refusal::TooManyConnections));
+                    (timeout(LINGER, refusing).await, place).0
+                });
+            }
+        }
+    }
+
+    async fn greet(&self, stream: TcpStream, protocol: &impl Protocol, refusal: Option<Refusal>) {
+        let _ = stream.set_nodelay(true);
+        let _ = sockopt::set_socket_keepalive(&stream, true);
+        let _ = sockopt::set_tcp_keepidle(&stream, KEEPALIVE_AFTER);
+        let Some(acceptor) = &self.tls else { return self.attend(stream, protocol, refusal).await };
+        let deadline = Instant::now() + HANDSHAKE_LIMIT.min(self.limits.stall_timeout);
+        let Ok(Ok(offered)) = timeout_at(deadline, tls::is_offered(&stream)).await else { return };
+        if !offered {
+            return self.attend(stream, protocol, Some(Refusal::TlsRequired)).await;
+        }
+        let encrypted = async {
+            if let Ok(Ok(stream)) = timeout_at(deadline, acceptor.get().accept(stream)).await {
+                self.attend(stream, protocol, refusal).await;
+            }
+        };
+        // Boxed, or plain connections would carry room for it.
+        Box::pin(encrypted).await;
+    }
+
+    async fn attend(
+        &self,
+        mut stream: impl Stream,
+        protocol: &impl Protocol,
+        refusal: Option<Refusal>,
+    ) {
+        if let Some(refusal) = refusal {
+            let _ = timeout(LINGER, protocol.refuse(&mut stream, refusal)).await;
+        } else {
+            let activity = &Arc::<Activity>::default();
+            tokio::select! {
+                biased;
+                () = protocol.serve(&mut stream, activity) => {}
+                () = activity.stalled(self.limits.stall_timeout) => return,
+            }
+        }
+        self.closing.run_until_cancelled(timeout(LINGER, linger(stream))).await;
+    }
+}
+
+/// Closing with input unread resets the connection, and the client never sees why it was refused.
+async fn linger(mut stream: impl Stream) {
+    let _ = stream.shutdown().await;
+    let _ = tokio::io::copy(&mut stream, &mut tokio::io::sink()).await;
+}

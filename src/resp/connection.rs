@@ -1,0 +1,100 @@
+//! Moves one client's bytes in and out, within the budget.
+//!
+//! Many clients send a whole pipeline before they read any reply. So input is taken while output
+//! waits, up to a bound, or both ends would block.
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use tokio_util::io::poll_read_buf;
+
+use crate::gate::{Activity, Budget, SMALL_BYTES, Share, Stream};
+
+const MAX_WAITING_OUTPUT_BYTES: usize = 64 << 20;
+const SMALL_READ_BYTES: usize = 4 << 10;
+/// What one read takes, and so what can share a flush, once a client has filled a small one.
+const LARGE_READ_BYTES: usize = 64 << 10;
+
+/// The connection is of no more use.
+pub struct Gone;
+
+pub struct Connection<'a> {
+    stream: &'a mut dyn Stream,
+    pub activity: &'a Activity,
+    budget: &'a Budget,
+    share: Share,
+    pub input: BytesMut,
+    pub output: BytesMut,
+    /// The memory that the client ties up outside these buffers.
+    pub held_elsewhere: usize,
+    last_read: usize,
+    /// The buffers have grown, and are let go once they are empty.
+    swollen: bool,
+}
+
+impl<'a> Connection<'a> {
+    pub fn new(stream: &'a mut dyn Stream, activity: &'a Activity, budget: &'a Budget) -> Self {
+        let (share, input, output, held_elsewhere, last_read, swollen) = Default::default();
+        Self { stream, activity, budget, share, input, output, held_elsewhere, last_read, swollen }
+    }
+
+    /// Sends meanwhile. Returns false at the end of the input.
+    pub async fn receive(&mut self, may_idle: bool) -> Result<bool, Gone> {
+        let busy = self.last_read >= SMALL_READ_BYTES;
+        let read = poll_fn(|context| {
+            if self.poll_send(context)?.is_ready() && self.input.is_empty() {
+                if std::mem::take(&mut self.swollen) {
+                    (self.input, self.output) = Default::default();
+                }
+                self.is_covered();
+                self.activity.excuse(may_idle);
+            }
+            self.swollen |= busy;
+            self.input.reserve(if busy { LARGE_READ_BYTES } else { SMALL_READ_BYTES });
+            poll_read_buf(Pin::new(&mut *self.stream), context, &mut self.input).map_err(|_| Gone)
+        });
+        let length = read.await;
+        self.activity.excuse(false);
+        self.last_read = length?;
+        Ok(self.last_read > 0)
+    }
+
+    /// Waits for the client to read, if too much output is held for it.
+    pub async fn make_room(&mut self) -> Result<(), Gone> {
+        if self.output.len() <= SMALL_BYTES
+            || self.output.len() < MAX_WAITING_OUTPUT_BYTES && self.is_covered()
+        {
+            return Ok(());
+        }
+        // Output that the budget does not cover must not wait for a client that has stalled.
+        poll_fn(|context| match self.poll_send(context) {
+            Poll::Pending if !self.is_covered() => Poll::Ready(Err(Gone)),
+            progress => progress,
+        })
+        .await
+    }
+
+    pub async fn flush(&mut self) {
+        self.activity.excuse(false);
+        let _ = poll_fn(|context| self.poll_send(context)).await;
+    }
+
+    /// Fits the share of the budget to what is held, if it can.
+    pub fn is_covered(&mut self) -> bool {
+        let buffered = self.input.len() + self.output.len();
+        self.swollen |= buffered > SMALL_BYTES;
+        self.budget.cover(&mut self.share, buffered + self.held_elsewhere).is_ok()
+    }
+
+    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Gone>> {
+        let mut stream = Pin::new(&mut *self.stream);
+        while !self.output.is_empty() {
+            let length = ready!(stream.as_mut().poll_write(context, &self.output));
+            self.output.advance(length.ok().filter(|&it| it > 0).ok_or(Gone)?);
+            self.activity.note();
+        }
+        stream.poll_flush(context).map_err(|_| Gone)
+    }
+}

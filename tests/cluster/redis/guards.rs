@@ -1,0 +1,124 @@
+//! Tokens, TLS and limits hold through this protocol as through HTTP.
+
+use std::thread;
+use std::time::Duration;
+
+use ratchet_harness::{Cluster, RedisConnection, Shell, wait_until};
+
+use crate::assert_mentions;
+
+const MEBIBYTE: usize = 1 << 20;
+
+#[test]
+fn tokens_are_passwords_and_can_be_taken_away() {
+    let cluster = Cluster::of(1).redis().build();
+    let (node, shell) = (cluster.node(1), Shell::new(&cluster));
+    shell.run("echo alpha >full; echo beta >read");
+    let [full, read] = ["full", "read"].map(|it| cluster.sandbox.path(it).display().to_string());
+    node.launch(node.command(&[("--auth-token-file", &full), ("--read-token-file", &read)]));
+    wait_until("it listens", || node.log().contains("redis://"));
+
+    let mut connection = node.redis();
+    for (command, reply) in [
+        ("GET key", "-NOAUTH"),
+        ("HELLO 3", "-NOAUTH"),
+        ("AUTH alph", "-WRONGPASS"),
+        ("AUTH beta; GET key", "+OK; $-1"),
+        ("GETDEL key", "-NOPERM"),
+        ("MULTI; FLUSHDB; EXEC", "-EXECABORT"),
+        ("HELLO 3 AUTH default alpha; SET key 1; GET other", "+OK; _"),
+    ] {
+        assert_mentions(&connection.call(command), &[reply]);
+    }
+    shell.run("echo gamma >full");
+    wait_until("it is revoked", || connection.call("GET key").starts_with("-NOAUTH"));
+    connection.send("*1\r\n$20000\r\n").unwrap();
+    assert_mentions(&connection.reply().unwrap(), &["unauthenticated bulk length"]);
+    assert!(!node.log().contains("alph"));
+}
+
+#[test]
+fn redis_cli_connects_over_tls() {
+    let cluster = Cluster::of(1).redis().build();
+    let (node, shell) = (cluster.node(1), Shell::new(&cluster));
+    shell.run("ratchet certs . localhost");
+    let [cert, key] = ["crt", "key"]
+        .map(|it| cluster.sandbox.path(&format!("localhost.{it}")).display().to_string());
+    node.launch(node.command(&[("--tls-cert", &cert), ("--tls-key", &key)]));
+    wait_until("it listens", || node.log().contains("rediss://"));
+
+    let cli = format!("redis-cli --tls --cacert ca.crt -p {}", node.redis_address.port());
+    let script = format!("head -c 4000000 /dev/zero | {cli} -x set key; {cli} get key | wc -c");
+    assert_eq!(shell.run(&script), "OK\n4000001\n");
+    assert_mentions(&node.redis().call("PING"), &["only TLS"]);
+}
+
+#[test]
+fn a_web_page_cannot_smuggle_commands_in() {
+    let cluster = Cluster::of(1).redis().start();
+    for start in ["POST / HTTP/1.1\r\n", "PUT / HTTP/1.1\r\nHost: localhost\r\n"] {
+        let mut page = cluster.node(1).redis();
+        page.send(format!("{start}\r\nSET key 1\r\n")).unwrap();
+        while !page.is_closed() {}
+    }
+    cluster.node(1).get("key").assert_not_found();
+}
+
+#[test]
+fn what_is_over_a_limit_is_refused_unbuffered_and_the_connection_goes_on() {
+    let cluster = Cluster::of(1).redis().start();
+    let node = cluster.node(1);
+    let (mut connection, before) = (node.redis(), node.peak_memory_bytes());
+    connection.send(format!("*3\r\n$3\r\nSET\r\n$3\r\nkey\r\n${}\r\n", 256 * MEBIBYTE)).unwrap();
+    (0..256).for_each(|_| connection.send(vec![b'x'; MEBIBYTE]).unwrap());
+    connection.send("\r\n").unwrap();
+    assert_mentions(&connection.reply().unwrap(), &["over the limit"]);
+    assert!(node.peak_memory_bytes() - before < 16 * MEBIBYTE);
+
+    let long_key = format!("GET {}", "k".repeat(4097));
+    for (command, reply) in [
+        (&*long_key, "the limit is 4096"),
+        ("SET '' 1", "the key is empty"),
+        ("HSET key field 1; PING", "unknown command 'HSET'"),
+        // Too much for one transaction, so each runs alone.
+        ("SETRANGE a 4194303 x; SETRANGE b 4194303 x; STRLEN a", ":4194304; :4194304; :4194304"),
+        ("APPEND a x", "string exceeds"),
+        ("MGET a b", "over the limit"),
+        ("MULTI; KEYS *; EXEC", "-EXECABORT"),
+    ] {
+        assert_mentions(&connection.call(command), &[reply]);
+    }
+
+    let many = (0..10_000).map(|number| format!("SET {number} x NX GET"));
+    let replies = connection.call(&format!("MULTI;{};EXEC", many.collect::<Vec<_>>().join(";")));
+    assert_mentions(&replies, &["*10000 $-1"]);
+}
+
+#[test]
+fn a_client_may_send_a_whole_pipeline_before_it_reads() {
+    let cluster = Cluster::of(1).redis().start();
+    let (mut connection, text) = (cluster.node(1).redis(), "x".repeat(10_000));
+    connection.send(RedisConnection::encode(&["ECHO", &text]).repeat(3000)).unwrap();
+    (0..3000).for_each(|_| assert!(connection.reply().unwrap().ends_with(&text)));
+}
+
+#[test]
+fn an_idle_client_stays_and_one_that_stalls_goes_within_a_bound_on_memory() {
+    let builder = Cluster::of(1).redis().flag("--client-timeout", "1s");
+    let cluster = builder.flag("--request-timeout", "500ms").start();
+    let node = cluster.node(1);
+    let [mut idle, mut unfinished, mut in_multi, mut deaf] = [(); 4].map(|()| node.redis());
+    node.put("large?durability=disk", vec![0; MEBIBYTE]).acknowledged();
+    let before = node.peak_memory_bytes();
+    unfinished.send("*2\r\n$3\r\nGET\r\n").unwrap();
+    in_multi.call("MULTI");
+    deaf.send("GET large\r\n".repeat(2000)).unwrap();
+
+    assert!(unfinished.is_closed() && in_multi.is_closed());
+    wait_until("only the idle one is left", || {
+        idle.call("INFO clients").contains("connected_clients:1\\r")
+    });
+    assert!(node.peak_memory_bytes() - before < 256 * MEBIBYTE);
+    thread::sleep(Duration::from_secs(2));
+    assert_eq!(idle.call("PING"), "+PONG");
+}

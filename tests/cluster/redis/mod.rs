@@ -1,0 +1,6 @@
+//! The Redis protocol.
+
+mod clients;
+mod differential;
+mod durability;
+mod guards;

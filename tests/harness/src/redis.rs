@@ -1,0 +1,93 @@
+//! The Redis protocol by hand, so that replies can be compared byte for byte, and a real Redis to
+//! compare them with.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::process::deaf;
+use super::{PATIENCE, Process, Sandbox, wait_until};
+
+pub struct RedisConnection(BufReader<TcpStream>);
+
+impl RedisConnection {
+    pub fn try_open(address: SocketAddr) -> io::Result<Self> {
+        let stream = TcpStream::connect(address)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        Ok(Self(BufReader::new(stream)))
+    }
+
+    pub fn encode(words: &[impl AsRef<[u8]>]) -> Vec<u8> {
+        let mut bytes = format!("*{}\r\n", words.len()).into_bytes();
+        for word in words.iter().map(AsRef::as_ref) {
+            bytes.extend([format!("${}\r\n", word.len()).as_bytes(), word, b"\r\n"].concat());
+        }
+        bytes
+    }
+
+    pub fn send(&mut self, bytes: impl AsRef<[u8]>) -> io::Result<()> {
+        self.0.get_mut().write_all(bytes.as_ref())
+    }
+
+    /// Sends inline commands, which `;` separates, at once.
+    pub fn try_call(&mut self, commands: &str) -> io::Result<Vec<String>> {
+        self.send(commands.replace(';', "\r\n") + "\r\n")?;
+        commands.split(';').map(|_| self.reply()).collect()
+    }
+
+    /// The replies are joined by `; `.
+    #[track_caller]
+    pub fn call(&mut self, commands: &str) -> String {
+        self.try_call(commands)
+            .unwrap_or_else(|error| panic!("{commands:.200}: {error}"))
+            .join("; ")
+    }
+
+    /// One reply, with a space for each line break, and other bytes than ASCII escaped.
+    pub fn reply(&mut self) -> io::Result<String> {
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line)?;
+        let line = line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
+        let mut text = String::from_utf8_lossy(line).into_owned();
+        match (line[0], text[1..].parse::<usize>()) {
+            (b'$' | b'=', Ok(length)) => {
+                let mut bytes = vec![0; length + 2];
+                self.0.read_exact(&mut bytes)?;
+                text += &format!(" {}", bytes[..length].escape_ascii());
+            }
+            (kind @ (b'*' | b'%'), Ok(count)) => {
+                for _ in 0..if kind == b'%' { 2 * count } else { count } {
+                    text += &format!(" {}", self.reply()?);
+                }
+            }
+            _ => {}
+        }
+        Ok(text)
+    }
+
+    pub fn is_closed(&mut self) -> bool {
+        self.reply().is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock)
+    }
+}
+
+pub struct RedisServer {
+    address: SocketAddr,
+    _process: Process,
+}
+
+impl RedisServer {
+    pub fn start(sandbox: &Sandbox) -> Self {
+        let (address, mut command) = (sandbox.ports.redis(30), deaf("redis-server"));
+        command.args(["--bind", "127.0.0.1", "--save", "", "--databases", "1"]);
+        command.args(["--proto-max-bulk-len", "4194304", "--port", &address.port().to_string()]);
+        let _process =
+            Process::spawn(command.current_dir(sandbox.path("")), &sandbox.path("redis"));
+        wait_until("Redis listens", || RedisConnection::try_open(address).is_ok());
+        Self { address, _process }
+    }
+
+    pub fn connect(&self) -> RedisConnection {
+        RedisConnection::try_open(self.address).unwrap()
+    }
+}

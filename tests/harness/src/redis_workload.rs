@@ -1,0 +1,75 @@
+//! The workload's operations through the Redis protocol, where that has words for them.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use parking_lot::Mutex;
+use ratchet_checker::{Action, Consistency, Durability, Index, Seen, Written};
+
+use super::RedisConnection;
+
+#[derive(Default)]
+pub struct RedisClients {
+    /// By node, with its idle connections.
+    nodes: BTreeMap<u64, (SocketAddr, Mutex<Vec<RedisConnection>>)>,
+    turns: AtomicU64,
+    served: AtomicU64,
+}
+
+impl RedisClients {
+    pub fn new(addresses: impl Iterator<Item = (u64, SocketAddr)>) -> Self {
+        let nodes = addresses.map(|(id, address)| (id, (address, Mutex::default()))).collect();
+        Self { nodes, ..Self::default() }
+    }
+
+    pub fn assert_used(&self) {
+        assert!(
+            self.nodes.is_empty() || self.served.load(Relaxed) > 0,
+            "no value was read through RESP"
+        );
+    }
+
+    /// Takes every other operation that it can, and fills in its outcome. Otherwise returns `None`.
+    pub fn send(&self, node: u64, key: u32, action: &mut Action) -> Option<()> {
+        let (address, idle) = self.nodes.get(&node)?;
+        let commands = match *action {
+            Action::Read { consistency: Consistency::Monotonic, after: None, .. } => {
+                format!("GET {key};LASTINDEX")
+            }
+            Action::Read { .. } | Action::Write { durability: Durability::Replicated, .. } => {
+                return None;
+            }
+            Action::Write { value, durability, .. } => {
+                // DEL of a missing key is no write, and the checker wants an index for each.
+                let value = value.map_or("x PXAT 1".into(), |it| it.to_string());
+                let wait = if durability == Durability::Disk { ";WAIT 2 1000" } else { "" };
+                format!("SET {key} {value};LASTINDEX{wait}")
+            }
+        };
+        self.turns.fetch_add(1, Relaxed).is_multiple_of(2).then_some(())?;
+        let pooled = idle.lock().pop();
+        let mut connection = pooled.or_else(|| RedisConnection::try_open(*address).ok())?;
+        // The outcome is unknown to begin with.
+        let Ok(replies) = connection.try_call(&commands) else { return Some(()) };
+        let replies: Vec<_> =
+            replies.iter().map(|it| it.split_once(' ').unwrap_or((it, ""))).collect();
+        let index = |text: &str| Index::try_from(text.to_owned()).unwrap();
+        match (action, &replies[..]) {
+            (Action::Write { outcome, .. }, [("-TRYAGAIN", _), ..]) => *outcome = Written::Refused,
+            (_, [("-TRYAGAIN", _), ..] | [_, _, ("-LOST" | "-TRYAGAIN" | ":0", _)]) => {}
+            (_, [("-INDOUBT", _), ..]) => return Some(()),
+            (Action::Write { outcome, .. }, [("+OK", _), (_, at), ..]) => {
+                *outcome = Written::At(index(at))
+            }
+            (Action::Read { outcome, .. }, [("$-1", _), _]) => *outcome = Seen::NotFound,
+            (Action::Read { outcome, .. }, [(_, value), (_, at)]) => {
+                *outcome = Seen::Value(value.parse().unwrap(), index(at));
+                self.served.fetch_add(1, Relaxed);
+            }
+            _ => panic!("{commands}: {replies:?}"),
+        }
+        idle.lock().push(connection);
+        Some(())
+    }
+}
