@@ -64,8 +64,15 @@ groups:
           summary: "The wall clocks of {{ $labels.instance }} and node {{ $labels.peer }} differ. Only expiry depends on them."
 
       - alert: RatchetRequestsFail
-        expr: sum by (instance) (rate(ratchet_request_errors_total{code=~"unavailable|overloaded|outcome_unknown"}[5m])) > 1
+        expr: sum by (instance) (rate(ratchet_request_errors_total{code=~"unavailable|overloaded|outcome_unknown|redis_TRYAGAIN|redis_INDOUBT"}[5m])) > 1
         for: 5m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} keeps answering 503 or 504."
+          summary: "{{ $labels.instance }} keeps failing to serve requests."
+
+      - alert: RatchetCausalMoveStalls
+        expr: ratchet_causal_moving_partitions > 0
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot finish moving causal keys. Check that all members reach each other."

@@ -9,7 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 /// Caps what a damaged or hostile length can make the decoder allocate.
-const DECODE_LIMIT_BYTES: usize = 16 << 20;
+const DECODE_LIMIT_BYTES: usize = 128 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Malformed {

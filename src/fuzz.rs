@@ -9,7 +9,7 @@ use crate::cli::flags;
 use crate::client::EventParser;
 use crate::http::arguments::Arguments;
 use crate::http::{routes, transaction};
-use crate::node::forward;
+use crate::node::{causal, forward};
 use crate::peer::{frame, handshake};
 use crate::raft::messages;
 use crate::{codec, resp, store};
@@ -30,6 +30,8 @@ pub fn peer_frames(input: &[u8]) {
     codec::check::<Message>(input);
     codec::check::<forward::Request>(input);
     codec::check::<forward::Reply>(input);
+    codec::check::<causal::peers::Request>(input);
+    codec::check::<causal::peers::Reply>(input);
     codec::check::<store::Entry>(input);
 }
 

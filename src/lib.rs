@@ -16,6 +16,7 @@
 //! | `raft` | the only place that names openraft |
 //! | `peer` | connections between nodes |
 //! | `store` | the data directory, and the only place that names RocksDB |
+//! | `causal` | the rules of the causal keyspace, in the same manner as the next |
 //! | `cad` | the rules, as synchronous state machines. Start reading here. |
 //!
 //! Hidden modules are public for the project's own tests, and may change in any release.
@@ -26,6 +27,9 @@
 mod address;
 #[doc(hidden)]
 pub mod cad;
+#[cfg(feature = "server")]
+#[doc(hidden)]
+pub mod causal;
 #[cfg(feature = "server")]
 #[doc(hidden)]
 pub mod cli;

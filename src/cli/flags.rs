@@ -37,6 +37,11 @@ pub struct Tuning {
     #[arg(long, env = "RATCHET_ACTIVE_SET_SIZE", value_name = "NODES")]
     pub active_set_size: Option<usize>,
 
+    /// How many nodes hold each key of the causal keyspace; the same on all nodes
+    #[arg(long, env = "RATCHET_CAUSAL_REPLICAS", default_value = "3", value_name = "NODES")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=MAX_MEMBERS as i64))]
+    pub causal_replicas: u8,
+
     /// How long a node stays loyal to a silent leader; the same on all nodes
     #[arg(long, env = "RATCHET_ELECTION_TIMEOUT", default_value = "300ms")]
     #[arg(value_name = "DURATION", value_parser = timeout)]

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use clap::Args;
 use tracing::level_filters::LevelFilter;
 
-use super::commands::{count_of_keys, is_dash};
+use super::commands::is_dash;
 use super::{Error, logging};
 use crate::cad::NodeId;
+use crate::causal::PARTITIONS;
 use crate::store::backup::{Reader, Summary};
 use crate::store::{Restore, Survivor};
 
@@ -61,7 +62,11 @@ impl Flags {
 
     async fn restore_survivor(&self) -> Result<(String, Option<u64>), Error> {
         let survivor = Survivor::open(&self.source)?;
-        let held = format!("the writes up to {}", survivor.last_index());
+        let mut held = format!("the writes up to {}", survivor.last_index());
+        if let missing @ 1.. = survivor.missing_partitions() {
+            held +=
+                &format!(", but not {missing} of the causal keyspace's {PARTITIONS} partitions");
+        }
         let Some(path) = &self.data_dir else { return Ok((held, None)) };
         Ok((held, Some(Restore::begin(path, self.id).await?.copy(&survivor).await?)))
     }
@@ -69,15 +74,13 @@ impl Flags {
     async fn restore_backup(&self) -> Result<(String, Option<u64>), Error> {
         let source = &self.source;
         let failed = |cause: Error| format!("cannot use {source:?}: {cause}");
-        let describe =
-            |it: &Summary| format!("{} as of {}", count_of_keys(it.keys), it.history.last_index());
         let input = open(source).map_err(|error| failed(error.into()))?;
         let Some(path) = &self.data_dir else {
-            return Ok((describe(&read(input, None).await.map_err(failed)?), None));
+            return Ok((read(input, None).await.map_err(failed)?.to_string(), None));
         };
-        let restore = Restore::begin(path, self.id).await?;
-        match read(input, Some(&restore)).await {
-            Ok(summary) => Ok((describe(&summary), Some(restore.finish(summary.history).await?))),
+        let mut restore = Restore::begin(path, self.id).await?;
+        match read(input, Some(&mut restore)).await {
+            Ok(summary) => Ok((summary.to_string(), Some(restore.finish(summary.history).await?))),
             Err(cause) => {
                 restore.abandon()?;
                 Err(failed(cause).into())
@@ -90,13 +93,13 @@ fn open(path: &Path) -> io::Result<Box<dyn Read>> {
     Ok(if is_dash(path) { Box::new(io::stdin()) } else { Box::new(File::open(path)?) })
 }
 
-async fn read(mut input: impl Read, into: Option<&Restore>) -> Result<Summary, Error> {
+async fn read(mut input: impl Read, mut into: Option<&mut Restore>) -> Result<Summary, Error> {
     let (mut reader, mut bytes) = (Reader::default(), Vec::new());
     while input.by_ref().take(READ_BYTES as u64).read_to_end(&mut bytes)? > 0 {
-        let values = reader.feed(&bytes)?;
+        let contents = reader.feed(&bytes)?;
         bytes.clear();
-        if let Some(restore) = into {
-            restore.add(values).await;
+        if let Some(restore) = &mut into {
+            restore.add(contents).await;
         }
     }
     Ok(reader.finish()?)

@@ -116,6 +116,7 @@ impl Flags {
             heartbeat_interval: self.tuning.heartbeat_interval,
             request_timeout: self.tuning.request_timeout,
             log_retention_bytes: self.tuning.log_retention,
+            causal_replicas: self.tuning.causal_replicas.into(),
             cache_bytes: usize::try_from(self.tuning.cache_size)?,
         })
     }
@@ -192,7 +193,7 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
     tokio::select! {
         () = signal => {}
         () = signals::end_of_input(), if flags.supervised => {}
-        () = node.removal() => warn!("the cluster has removed this node; its data directory can be deleted"),
+        () = node.removal() => {}
         failure = node.failure() => return Err(failure.into()),
     }
 

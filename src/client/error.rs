@@ -1,3 +1,4 @@
+use crate::cad::MAX_VALUE_BYTES;
 use crate::wire;
 
 /// Why a request failed. Each text names the cause, and is for people.
@@ -36,6 +37,13 @@ pub enum Error {
 impl Error {
     pub(super) fn rejected(code: &str, detail: impl Into<String>) -> Self {
         Self::Rejected { code: code.into(), detail: detail.into() }
+    }
+
+    pub(super) fn value_too_large() -> Self {
+        Self::rejected(
+            "value_too_large",
+            format!("the value is over the limit of {MAX_VALUE_BYTES} bytes"),
+        )
     }
 
     pub(super) fn from_problem(wire::Problem { status, code, detail, .. }: wire::Problem) -> Self {

@@ -31,6 +31,7 @@
 #![warn(missing_docs)]
 
 mod backup;
+mod causal;
 mod connector;
 mod error;
 mod events;
@@ -53,6 +54,7 @@ pub use bytes::Bytes;
 use hyper::header::HeaderValue;
 
 pub use self::backup::Backup;
+pub use self::causal::{Causal, Siblings};
 use self::connector::Settings;
 pub use self::error::Error;
 pub use self::events::Event;
@@ -67,7 +69,7 @@ pub use self::watch::{StartWatch, Watch};
 pub use self::writes::{Counter, Delete, Incr, Put};
 pub use crate::cad::{Consistency, Durability, Index, InvalidIndex, Lease, WriteState};
 use crate::wire;
-pub use crate::wire::{Member, Role, Roll, RollEntry, Status};
+pub use crate::wire::{CausalStatus, Member, Role, Roll, RollEntry, Status};
 
 type Reply<T> = std::pin::Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>;
 

@@ -51,8 +51,7 @@ impl Write {
         let (client, call) = self.finish();
         // The node's refusal could be missed while the body is still being sent.
         if call.body.len() > MAX_VALUE_BYTES {
-            let detail = format!("the value is over the limit of {MAX_VALUE_BYTES} bytes");
-            return Err(Error::rejected("value_too_large", detail));
+            return Err(Error::value_too_large());
         }
         let wire::Written { index } = client.json(&call).await?;
         client.session.on_written(index);

@@ -15,8 +15,8 @@ use crate::cad::{Consistency, Durability, Key, MAX_KEY_BYTES};
 use crate::wire;
 
 /// Each of these makes a write conditional or partial, so ignoring it would do harm.
-const WEIGHTY_HEADERS: [&str; 4] =
-    ["if-match", "if-none-match", "if-unmodified-since", "content-range"];
+const WEIGHTY_HEADERS: [&str; 5] =
+    ["if-match", "if-none-match", "if-unmodified-since", "content-range", "ratchet-context"];
 
 pub struct Arguments<'a>(Vec<(&'static Parameter, Cow<'a, [u8]>)>);
 

@@ -22,7 +22,7 @@ impl Api {
 }
 
 async fn send(mut backup: Backup, sender: Sender) -> Option<()> {
-    while let Some(bytes) = backup.next().await {
+    while let Some(bytes) = backup.next().await.ok()? {
         sender.send(bytes).await?;
     }
     // First, so that the client can ask for another at once.

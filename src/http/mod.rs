@@ -5,6 +5,7 @@ pub mod arguments;
 mod backup;
 mod body;
 mod browsers;
+mod causal;
 mod encoder;
 mod members;
 mod monitoring;
@@ -89,6 +90,9 @@ impl Api {
             Endpoint::Watch => Box::pin(self.watch(arguments, activity, credential)).await,
             Endpoint::WriteState => Box::pin(self.write_state(arguments)).await,
             Endpoint::Sync => Box::pin(self.sync(arguments, body)).await,
+            Endpoint::CausalGet => Box::pin(self.causal_get(arguments)).await,
+            Endpoint::CausalPut => Box::pin(self.causal_write(arguments, Some(body))).await,
+            Endpoint::CausalDelete => Box::pin(self.causal_write(arguments, None)).await,
             Endpoint::Members => Box::pin(self.members()).await,
             Endpoint::AddMember => Box::pin(self.add_member(body)).await,
             Endpoint::AmendMember => Box::pin(self.amend_member(arguments, body)).await,

@@ -5,6 +5,7 @@ use prometheus::{Gauge, GaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
 
 use super::{Api, Problem, Response, guarded, whole};
 use crate::cad::{Role, Status};
+use crate::causal::Census;
 use crate::metrics::{METRICS, register};
 
 pub(super) fn ok() -> Response {
@@ -17,14 +18,17 @@ impl Api {
     }
 
     pub(super) fn metrics(&self) -> Response {
-        let families = [gauges(&self.node.status()).gather(), METRICS.registry.gather()];
+        let families = [
+            gauges(&self.node.status(), self.node.causal.census()).gather(),
+            METRICS.registry.gather(),
+        ];
         let text = TextEncoder::new().encode_to_string(&families.concat());
         guarded(TEXT_FORMAT, whole(text.expect("no family is empty").into()))
     }
 }
 
 /// Made afresh for each request, so that they are of one instant and a silent peer has none.
-fn gauges(status: &Status) -> Registry {
+fn gauges(status: &Status, census: Census) -> Registry {
     let registry = Registry::new();
     let Status { last_index, durable_index, .. } = status;
     let lag = match last_index.epoch == durable_index.epoch {
@@ -44,6 +48,20 @@ fn gauges(status: &Status) -> Registry {
         ("ratchet_active_set_size", "Nodes that hold leases.", status.active_set.len() as f64),
         ("ratchet_members", "Nodes in the cluster.", status.members.ids().len() as f64),
         ("ratchet_durable_index_lag", "Writes in its memory that are not yet durable.", lag as f64),
+        ("ratchet_causal_partitions", "Of which it has a copy.", census.partitions as f64),
+        (
+            "ratchet_causal_moving_partitions",
+            "Arriving or leaving.",
+            census.moving_partitions as f64,
+        ),
+        ("ratchet_causal_objects", "Causal keys that it stores.", census.objects as f64),
+        (
+            "ratchet_causal_non_stripped_keys",
+            "Objects with a context.",
+            census.non_stripped_keys as f64,
+        ),
+        ("ratchet_causal_dot_keys", "Writes that a holder may lack.", census.dot_keys as f64),
+        ("ratchet_causal_clock_entries", "In all its node clocks.", census.clock_entries as f64),
     ] {
         register(&registry, Gauge::new(name, help)).set(value);
     }

@@ -3,7 +3,7 @@
 use schemars::SchemaGenerator;
 use serde_json::{Value, json};
 
-use crate::cad::MAX_PAGE_ITEMS;
+use crate::cad::{MAX_MEMBERS, MAX_PAGE_ITEMS};
 use crate::wire::{self, IndexText, Ttl};
 
 pub const DEFAULT_PAGE_ITEMS: usize = 1000;
@@ -167,4 +167,18 @@ pub static WAIT: Parameter = Parameter {
     place: Place::Query,
     description: "Hurries a pending write, and waits this long for it to be durable or lost.",
     schema: |_| json!({ "type": "string", "pattern": "^(0|[0-9]{1,9}(ms|s|m))$", "examples": ["2s"] }),
+};
+
+pub static QUORUM: Parameter = Parameter {
+    name: "quorum",
+    place: Place::Query,
+    description: "How many copies to merge, up to `--causal-replicas`.",
+    schema: |_| json!({ "type": "integer", "minimum": 1, "maximum": MAX_MEMBERS, "default": 1 }),
+};
+
+pub static CONTEXT: Parameter = Parameter {
+    name: "Ratchet-Context",
+    place: Place::Header,
+    description: "From an earlier read of this key. The values that it returned are replaced.",
+    schema: text,
 };

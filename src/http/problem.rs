@@ -9,6 +9,7 @@ use crate::cad::{
     Abort, InvalidKey, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
     MAX_VALUE_BYTES, Objection, Oversized, Refusal,
 };
+use crate::causal::{MAX_SIBLING_BYTES, MAX_SIBLINGS};
 use crate::gate::Exhausted;
 use crate::metrics::METRICS;
 use crate::node::Failure;
@@ -101,6 +102,22 @@ pub enum Problem {
     OrderTooLarge,
     #[error("this port takes only TLS; use https://, or give the command line --ca-file")]
     TlsRequired,
+    #[error(
+        "too few of the nodes that hold this key are within reach, and nothing was done; try another node, or a lower `quorum`"
+    )]
+    TooFewCopies,
+    #[error(
+        "the node that holds this key did not answer, so the write may or may not have happened; sending it again at worst adds a sibling"
+    )]
+    HolderLost,
+    #[error(
+        "this cluster did not give out that context for this key, and nothing was changed; read the key, and send its `context` unchanged"
+    )]
+    InvalidContext,
+    #[error(
+        "a key takes at most {MAX_SIBLINGS} siblings, of {MAX_SIBLING_BYTES} bytes together, and nothing was changed; read it, merge them, and write with that context"
+    )]
+    TooManySiblings,
 }
 
 fn way_round(objection: &Objection) -> &'static str {
@@ -157,9 +174,11 @@ impl Problem {
             Self::Refused(Refusal::Lost(_)) => (StatusCode::GONE, "write_lost"),
             Self::Refused(Refusal::Forgotten(_)) => (StatusCode::GONE, "history_compacted"),
             Self::Refused(Refusal::NeverIssued(_)) => (StatusCode::BAD_REQUEST, "unknown_index"),
-            Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
+            Self::Unavailable | Self::TooFewCopies => {
+                (StatusCode::SERVICE_UNAVAILABLE, "unavailable")
+            }
             Self::Overloaded(_) => (StatusCode::SERVICE_UNAVAILABLE, "overloaded"),
-            Self::OutcomeUnknown | Self::ChangeUnfinished => {
+            Self::OutcomeUnknown | Self::ChangeUnfinished | Self::HolderLost => {
                 (StatusCode::GATEWAY_TIMEOUT, "outcome_unknown")
             }
             Self::Objected(Objection::NoMember(_)) => (StatusCode::NOT_FOUND, "no_such_member"),
@@ -170,6 +189,8 @@ impl Problem {
                 (StatusCode::CONFLICT, "no_majority")
             }
             Self::Objected(_) => (StatusCode::CONFLICT, "change_refused"),
+            Self::InvalidContext => (StatusCode::BAD_REQUEST, "invalid_context"),
+            Self::TooManySiblings => (StatusCode::CONFLICT, "too_many_siblings"),
             Self::TlsRequired => (StatusCode::BAD_REQUEST, "tls_required"),
         }
     }

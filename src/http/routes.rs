@@ -32,6 +32,9 @@ pub enum Endpoint {
     Leader,
     TransferLeader,
     Backup,
+    CausalGet,
+    CausalPut,
+    CausalDelete,
     Dashboard,
     DashboardFile,
 }
@@ -43,6 +46,8 @@ impl Endpoint {
             Self::Health | Self::Readiness | Self::OpenApi => Right::None,
             Self::Dashboard | Self::DashboardFile => Right::None,
             Self::Get | Self::Scan | Self::Watch | Self::WriteState => Right::Read,
+            Self::CausalGet => Right::Read,
+            Self::CausalPut | Self::CausalDelete => Right::Write,
             Self::Status | Self::Metrics | Self::Members | Self::Leader | Self::Backup => {
                 Right::Read
             }
@@ -80,7 +85,7 @@ pub struct Route {
     pub errors: &'static [u16],
 }
 
-pub static ROUTES: [Route; 23] = [
+pub static ROUTES: [Route; 26] = [
     Route {
         endpoint: Endpoint::Get,
         methods: &[Method::GET, Method::HEAD],
@@ -170,6 +175,36 @@ pub static ROUTES: [Route; 23] = [
         body: None,
         reply: json::<wire::Written>(),
         errors: &[410],
+    },
+    Route {
+        endpoint: Endpoint::CausalGet,
+        methods: &[Method::GET],
+        path: "/v1/causal/",
+        summary: "Read a causal key's siblings",
+        parameters: &[&KEY, &QUORUM],
+        body: None,
+        reply: json::<wire::Siblings>(),
+        errors: &[414],
+    },
+    Route {
+        endpoint: Endpoint::CausalPut,
+        methods: &[Method::PUT],
+        path: "/v1/causal/",
+        summary: "Replace the siblings that a read returned, or add one",
+        parameters: &[&KEY, &CONTEXT],
+        body: Some(Content::Value),
+        reply: json::<wire::SiblingCount>(),
+        errors: &[409, 413, 414, 504],
+    },
+    Route {
+        endpoint: Endpoint::CausalDelete,
+        methods: &[Method::DELETE],
+        path: "/v1/causal/",
+        summary: "Delete the siblings that a read returned",
+        parameters: &[&KEY, &CONTEXT],
+        body: None,
+        reply: json::<wire::SiblingCount>(),
+        errors: &[414, 504],
     },
     Route {
         endpoint: Endpoint::Status,

@@ -7,7 +7,7 @@ use crate::wire;
 
 impl Api {
     pub(super) fn status(&self) -> Response {
-        let status = self.node.status();
+        let (status, census) = (self.node.status(), self.node.causal.census());
         let members = status.members.ids().into_iter().map(|id| wire::Member {
             id,
             address: self.node.address_of(id),
@@ -31,6 +31,12 @@ impl Api {
             cluster_time_ms: status.cluster_time.0 / 1000,
             reads: METRICS.reads.get(),
             reads_that_waited: METRICS.reads_that_waited.get(),
+            causal: wire::CausalStatus {
+                partitions: census.partitions,
+                moving_partitions: census.moving_partitions,
+                objects: census.objects,
+                unsynced_writes: census.dot_keys,
+            },
             members: members.collect(),
             active_set: status.active_set,
         })

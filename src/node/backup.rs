@@ -1,13 +1,15 @@
-//! A copy of the durable state, as of one instant.
+//! A copy of the durable state, as of one instant, and then of the causal keyspace, which has none.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
+use super::causal::Causal;
 use super::patience::{Origin, Patience};
 use super::{Failure, Node};
-use crate::cad::{Index, Wait};
+use crate::cad::{Index, Key, Wait};
+use crate::causal::{PARTITIONS, PartitionId};
 use crate::store::backup::Writer;
 use crate::store::{Export, Values};
 
@@ -17,6 +19,9 @@ pub struct Backup {
     /// `None` after the last bytes.
     writer: Option<Writer>,
     values: mpsc::Receiver<Values>,
+    causal: Arc<Causal>,
+    /// Where the next page of the causal keyspace starts.
+    place: (PartitionId, Option<Key>),
     _turn: OwnedSemaphorePermit,
 }
 
@@ -36,20 +41,52 @@ impl Node {
         // A backup is a read, and the state may be ahead of the durable-index.
         self.sync(Some(index)).await?;
         let (writer, start) = Writer::new(applied.history);
-        Ok(Some(Backup { index, start: Some(start), writer: Some(writer), values, _turn: turn }))
+        Ok(Some(Backup {
+            index,
+            start: Some(start),
+            writer: Some(writer),
+            values,
+            causal: self.causal.clone(),
+            place: (0, None),
+            _turn: turn,
+        }))
     }
 }
 
 impl Backup {
-    pub async fn next(&mut self) -> Option<Bytes> {
+    /// `None` after the last bytes.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         if let Some(start) = self.start.take() {
-            return Some(start);
+            return Ok(Some(start));
         }
-        let mut writer = self.writer.take()?;
-        let Some(values) = self.values.recv().await else { return Some(writer.finish()) };
-        let encode = move || (writer.values(values), writer);
-        let (bytes, writer) = tokio::task::spawn_blocking(encode).await.ok()?;
+        let Some(writer) = self.writer.take() else { return Ok(None) };
+        if let Some(values) = self.values.recv().await {
+            return self.encode(writer, |writer| writer.values(values)).await;
+        }
+        let (partition @ ..PARTITIONS, after) = self.place.clone() else {
+            return Ok(Some(writer.finish()));
+        };
+        let Ok((objects, until)) = self.causal.page(partition, after).await else {
+            tracing::warn!(
+                "a backup failed: no whole copy of causal partition {partition} is within reach"
+            );
+            return Err(Failure::Unavailable);
+        };
+        self.place = (partition + u8::from(until.is_none()), until);
+        let siblings = objects.into_iter().flat_map(|(key, object)| {
+            object.versions.into_values().map(move |it| (key.clone(), it))
+        });
+        self.encode(writer, |writer| writer.siblings(siblings.collect())).await
+    }
+
+    async fn encode(
+        &mut self,
+        mut writer: Writer,
+        write: impl FnOnce(&mut Writer) -> Bytes + Send + 'static,
+    ) -> Result<Option<Bytes>, Failure> {
+        let encoding = tokio::task::spawn_blocking(move || (write(&mut writer), writer));
+        let (bytes, writer) = encoding.await.or(Err(Failure::Unavailable))?;
         self.writer = Some(writer);
-        Some(bytes)
+        Ok(Some(bytes))
     }
 }

@@ -24,6 +24,7 @@ pub async fn run(node: Arc<Node>) {
         let cause = match Connection::<(), Admission>::knock(peers, address, &()).await {
             Ok(Ok(slot)) => {
                 peers.on_admitted(slot).await;
+                node.causal.start().unwrap_or_else(|error| halt(error));
                 return info!(
                     "joined the cluster; `ratchet members promote {}` gives this node a vote",
                     node.id()

@@ -45,7 +45,7 @@ impl Node {
     ) -> Result<Roll, Failure> {
         let roll = self.roll().await?;
         let absent = |id| roll.members.iter().all(|member| member.id != id);
-        let known = |id| self.peers.directory.has_known(id);
+        let known = |id| self.peers.directory.disk(id).is_some();
         let objection = match change {
             Change::Add(_) if !self.has_peer_port => Objection::NoPeerPort,
             Change::Add(id) if absent(id) && known(id) => Objection::Retired(id),

@@ -2,6 +2,7 @@
 //! peers, and offers the protocols one typed interface.
 
 mod backup;
+pub mod causal;
 mod clock;
 mod driver;
 mod expiry;
@@ -25,6 +26,7 @@ pub use reads::Answer;
 use serde::{Deserialize, Serialize};
 pub use start::{PeerPort, Settings};
 use tokio::sync::{Mutex, Notify, Semaphore};
+use tracing::{info, warn};
 pub use watch::{Updates, Watch};
 
 use self::shared::SharedReplica;
@@ -57,6 +59,7 @@ pub enum Failure {
 
 pub struct Node {
     pub settings: Settings,
+    pub causal: Arc<causal::Causal>,
     replica: Arc<SharedReplica>,
     consensus: Arc<Consensus>,
     log: Log,
@@ -83,6 +86,7 @@ impl Node {
             Lane::Log | Lane::Control => self.consensus.serve(incoming).await,
             Lane::Snapshot => self.consensus.receive_snapshot(incoming).await,
             Lane::Forward => incoming.serve(|request| self.serve_forwarded(request)).await,
+            Lane::Causal => incoming.serve(|request| self.causal.serve(from, request)).await,
             Lane::Join => self.admit(incoming).await,
             Lane::Lease => {
                 let handle = |message| {
@@ -107,9 +111,14 @@ impl Node {
         self.consensus.failure().await
     }
 
-    /// Ends once the cluster has removed this node.
+    /// Ends once the cluster has removed this node, and it has handed over what it could.
     pub async fn removal(&self) {
         self.peers.removal.cancelled().await;
+        warn!("the cluster has removed this node, which stops once others have its causal keys");
+        match self.causal.hand_over().await {
+            true => info!("nothing is left to hand over; the data directory can be deleted"),
+            false => warn!("no node takes its causal keys, so writes that only it had are lost"),
+        }
     }
 
     /// The first half of a planned stop: returns once the cluster can do without this node.

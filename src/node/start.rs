@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
+use super::causal::Causal;
 use super::shared::SharedReplica;
 use super::{Node, clock, driver, expiry, join, members, watch};
 use crate::cad::{Config, Members, NodeId, Replica};
@@ -31,6 +32,7 @@ pub struct Settings {
     pub request_timeout: Duration,
     pub log_retention_bytes: u64,
     pub cache_bytes: usize,
+    pub causal_replicas: usize,
 }
 
 pub struct PeerPort {
@@ -87,7 +89,10 @@ impl Node {
         let consensus =
             Consensus::start(config, interval, host, &peers, log.clone(), state.clone()).await;
 
+        let causal = Causal::new(&settings, &peers);
+        causal.start()?;
         let node = Arc::new(Self {
+            causal,
             settings,
             replica,
             consensus,

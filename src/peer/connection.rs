@@ -12,7 +12,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
-use super::frame::{MAX_FRAME_BYTES, Queue};
+use super::frame::Queue;
 use super::wire::Wire;
 use super::{Error, Lane, Peers};
 use crate::cad::NodeId;
@@ -60,12 +60,13 @@ impl<Request: Serialize, Reply: DeserializeOwned> Connection<Request, Reply> {
         to: NodeId,
         lane: Lane,
     ) -> Result<(Arc<Self>, impl Future<Output = Error> + use<Request, Reply>), Error> {
-        Ok(Self::over(peers.dial(to, lane).await?))
+        Ok(Self::over(peers.dial(to, lane).await?, lane))
     }
 
     /// Makes one call to whichever member is at `address`, for a node that wants to join.
     pub async fn knock(peers: &Peers, address: &str, request: &Request) -> Result<Reply, Error> {
-        let (connection, traffic) = Self::over(peers.greet(address, None, Lane::Join).await?);
+        let (connection, traffic) =
+            Self::over(peers.greet(address, None, Lane::Join).await?, Lane::Join);
         let reply = connection.call(request).map_err(std::io::Error::other)?;
         tokio::select! {
             biased;
@@ -74,16 +75,20 @@ impl<Request: Serialize, Reply: DeserializeOwned> Connection<Request, Reply> {
         }
     }
 
-    fn over(wire: Wire) -> (Arc<Self>, impl Future<Output = Error> + use<Request, Reply>) {
+    fn over(
+        wire: Wire,
+        lane: Lane,
+    ) -> (Arc<Self>, impl Future<Output = Error> + use<Request, Reply>) {
         let calls = Mutex::new(Some(Calls { last_number: NO_REPLY, open: HashMap::new() }));
         let connection = Arc::new(Self { queue: Queue::default(), calls, request: PhantomData });
-        (connection.clone(), connection.run(wire))
+        (connection.clone(), connection.run(wire, lane))
     }
 
-    async fn run(self: Arc<Self>, Wire { mut reader, writer }: Wire) -> Error {
+    async fn run(self: Arc<Self>, Wire { mut reader, writer }: Wire, lane: Lane) -> Error {
         let read = async {
             loop {
-                let (number, reply): (u64, Reply) = match reader.next(MAX_FRAME_BYTES).await {
+                let (number, reply): (u64, Reply) = match reader.next(lane.max_frame_bytes()).await
+                {
                     Ok(frame) => frame,
                     Err(error) => return error,
                 };

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use tokio::task::coop::unconstrained;
 
 use super::connection::{MAX_OPEN_CALLS, NO_REPLY};
-use super::frame::{MAX_FRAME_BYTES, Queue};
+use super::frame::Queue;
 use super::wire::Wire;
 use super::{Error, Lane, Peers};
 use crate::cad::NodeId;
@@ -55,7 +55,7 @@ impl Incoming {
                 let (number, outcome) = tokio::select! {
                     biased;
                     Some(finished) = open.next() => finished,
-                    frame = reader.next(MAX_FRAME_BYTES), if open.len() < MAX_OPEN_CALLS => {
+                    frame = reader.next(self.lane.max_frame_bytes()), if open.len() < MAX_OPEN_CALLS => {
                         let (number, request): (u64, Request) = match frame {
                             Ok(frame) => frame,
                             Err(error) => return error,

@@ -45,6 +45,15 @@ pub enum Lane {
     Snapshot,
     /// Dialled by a newcomer, which does not know who answers.
     Join,
+    /// The causal keyspace.
+    Causal,
+}
+
+impl Lane {
+    fn max_frame_bytes(self) -> usize {
+        // Each node of a split cluster can fill one key to its limit, and repair must carry the lot.
+        if self == Self::Causal { 128 << 20 } else { frame::MAX_FRAME_BYTES }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -4,15 +4,18 @@
 //! |---|---|
 //! | magic | `RATCHET BACKUP` and a newline |
 //! | format version | a big-endian `u32` |
-//! | records: one head, any number with values, one end | each a big-endian `u32` length, and its [encoding](crate::codec) |
+//! | records: one head, any number with values or siblings, one end | each a big-endian `u32` length, and its [encoding](crate::codec) |
 //! | checksum | the SHA-256 of all the above |
+
+use std::fmt;
 
 use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 use bytes::{Buf, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::Values;
-use crate::cad::History;
+use crate::cad::{History, Key};
+use crate::causal::Version;
 use crate::codec;
 
 const MAGIC: &[u8] = b"RATCHET BACKUP\n";
@@ -20,12 +23,23 @@ const FORMAT: u32 = 1;
 const NUMBER_BYTES: usize = 4;
 /// Room for a full chunk that ends in the largest value.
 const MAX_RECORD_BYTES: usize = 8 << 20;
+const FULL_RECORD_BYTES: usize = 2 << 20;
 
 #[derive(Serialize, Deserialize)]
 enum Record {
     Head(History),
     Values(Values),
     End,
+    /// Of the causal keyspace. Their dots mean nothing in another cluster.
+    Siblings(Siblings),
+}
+
+pub type Siblings = Vec<(Key, Version)>;
+
+#[derive(Default)]
+pub struct Contents {
+    pub values: Values,
+    pub siblings: Siblings,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -57,6 +71,22 @@ impl Writer {
         self.append(Vec::new(), &Record::Values(values)).into()
     }
 
+    pub fn siblings(&mut self, siblings: Siblings) -> Bytes {
+        let (mut bytes, mut record, mut length) = (Vec::new(), Siblings::new(), 0);
+        for (key, version) in siblings {
+            length += key.as_bytes().len() + version.value.len() + 32;
+            record.push((key, version));
+            if length >= FULL_RECORD_BYTES {
+                let full = Record::Siblings(std::mem::take(&mut record));
+                (length, bytes) = (0, [bytes, self.append(Vec::new(), &full)].concat());
+            }
+        }
+        if !record.is_empty() {
+            bytes.extend(self.append(Vec::new(), &Record::Siblings(record)));
+        }
+        bytes.into()
+    }
+
     pub fn finish(mut self) -> Bytes {
         let end = self.append(Vec::new(), &Record::End);
         [&end, self.checksum.finish().as_ref()].concat().into()
@@ -84,35 +114,49 @@ pub struct Reader {
     checksum: Context,
     history: Option<History>,
     keys: u64,
+    siblings: u64,
 }
 
 /// What a whole backup held.
 pub struct Summary {
     pub history: History,
     pub keys: u64,
+    pub siblings: u64,
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let plural = |count| if count == 1 { "" } else { "s" };
+        write!(f, "{} key{} as of {}", self.keys, plural(self.keys), self.history.last_index())?;
+        match self.siblings {
+            0 => Ok(()),
+            count => write!(f, ", and {count} causal value{}", plural(count)),
+        }
+    }
 }
 
 impl Default for Reader {
     fn default() -> Self {
         let (buffer, checksum) = (BytesMut::new(), Context::new(&SHA256));
-        Self { buffer, expecting: Expecting::Magic, checksum, history: None, keys: 0 }
+        Self { buffer, expecting: Expecting::Magic, checksum, history: None, keys: 0, siblings: 0 }
     }
 }
 
 impl Reader {
-    /// The values that these bytes complete. They count only if [`Self::finish`] succeeds.
-    pub fn feed(&mut self, bytes: &[u8]) -> Result<Values, Unusable> {
+    /// What these bytes complete. It counts only if [`Self::finish`] succeeds.
+    pub fn feed(&mut self, bytes: &[u8]) -> Result<Contents, Unusable> {
         self.buffer.extend_from_slice(bytes);
         if self.expecting == Expecting::Magic {
             self.read_magic()?;
         }
-        let mut all = Values::new();
+        let mut all = Contents::default();
         while self.expecting == Expecting::Records
             && let Some(record) = self.next_record()?
         {
             match (record, &self.history) {
                 (Record::Head(history), None) => self.history = Some(history),
-                (Record::Values(values), Some(_)) => all.extend(values),
+                (Record::Values(values), Some(_)) => all.values.extend(values),
+                (Record::Siblings(siblings), Some(_)) => all.siblings.extend(siblings),
                 (Record::End, Some(_)) => self.expecting = Expecting::Checksum,
                 _ => return Err(Unusable::Damaged),
             }
@@ -120,7 +164,8 @@ impl Reader {
         if self.expecting == Expecting::Checksum && self.buffer.len() > SHA256_OUTPUT_LEN {
             return Err(Unusable::Damaged);
         }
-        self.keys += all.len() as u64;
+        self.keys += all.values.len() as u64;
+        self.siblings += all.siblings.len() as u64;
         Ok(all)
     }
 
@@ -128,7 +173,7 @@ impl Reader {
         let whole =
             self.expecting == Expecting::Checksum && self.buffer == self.checksum.finish().as_ref();
         let history = self.history.filter(|_| whole).ok_or(Unusable::Damaged)?;
-        Ok(Summary { history, keys: self.keys })
+        Ok(Summary { history, keys: self.keys, siblings: self.siblings })
     }
 
     fn read_magic(&mut self) -> Result<(), Unusable> {
@@ -177,7 +222,8 @@ mod tests {
 
     fn read(bytes: &[u8], piece: usize) -> Result<Values, Unusable> {
         let mut reader = Reader::default();
-        let values: Result<Vec<_>, _> = bytes.chunks(piece).map(|it| reader.feed(it)).collect();
+        let values: Result<Vec<_>, _> =
+            bytes.chunks(piece).map(|it| reader.feed(it).map(|it| it.values)).collect();
         values.and_then(|values| reader.finish().map(|_| values.concat()))
     }
 

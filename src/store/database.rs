@@ -25,6 +25,8 @@ pub enum Kind {
     Log,
     /// Writes are on disk only after [`Database::flush`].
     State(BlockCache),
+    /// Writes are on disk after [`Database::sync`].
+    Causal(BlockCache),
 }
 
 #[derive(Clone)]
@@ -50,6 +52,14 @@ impl Changes {
         codec::append(record, &mut self.scratch);
         self.batch.put(key, &self.scratch);
         self.scratch.len()
+    }
+
+    /// A delete, if there is no record.
+    pub fn set(&mut self, key: &[u8], record: Option<&impl Serialize>) {
+        match record {
+            Some(record) => drop(self.put(key, record)),
+            None => self.delete(key),
+        }
     }
 
     pub fn delete(&mut self, key: &[u8]) {
@@ -136,8 +146,13 @@ impl Database {
         match self.kind {
             Kind::Log => options.set_sync(true),
             Kind::State(_) => options.disable_wal(true),
+            Kind::Causal(_) => {}
         }
         self.engine().write_opt(changes.batch, &options).map_err(|error| self.failed(error))
+    }
+
+    pub fn sync(&self) -> Result<(), Error> {
+        self.engine().flush_wal(true).map_err(|error| self.failed(error))
     }
 
     pub fn flush(&self) -> Result<(), Error> {
@@ -219,19 +234,19 @@ fn options(kind: &Kind) -> Options {
     options.set_max_log_file_size(1 << 20);
     options.set_max_manifest_file_size(8 << 20);
     options.set_stats_dump_period_sec(0);
+    // The default would silently drop all that follows a damaged record.
+    options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     match kind {
         Kind::Log => {
             options.set_write_buffer_size(8 << 20);
             options.set_max_open_files(64);
             options.set_compression_type(DBCompressionType::None);
-            // The default would silently drop all that follows a damaged record.
-            options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
             table.disable_cache();
             table.set_block_size(64 << 10);
         }
-        Kind::State(cache) => {
+        Kind::State(cache) | Kind::Causal(cache) => {
             options.set_write_buffer_size(16 << 20);
-            options.set_max_open_files(256);
+            options.set_max_open_files(if let Kind::State(_) = kind { 256 } else { 128 });
             options.set_compression_type(DBCompressionType::Lz4);
             table.set_bloom_filter(10.0, false);
             // Indexes and filters grow with the data, so they too live in the bounded cache.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::identity::Identity;
-use super::{Error, Log, State, Timeouts};
+use super::{CausalStore, Error, Log, State, Timeouts};
 use crate::cad::NodeId;
 use crate::codec;
 
@@ -22,6 +22,7 @@ const CREATING_FILE: &str = "CREATING";
 /// Present until a restore is complete, so that a part of the data is never served as the whole.
 const RESTORING_FILE: &str = "RESTORING";
 const LOG_DIRECTORY: &str = "log";
+const CAUSAL_DIRECTORY: &str = "causal";
 const STATE_PREFIX: &str = "state-";
 
 pub struct Directory {
@@ -81,7 +82,7 @@ impl Directory {
 
     /// Leaves the directory empty, as the restore found it.
     pub fn abandon_restore(&self) -> Result<(), Error> {
-        self.remove(|name| name == LOG_DIRECTORY || name.starts_with(STATE_PREFIX))?;
+        self.remove(is_database)?;
         [IDENTITY_FILE, FORMAT_FILE, RESTORING_FILE].into_iter().try_for_each(|it| self.unmark(it))
     }
 
@@ -134,11 +135,12 @@ impl Directory {
 
     fn create(&self) -> Result<(), Error> {
         self.mark(CREATING_FILE)?;
-        self.remove(|name| name == LOG_DIRECTORY || name.starts_with(STATE_PREFIX))?;
+        self.remove(is_database)?;
 
         self.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
         Log::create(self.log_path(), &self.founders())?;
         State::create(self.state_path(self.state_generation()))?;
+        CausalStore::create(self.causal_path())?;
         self.write_identity(&self.identity.lock())?;
         self.unmark(CREATING_FILE)?;
 
@@ -217,6 +219,10 @@ impl Directory {
         self.path.join(LOG_DIRECTORY)
     }
 
+    pub(super) fn causal_path(&self) -> PathBuf {
+        self.path.join(CAUSAL_DIRECTORY)
+    }
+
     pub(super) fn state_path(&self, generation: u64) -> PathBuf {
         self.path.join(format!("{STATE_PREFIX}{generation}"))
     }
@@ -230,6 +236,10 @@ impl Directory {
         self.lock.sync_all().map_err(failed(&self.path))?;
         self.rewrite(|identity| identity.state_generation = generation)
     }
+}
+
+fn is_database(name: &str) -> bool {
+    [LOG_DIRECTORY, CAUSAL_DIRECTORY].contains(&name) || name.starts_with(STATE_PREFIX)
 }
 
 fn lock(path: &Path) -> Result<File, Error> {

@@ -13,7 +13,8 @@ use crate::cad::{Config, NodeId};
 /// Ids are never forgotten, since none may be used twice. This is how many a cluster can go through.
 const MAX_IDS: usize = 2000;
 
-/// Drawn when a directory is made, so that a wiped node cannot pass for its former self.
+/// Drawn when a directory is made, so that a wiped node cannot pass for its former self. No client
+/// ever sees one, so it is also the key with which a node signs contexts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DiskId(pub u64);
 
@@ -104,7 +105,9 @@ pub(super) struct Identity {
 impl Identity {
     pub fn new(id: NodeId, founders: BTreeSet<NodeId>, timeouts: Timeouts) -> Self {
         let member_since = founders.contains(&id).then_some(0);
-        let disks = [(id, DiskId(fastrand::u64(..)))].into();
+        let mut random = [0; 8];
+        aws_lc_rs::rand::fill(&mut random).expect("the kernel has randomness");
+        let disks = [(id, DiskId(u64::from_be_bytes(random)))].into();
         let gossip = Gossip { founders, disks, addresses: BTreeMap::new() };
         let inherited_hold = Duration::ZERO;
         Self { id, gossip, member_since, timeouts, inherited_hold, state_generation: 1 }
@@ -131,9 +134,9 @@ impl Directory {
         Some(self.identity.lock().gossip.addresses.get(&id)?.host_and_port.clone())
     }
 
-    /// Whether a node with this id has ever connected.
-    pub fn has_known(&self, id: NodeId) -> bool {
-        self.identity.lock().gossip.disks.contains_key(&id)
+    /// `None` if no node with this id has ever connected.
+    pub fn disk(&self, id: NodeId) -> Option<DiskId> {
+        self.identity.lock().gossip.disks.get(&id).copied()
     }
 
     pub fn member_since(&self) -> Option<u64> {

@@ -5,9 +5,12 @@
 //! and Raft applies the rest again. Two rules make that safe. An entry is applied only once it is
 //! on the local disk, and the log is purged only up to a [`State::checkpoint`].
 //!
+//! The causal keyspace has a third, the [`CausalStore`], which owes nothing to Raft.
+//!
 //! Opening can fail with an [`Error`]. Any later failure stops the node.
 
 pub mod backup;
+mod causal;
 mod database;
 mod directory;
 mod identity;
@@ -23,6 +26,7 @@ mod watchdog;
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+pub use causal::CausalStore;
 pub use directory::Directory;
 #[cfg(test)]
 pub use identity::DiskId;

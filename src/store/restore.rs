@@ -3,12 +3,15 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use super::backup::Contents;
 use super::{
-    Applied, Directory, Entry, Error, Export, Import, Log, Payload, Position, State, Values, Vote,
+    Applied, CausalStore, Directory, Entry, Error, Export, Import, Log, Payload, Position, State,
+    Vote,
 };
-use crate::cad::{Batch, History, Index, NodeId};
+use crate::cad::{Batch, History, Index, NodeId, Time};
+use crate::causal::{Era, Keyspace, PARTITIONS, Saved, Settings, Shelf, Storage, Writer};
 
 /// The old cluster may have gone on after the backup. It would need this many elections to reach
 /// the indexes of the new one.
@@ -21,22 +24,37 @@ pub struct Restore {
     directory: Arc<Directory>,
     state: Arc<State>,
     import: Import,
+    causal: Keyspace<CausalStore>,
 }
 
 impl Restore {
     pub async fn begin(path: &Path, id: NodeId) -> Result<Self, Error> {
         let directory = Directory::begin_restore(path, id)?;
         let state = State::open(directory.clone(), CACHE_BYTES)?;
-        Ok(Self { id, directory, import: state.start_import().await, state })
+        let (store, saved) = CausalStore::open(&directory)?;
+        let (settings, founders) = (
+            Settings { replicas: 1, patience: Duration::ZERO },
+            Era { slot: 0, members: [id].into() },
+        );
+        let causal = Keyspace::new(
+            Time::ZERO,
+            settings,
+            Writer { node: id, since: 0 },
+            founders,
+            saved,
+            store,
+        );
+        Ok(Self { id, directory, import: state.start_import().await, state, causal })
     }
 
-    pub async fn add(&self, values: Values) {
+    pub async fn add(&mut self, Contents { values, siblings }: Contents) {
+        siblings.into_iter().for_each(|(key, version)| self.causal.restore(&key, version));
         self.import.add(values).await;
     }
 
     pub fn abandon(self) -> Result<(), Error> {
         self.import.close();
-        drop(self.state);
+        drop((self.state, self.causal));
         self.directory.abandon_restore()
     }
 
@@ -45,10 +63,15 @@ impl Restore {
         self.finish_with(history, async |_| ()).await
     }
 
-    pub async fn copy(self, survivor: &Survivor) -> Result<u64, Error> {
+    pub async fn copy(mut self, survivor: &Survivor) -> Result<u64, Error> {
         let Export { applied, mut values } = survivor.state.export().await;
         while let Some(values) = values.recv().await {
-            self.add(values).await;
+            self.import.add(values).await;
+        }
+        for (key, object) in
+            (0..PARTITIONS).flat_map(|id| survivor.causal.objects(id, Shelf::All, None))
+        {
+            object.versions.into_values().for_each(|version| self.causal.restore(&key, version));
         }
         self.finish_with(applied.history, async |state| survivor.replay_onto(state).await).await
     }
@@ -58,7 +81,8 @@ impl Restore {
         history: History,
         replay: impl AsyncFnOnce(&Arc<State>),
     ) -> Result<u64, Error> {
-        let Self { id, directory, state, import } = self;
+        let Self { id, directory, state, import, mut causal } = self;
+        causal.storage.sync();
         state.install(import.finish(Applied { history, ..Applied::default() }).await).await;
         replay(&state).await;
 
@@ -83,12 +107,17 @@ impl Restore {
 pub struct Survivor {
     log: Log,
     state: Arc<State>,
+    causal: CausalStore,
+    saved: Saved,
 }
 
 impl Survivor {
     pub fn open(path: &Path) -> Result<Self, Error> {
         let directory = Directory::open_stopped(path)?;
+        let (causal, saved) = CausalStore::open(&directory)?;
         Ok(Self {
+            causal,
+            saved,
             log: Log::open(&directory, u64::MAX)?,
             state: State::open(directory, CACHE_BYTES)?,
         })
@@ -96,6 +125,11 @@ impl Survivor {
 
     pub fn last_index(&self) -> Index {
         self.log.recovered.last_index.max(self.state.applied_end().1)
+    }
+
+    /// How many of the causal keyspace's partitions it has no whole copy of.
+    pub fn missing_partitions(&self) -> usize {
+        self.saved.partitions.values().filter(|(header, _)| !header.is_ready()).count()
     }
 
     /// The whole log, since the node may not have heard that the end of it was committed and read.

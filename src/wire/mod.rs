@@ -1,6 +1,7 @@
 //! The JSON of the HTTP interface. The server and the client both use these types, and the OpenAPI
 //! document takes its schemas and their descriptions from them.
 
+mod causal;
 mod fields;
 mod members;
 mod status;
@@ -9,6 +10,7 @@ mod transaction;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::causal::{CausalStatus, Sibling, SiblingCount, Siblings};
 pub use self::fields::{IndexText, Ttl, join, parse_duration, split};
 pub use self::members::{Amendment, Leadership, Newcomer, Roll, RollEntry};
 pub use self::status::{Member, Role, Status};

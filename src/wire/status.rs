@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::IndexText;
+use super::{CausalStatus, IndexText};
 use crate::cad::Index;
 
 /// One node's view of itself and of the cluster.
@@ -37,6 +37,8 @@ pub struct Status {
     pub reads: u64,
     /// How many of those waited for a write or a leader, or were passed to the leader.
     pub reads_that_waited: u64,
+    /// Its share of the causal keyspace.
+    pub causal: CausalStatus,
     /// Every node of the cluster.
     pub members: Vec<Member>,
 }

@@ -40,6 +40,8 @@ fn every_route_but_the_health_checks_needs_a_token_and_writes_need_a_full_one() 
         "PATCH /v1/members/2",
         "DELETE /v1/members/2",
         "PUT /v1/leader",
+        "PUT /v1/causal/key",
+        "DELETE /v1/causal/key",
     ];
     let reads = [
         "/v1/kv/key",
@@ -51,6 +53,7 @@ fn every_route_but_the_health_checks_needs_a_token_and_writes_need_a_full_one() 
         "/v1/members",
         "/v1/leader",
         "/v1/backup",
+        "/v1/causal/key",
     ];
     for (method, path) in writes.map(|it| it.split_once(' ').unwrap()) {
         send(node, "beta", method, path).assert_problem(403, "read_only_token");

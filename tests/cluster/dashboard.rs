@@ -6,7 +6,7 @@ use std::{fs, thread};
 use ratchet_harness::{Browser, Cluster, Node, wait_until};
 use serde_json::{Value, json};
 
-use crate::assert_mentions;
+use crate::{assert_mentions, causal};
 
 fn open<'a>(cluster: &'a Cluster, node: &Node) -> Browser<'a> {
     let browser = Browser::start(&cluster.sandbox);
@@ -236,6 +236,27 @@ fn the_dashboard_asks_for_a_token_pages_through_keys_and_overwrites_nobody() {
     browser.click("#delete");
     commit(&browser, "#delete");
     send("GET", "%2E", "").assert_not_found();
+    assert_eq!(browser.errors(), [""; 0]);
+}
+
+#[test]
+fn the_dashboard_shows_siblings_as_text_and_replaces_only_those() {
+    let cluster = Cluster::of(1).start();
+    let (node, markup) = (cluster.node(1), "<img src=x onerror=alert(1)>");
+    for value in [markup, "two\nlines"] {
+        causal::put(node, "cart", value, None);
+    }
+    let browser = open(&cluster, node);
+    browser.wait_for("#causal-share", "32 partitions");
+    browser.fill("#causal-key", "cart\n");
+    browser.wait_for("#sibling-count", "2");
+    assert_eq!(browser.texts("#siblings li"), [markup, r"two\nlines"]);
+    causal::put(node, "cart", "unseen", None);
+    browser.fill("#merged", "merged\n");
+    wait_until("they are replaced", || browser.texts("#siblings li") == ["unseen", "merged"]);
+    browser.click("#delete-siblings");
+    browser.wait_for("#sibling-count", "0");
+    assert_eq!(causal::read(node, "cart").0, [""; 0]);
     assert_eq!(browser.errors(), [""; 0]);
 }
 

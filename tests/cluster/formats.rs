@@ -20,6 +20,8 @@ fn assert_every_format_opens(unpack: &str) {
         cluster.settle();
         // How long a key has to live is all that changes.
         shell.run(r#"ratchet export | jq -c '.ttl |= (. != null)' | diff - "$FIXTURE/keys.jsonl""#);
+        shell.run(r#"ratchet causal get siblings | diff - "$FIXTURE/siblings.txt""#);
+        shell.fail(1, "ratchet causal get deleted");
         cluster.node(1).put("new?durability=disk", "value").acknowledged();
 
         let current = fs::read_to_string(cluster.node(1).data_dir.join("FORMAT")).unwrap();

@@ -3,6 +3,7 @@
 mod access;
 mod active_set;
 mod backup;
+mod causal;
 mod clients;
 mod command_line;
 mod conditions;

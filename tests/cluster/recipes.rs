@@ -20,7 +20,7 @@ fn every_recipe_prints_what_the_page_says() {
     shell.run("etcdctl put /services/web 10.0.0.7:80; etcdctl put /services/db 10.0.0.8:5432");
 
     let recipes: Vec<_> = PAGE.split("```sh\n").skip(1).collect();
-    assert_eq!(recipes.len(), 5);
+    assert_eq!(recipes.len(), 6);
     for recipe in recipes {
         let (script, rest) = recipe.split_once("```\n\n```text\n").expect(recipe);
         let (expected, _) = rest.split_once("```").unwrap();

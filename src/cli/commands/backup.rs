@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::destination::write_to;
 use super::failure::Code;
-use super::output::{count_of_keys, note, print_json, progress};
+use super::output::{note, print_json, progress};
 use super::{Context, Failure, Outcome, is_dash};
 use crate::store::backup::{Reader, Summary};
 
@@ -21,13 +21,14 @@ pub struct Backup {
 
 impl Backup {
     pub(super) async fn run(self, context: &Context) -> Outcome {
-        let Summary { history, keys } =
-            write_to(Some(&self.file), |file| save(context, file)).await?;
-        let index = history.last_index();
+        let summary = write_to(Some(&self.file), |file| save(context, file)).await?;
         if context.json && !is_dash(&self.file) {
-            return print_json(json!({ "keys": keys, "index": index }));
+            let Summary { history, keys, siblings } = summary;
+            return print_json(
+                json!({ "keys": keys, "index": history.last_index(), "causal_values": siblings }),
+            );
         }
-        note(format_args!("backed up {} as of {index}", count_of_keys(keys)));
+        note(format_args!("backed up {summary}"));
         Ok(())
     }
 }

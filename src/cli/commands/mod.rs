@@ -1,6 +1,7 @@
 //! The subcommands that talk to a cluster, all through the [`Client`].
 
 mod backup;
+mod causal;
 mod delete;
 mod destination;
 mod export;
@@ -27,7 +28,6 @@ use tokio::runtime::Runtime;
 
 pub use self::failure::EXIT_CODES;
 use self::failure::{Failure, Outcome};
-pub use self::output::count_of_keys;
 use super::dev::{DEFAULT_NODES, DEFAULT_PORT};
 use super::flags;
 use crate::client::{Bytes, Client, Consistency, Durability};
@@ -118,6 +118,8 @@ pub enum Command {
     Import(import::Import),
     /// Run a command while holding a lock
     Lock(lock::Lock),
+    /// Read and write the keyspace that stays writable when the network splits
+    Causal(causal::Causal),
     /// List, add, promote, remove or replace nodes, or move the leadership
     Members(members::Members),
     /// Save a checksummed copy of the whole state, as of one instant
@@ -156,6 +158,7 @@ fn dispatch(command: Command, options: &Options, runtime: &Runtime) -> Outcome {
         Command::Export(it) => runtime.block_on(it.run(context)),
         Command::Import(it) => it.run(context, runtime),
         Command::Lock(it) => runtime.block_on(it.run(context)),
+        Command::Causal(it) => runtime.block_on(it.run(context)),
         Command::Members(it) => runtime.block_on(it.run(context)),
         Command::Backup(it) => runtime.block_on(it.run(context)),
     };

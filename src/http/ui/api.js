@@ -1,5 +1,5 @@
-// Requests to the node that served the page. No key goes in a path, where a browser would
-// normalise `a/../b` into another key.
+// Requests to the node that served the page. A browser would normalise `a/../b` in a path into
+// another key, so the main keyspace's stay out of paths, and the causal one's are escaped whole.
 
 import { equal, fromBase64, fromText, toBase64, toQuery } from "./bytes.js";
 
@@ -16,21 +16,24 @@ export const forgetToken = () => sessionStorage.removeItem(TOKEN);
 
 const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 
-export async function request(path, body) {
+export const request = (path, body) =>
+  send(path, body ? { method: "POST", body: JSON.stringify(body) } : {});
+
+async function send(path, { method = "GET", body, headers = {} }) {
   const token = sessionStorage.getItem(TOKEN);
   let response, reply;
   try {
     response = await fetch(path, {
-      method: body ? "POST" : "GET",
-      body: body && JSON.stringify(body),
-      headers: token === null ? {} : { Authorization: `Bearer ${token}` },
+      method,
+      body,
+      headers: token === null ? headers : { ...headers, Authorization: `Bearer ${token}` },
       // Or the browser would queue a request behind a stalled one for the same URL.
       cache: "no-store",
       signal: AbortSignal.timeout(PATIENCE_MS),
     });
     reply = await response.json();
   } catch {
-    const doubt = body ? " The change may or may not have been made." : "";
+    const doubt = method !== "GET" ? " The change may or may not have been made." : "";
     throw new Error(`The node did not answer.${doubt}`);
   }
   if (response.ok) return reply;
@@ -43,11 +46,12 @@ export async function request(path, body) {
   throw new Error(sentence(reply.detail ?? `the reply had status ${response.status}`));
 }
 
+const bytesOf = (item, name) =>
+  item[name] === undefined ? fromBase64(item[`${name}_base64`]) : fromText(item[name]);
+
 function toItem(item) {
-  const bytes = (name) =>
-    item[name] === undefined ? fromBase64(item[`${name}_base64`]) : fromText(item[name]);
   const ttlMs = item.ttl ? parseInt(item.ttl, 10) : null;
-  return { key: bytes("key"), value: bytes("value"), index: item.index, ttlMs };
+  return { key: bytesOf(item, "key"), value: bytesOf(item, "value"), index: item.index, ttlMs };
 }
 
 export async function scan(prefix, limit, cursor = "") {
@@ -76,3 +80,16 @@ export const put = (key, index, value, ttl) =>
   change(key, index, { op: "put", value_base64: toBase64(value), ttl });
 
 export const remove = (key, index) => change(key, index, { op: "delete" });
+
+export async function readSiblings(key) {
+  const { values, context } = await request(`/v1/causal/${toQuery(key)}`);
+  return { values: values.map((sibling) => bytesOf(sibling, "value")), context };
+}
+
+// A delete, without a value.
+export const replaceSiblings = (key, context, value) =>
+  send(`/v1/causal/${toQuery(key)}`, {
+    method: value ? "PUT" : "DELETE",
+    body: value,
+    headers: { "Ratchet-Context": context },
+  });

@@ -1,6 +1,7 @@
 // Starts the page, and asks for a token when the node wants one.
 
 import { forgetToken, hasToken, session, setToken } from "./api.js";
+import { showShare } from "./causal.js";
 import { follow, forget } from "./cluster.js";
 import { drawDiagram } from "./diagram.js";
 import { byId, setText } from "./dom.js";
@@ -47,5 +48,6 @@ follow(
     showMembers(view);
     drawDiagram(view);
     noteEvents(view);
+    showShare(view);
   },
 );

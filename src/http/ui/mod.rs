@@ -16,7 +16,7 @@ pub const MEDIA_TYPES: [&str; 4] = [HTML, CSS, SCRIPT, SVG];
 
 const PAGE: &str = "index.html";
 
-static FILES: [(&str, &str, &str); 13] = [
+static FILES: [(&str, &str, &str); 14] = [
     (PAGE, HTML, include_str!("index.html")),
     ("icon.svg", SVG, include_str!("icon.svg")),
     ("style.css", CSS, include_str!("style.css")),
@@ -29,6 +29,7 @@ static FILES: [(&str, &str, &str); 13] = [
     ("diagram.js", SCRIPT, include_str!("diagram.js")),
     ("events.js", SCRIPT, include_str!("events.js")),
     ("keys.js", SCRIPT, include_str!("keys.js")),
+    ("causal.js", SCRIPT, include_str!("causal.js")),
     ("editor.js", SCRIPT, include_str!("editor.js")),
 ];
 

@@ -3,6 +3,9 @@
 /// The production source, compiled here so that a broken rule rebuilds in seconds.
 #[path = "../../../src/cad/mod.rs"]
 pub mod cad;
+#[path = "../../../src/causal/mod.rs"]
+pub mod causal;
+pub mod dotted;
 mod entry;
 mod machine;
 pub mod simulation;

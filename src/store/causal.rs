@@ -1,0 +1,142 @@
+//! The causal keyspace's database. Each key starts with a letter and, but for the first, a partition.
+//!
+//! | Key | Record |
+//! |---|---|
+//! | `m` | the members |
+//! | `h` | the node clock, and the rest of the partition's header |
+//! | `d`, a dot as three big-endian numbers | its key |
+//! | `o`, the key | its object, stripped |
+//! | `n`, the key | none; the object has some context left |
+
+use std::iter;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+
+use super::database::{BlockCache, Caching, Changes, Database, Kind};
+use super::state::layout::parse_key;
+use super::watchdog::Watchdog;
+use super::{Directory, Error, OrHalt};
+use crate::cad::Key;
+use crate::causal::{
+    Change, Dot, Membership, Object, PARTITIONS, PartitionId, Saved, Shelf, Storage, Writer,
+};
+
+const CACHE_BYTES: usize = 16 << 20;
+const MEMBERSHIP_KEY: &[u8] = b"m";
+const HEADER: u8 = b'h';
+const DOT: u8 = b'd';
+const OBJECT: u8 = b'o';
+const NON_STRIPPED: u8 = b'n';
+
+fn name(letter: u8, partition: PartitionId, rest: &[u8]) -> Vec<u8> {
+    [&[letter, partition], rest].concat()
+}
+
+fn dot_name(partition: PartitionId, Dot { writer, counter }: Dot) -> Vec<u8> {
+    name(DOT, partition, [writer.node, writer.since, counter].map(u64::to_be_bytes).as_flattened())
+}
+
+pub struct CausalStore {
+    database: Database,
+    watchdog: Watchdog,
+    unsynced: bool,
+}
+
+impl CausalStore {
+    pub(super) fn create(path: PathBuf) -> Result<(), Error> {
+        Database::create(path, Kind::Causal(BlockCache::new(0))).map(drop)
+    }
+
+    pub fn open(directory: &Directory) -> Result<(Self, Saved), Error> {
+        let path = directory.causal_path();
+        let database = Database::open(path.clone(), Kind::Causal(BlockCache::new(CACHE_BYTES)))?;
+        let mut saved = Saved { membership: database.get(MEMBERSHIP_KEY)?, ..Saved::default() };
+        for id in 0..PARTITIONS {
+            let (header, dot_keys) = saved.partitions.entry(id).or_default();
+            *header = database.get(&[HEADER, id])?.unwrap_or_default();
+            database.scan(&[DOT, id], &[DOT, id + 1], |name, key| {
+                let (&[node, since, counter], []) = name[2..].as_chunks() else {
+                    return Err(database.damaged("a dot is malformed"));
+                };
+                let [node, since, counter] = [node, since, counter].map(u64::from_be_bytes);
+                dot_keys
+                    .insert(Dot { writer: Writer { node, since }, counter }, database.decode(key)?);
+                Ok(ControlFlow::Continue(()))
+            })?;
+        }
+        let watchdog = Watchdog::start().map_err(|it| Error::Io { path, cause: it.to_string() })?;
+        Ok((Self { database, watchdog, unsynced: false }, saved))
+    }
+
+    /// Returns whether anything had been written.
+    pub fn sync(&mut self) -> bool {
+        if self.unsynced {
+            self.watchdog.watch(|| self.database.sync()).or_halt();
+        }
+        std::mem::take(&mut self.unsynced)
+    }
+
+    fn commit(&mut self, changes: Changes) {
+        self.database.write(changes).or_halt();
+        self.unsynced = true;
+    }
+}
+
+impl Storage for CausalStore {
+    fn object(&self, partition: PartitionId, key: &Key) -> Option<Object> {
+        self.database.get(&name(OBJECT, partition, key.as_bytes())).or_halt()
+    }
+
+    fn objects(
+        &self,
+        partition: PartitionId,
+        shelf: Shelf,
+        after: Option<&Key>,
+    ) -> impl Iterator<Item = (Key, Object)> {
+        let letter = if shelf == Shelf::All { OBJECT } else { NON_STRIPPED };
+        let mut cursor = self.database.cursor(&[letter, partition + 1], Caching::Bypass);
+        cursor.seek(&name(
+            letter,
+            partition,
+            &[after.map_or(&[][..], Key::as_bytes), &[0]].concat(),
+        ));
+        let mut next = move || {
+            let Some((name, record)) = cursor.item()? else { return Ok(None) };
+            let key = parse_key(&self.database, &name[2..])?;
+            let object = match shelf {
+                Shelf::All => self.database.decode(record)?,
+                Shelf::NonStripped => self.object(partition, &key).unwrap_or_default(),
+            };
+            cursor.advance();
+            Ok(Some((key, object)))
+        };
+        iter::from_fn(move || next().or_halt())
+    }
+
+    fn write(&mut self, partition: PartitionId, list: Vec<Change>) {
+        let (mut changes, name) =
+            (Changes::default(), |letter, key: &Key| name(letter, partition, key.as_bytes()));
+        for change in list {
+            match change {
+                Change::Clear => {
+                    for letter in [DOT, OBJECT, NON_STRIPPED] {
+                        changes.delete_range(&[letter, partition], &[letter, partition + 1]);
+                    }
+                }
+                Change::Header(header) => changes.set(&[HEADER, partition], Some(&header)),
+                Change::Object(key, object) => changes.set(&name(OBJECT, &key), object.as_ref()),
+                Change::NonStripped(key, listed) => {
+                    changes.set(&name(NON_STRIPPED, &key), listed.then_some(&()))
+                }
+                Change::Dot(dot, key) => changes.set(&dot_name(partition, dot), key.as_ref()),
+            }
+        }
+        self.commit(changes);
+    }
+
+    fn write_membership(&mut self, membership: &Membership) {
+        let mut changes = Changes::default();
+        changes.put(MEMBERSHIP_KEY, membership);
+        self.commit(changes);
+    }
+}
