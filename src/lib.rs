@@ -25,6 +25,8 @@
 
 #[cfg(feature = "server")]
 mod address;
+#[cfg(feature = "server")]
+mod budget;
 #[doc(hidden)]
 pub mod cad;
 #[cfg(feature = "server")]

@@ -50,7 +50,9 @@ impl<S: Storage> Keyspace<S> {
         }
         let is_current = members.slot == self.membership.current.slot;
         for (id, repair) in repairs {
-            if self.partitions.get(usize::from(id)).is_some_and(|it| self.holds(it)) {
+            let takes =
+                |it: &Partition| self.holds(it) && (reports.is_some() || !it.is_congested());
+            if self.partitions.get(usize::from(id)).is_some_and(takes) {
                 let partition = &mut self.partitions[usize::from(id)];
                 partition.sync_repair(&self.storage, now, from.node, repair);
                 partition.save(&mut self.storage);

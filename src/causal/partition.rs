@@ -13,6 +13,8 @@ use crate::cad::{Key, NodeId};
 
 /// Past this, the oldest dots leave the map, and a holder that still lacks them gets a transfer.
 const MAX_DOT_KEY_WEIGHT: usize = 1 << 20;
+/// Dots after a gap cannot leave the map, and pile up until a transfer closes it.
+const CONGESTED_WEIGHT: usize = 4 * MAX_DOT_KEY_WEIGHT;
 const STRIPPED_AT_ONCE: usize = 500;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +48,8 @@ pub struct Partition {
     /// The peers' clocks, as reported since the members last changed.
     pub watermark: BTreeMap<NodeId, Report>,
     pub transfer: Option<Transfer>,
+    /// How many transfers were given up since one last ended.
+    pub setbacks: u32,
     /// The base as the last pass over the non-stripped keys began, and where an unfinished one is.
     stripping: (Option<Context>, Option<Key>),
     changes: Vec<Change>,
@@ -59,7 +63,7 @@ fn weigh(key: &Key) -> usize {
 impl Partition {
     pub fn new(id: PartitionId, header: Header, dot_keys: BTreeMap<Dot, Key>) -> Self {
         let dot_key_weight = dot_keys.values().map(weigh).sum();
-        let (ranking, watermark, transfer, stripping, changes) = Default::default();
+        let (ranking, watermark, transfer, setbacks, stripping, changes) = Default::default();
         Self {
             id,
             header,
@@ -68,6 +72,7 @@ impl Partition {
             ranking,
             watermark,
             transfer,
+            setbacks,
             stripping,
             changes,
         }
@@ -79,6 +84,11 @@ impl Partition {
 
     pub fn is_vacant(&self) -> bool {
         self.header == Header { issued: self.header.issued, ..Header::default() }
+    }
+
+    /// It then takes only what anti-entropy sends.
+    pub fn is_congested(&self) -> bool {
+        self.dot_key_weight > CONGESTED_WEIGHT
     }
 
     pub fn fetch(&self, storage: &impl Storage, key: &Key) -> Object {

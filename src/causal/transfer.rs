@@ -5,6 +5,7 @@
 //! that: its own floor would then be ahead of the other holders, and they would need transfers too.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use super::message::Span;
 use super::partition::Partition;
@@ -12,6 +13,7 @@ use super::{Context, Object, Repair, Shelf, Storage};
 use crate::cad::{Key, NodeId, Time};
 
 const OWN_KEYS_AT_ONCE: usize = 5000;
+const MAX_DOUBLINGS: u32 = 8;
 
 /// It can be given up at any time.
 pub struct Transfer {
@@ -20,7 +22,7 @@ pub struct Transfer {
     /// The keys up to here reflect the floor already. Otherwise a late copy of one that the source
     /// had deleted could settle here before the end.
     pub reached: Key,
-    pub advanced_at: Time,
+    advanced_at: Time,
 }
 
 impl Partition {
@@ -80,6 +82,15 @@ impl Partition {
         });
         if self.transfer.is_none() {
             self.raise_floor(&floor);
+            self.setbacks = 0;
+        }
+    }
+
+    /// So that another source can start. The link may only be slow, so each try gets twice as long.
+    pub fn give_up_stalled_transfer(&mut self, now: Time, patience: Duration) {
+        let patience = patience * (1 << self.setbacks);
+        if self.transfer.take_if(|it| now.since(it.advanced_at) > patience).is_some() {
+            self.setbacks = MAX_DOUBLINGS.min(self.setbacks + 1);
         }
     }
 }

@@ -20,8 +20,7 @@ impl<S: Storage> Keyspace<S> {
         self.seal_if_due(now);
         let mut at_rest = self.is_sealed();
         for at in 0..self.partitions.len() {
-            let patience = self.settings.patience;
-            self.partitions[at].transfer.take_if(|it| now.since(it.advanced_at) > patience);
+            self.partitions[at].give_up_stalled_transfer(now, self.settings.patience);
             if self.holds(&self.partitions[at]) {
                 at_rest &= self.tend(at);
             } else if !self.partitions[at].is_vacant() {

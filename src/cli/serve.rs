@@ -168,7 +168,7 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
 
     let gate = Gate::new(limits, security.tokens()?, security.client_tls()?);
 
-    let node = Node::start(settings, peer_port).await?;
+    let node = Node::start(settings, peer_port, clients).await?;
     {
         let _context = clients.enter();
         let announce = |scheme: &str, listener: TcpListener| {

@@ -1,7 +1,6 @@
 //! What the protocols share: who may connect, how many at once, and how much they may hold.
 
 mod activity;
-mod budget;
 mod tokens;
 
 use std::sync::Arc;
@@ -17,11 +16,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::activity::Activity;
-pub use self::budget::{Budget, Exhausted, SMALL_BYTES, Share};
 pub use self::tokens::{Credential, Right, Tokens};
+use crate::budget::Budget;
 use crate::reloading::Reloading;
 use crate::tls;
 
+/// For large values on their way to or from clients.
+pub const BUDGET_BYTES: usize = 256 << 20;
 /// Connections over the limit that are told so. Any more are closed without a word.
 const MAX_REFUSALS: usize = 64;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -79,7 +80,7 @@ impl Gate {
         let [places, refusals] =
             [limits.max_connections, MAX_REFUSALS].map(|it| Semaphore::new(it).into());
         let (budget, closing, tasks) =
-            (Budget::new(), CancellationToken::new(), TaskTracker::new());
+            (Budget::of(BUDGET_BYTES), CancellationToken::new(), TaskTracker::new());
         Arc::new(Self { limits, tokens, budget, closing, tls, places, refusals, tasks })
     }
 

@@ -8,8 +8,8 @@ use hyper::body::{Body, Incoming};
 use serde::de::DeserializeOwned;
 
 use super::{Api, Problem};
+use crate::budget::{SMALL_BYTES, Share};
 use crate::cad::MAX_VALUE_BYTES;
-use crate::gate::{SMALL_BYTES, Share};
 use crate::text;
 use crate::wire::{self, MAX_JSON_BYTES};
 

@@ -5,12 +5,12 @@ use hyper::header::{ALLOW, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
 
 use super::arguments::excerpt;
 use super::{Response, encode, guarded, header, whole};
+use crate::budget::Exhausted;
 use crate::cad::{
     Abort, InvalidKey, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
     MAX_VALUE_BYTES, Objection, Oversized, Refusal,
 };
 use crate::causal::{MAX_SIBLING_BYTES, MAX_SIBLINGS};
-use crate::gate::Exhausted;
 use crate::metrics::METRICS;
 use crate::node::Failure;
 use crate::wire::{self, MAX_JSON_BYTES};

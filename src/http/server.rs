@@ -10,7 +10,8 @@ use hyper_util::rt::TokioIo;
 
 use super::routes::ROUTES;
 use super::{Api, Encoder, Problem};
-use crate::gate::{Activity, Budget, Gate, Protocol, Refusal, Stream};
+use crate::budget::Budget;
+use crate::gate::{Activity, BUDGET_BYTES, Gate, Protocol, Refusal, Stream};
 use crate::metrics::METRICS;
 use crate::node::Node;
 
@@ -20,7 +21,8 @@ const MAX_HEAD_BYTES: usize = 64 << 10;
 impl Api {
     /// `loopback` is the `HOST:PORT` that the node was told to listen on, if that is on loopback.
     pub fn new(node: Arc<Node>, gate: Arc<Gate>, loopback: Option<String>) -> Self {
-        let [encoder, watch_encoder] = [gate.budget.clone(), Budget::new()].map(Encoder::new);
+        let [encoder, watch_encoder] =
+            [gate.budget.clone(), Budget::of(BUDGET_BYTES)].map(Encoder::new);
         let mut endpoints = ROUTES.each_ref().map(|route| route.endpoint);
         endpoints.sort_by_key(|&endpoint| endpoint as usize);
         let duration = |it| METRICS.request_seconds.with_label_values(&[format!("{it:?}")]);

@@ -86,7 +86,7 @@ impl Node {
             Lane::Log | Lane::Control => self.consensus.serve(incoming).await,
             Lane::Snapshot => self.consensus.receive_snapshot(incoming).await,
             Lane::Forward => incoming.serve(|request| self.serve_forwarded(request)).await,
-            Lane::Causal => incoming.serve(|request| self.causal.serve(from, request)).await,
+            Lane::Causal => self.causal.clone().serve(incoming).await,
             Lane::Join => self.admit(incoming).await,
             Lane::Lease => {
                 let handle = |message| {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 
 use super::causal::Causal;
@@ -61,7 +62,11 @@ impl Settings {
 
 impl Node {
     /// A node that runs alone needs no `port`, until others are to join it.
-    pub async fn start(settings: Settings, port: Option<PeerPort>) -> Result<Arc<Self>, Error> {
+    pub async fn start(
+        settings: Settings,
+        port: Option<PeerPort>,
+        clients: &Handle,
+    ) -> Result<Arc<Self>, Error> {
         let config = &settings.config;
         let directory =
             Directory::open(&settings.data_dir, config.id, config.members.ids(), config.into())?;
@@ -89,7 +94,7 @@ impl Node {
         let consensus =
             Consensus::start(config, interval, host, &peers, log.clone(), state.clone()).await;
 
-        let causal = Causal::new(&settings, &peers);
+        let causal = Causal::new(&settings, &peers, clients);
         causal.start()?;
         let node = Arc::new(Self {
             causal,

@@ -10,7 +10,8 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio_util::io::poll_read_buf;
 
-use crate::gate::{Activity, Budget, SMALL_BYTES, Share, Stream};
+use crate::budget::{Budget, SMALL_BYTES, Share};
+use crate::gate::{Activity, Stream};
 
 const MAX_WAITING_OUTPUT_BYTES: usize = 64 << 20;
 const SMALL_READ_BYTES: usize = 4 << 10;

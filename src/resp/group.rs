@@ -16,6 +16,7 @@ use crate::node::{Answer, Failure};
 /// The leader holds its lock while it evaluates a group.
 const MAX_OPERATIONS: usize = 2000;
 const MAX_REPLIES: usize = 4000;
+const MAX_REPLY_WEIGHT: usize = 256 << 10;
 
 /// A command whose reply is yet to be made.
 struct Part {
@@ -30,6 +31,7 @@ struct Part {
 pub struct Group {
     operations: Vec<Operation>,
     parts: Vec<Part>,
+    weight: usize,
 }
 
 /// The effects are `None` if a condition failed.
@@ -37,10 +39,11 @@ pub type Ran = Result<(Option<Vec<Effect>>, Timestamp), Failure>;
 
 impl Session<'_> {
     pub async fn submit(&mut self, command: Option<&'static Command>, plan: Plan) {
-        let Plan { operations, render } = plan;
+        let Plan { operations, render, weight } = plan;
         let part = Part { command, operations: operations.len(), render, version: self.version };
         if self.group.operations.len() + operations.len() > MAX_OPERATIONS
             || self.group.parts.len() >= MAX_REPLIES
+            || self.group.weight + weight > MAX_REPLY_WEIGHT
         {
             self.run_group().await;
         }
@@ -56,6 +59,7 @@ impl Session<'_> {
             None => {
                 self.group.operations.extend(operations);
                 self.group.parts.push(part);
+                self.group.weight += weight;
             }
         }
     }
@@ -69,7 +73,7 @@ impl Session<'_> {
         plan: Plan,
     ) -> bool {
         self.run_group().await;
-        let Plan { operations, render } = plan;
+        let Plan { operations, render, .. } = plan;
         let part = Part {
             command: Some(command),
             operations: operations.len(),
@@ -86,7 +90,7 @@ impl Session<'_> {
         if self.group.parts.is_empty() {
             return;
         }
-        let Group { operations, parts } = mem::take(&mut self.group);
+        let Group { operations, parts, .. } = mem::take(&mut self.group);
         match self.run(Vec::new(), &operations).await {
             // Nothing was done, and each may well fit alone.
             Err(Failure::Aborted(Abort::TooLarge)) if parts.len() > 1 => {

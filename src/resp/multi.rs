@@ -10,8 +10,9 @@ use super::plan::{Plan, found, key};
 use super::reply::{OK, Reply};
 use super::request::{MAX_COMMAND_WEIGHT, weigh};
 use super::session::Session;
+use crate::budget::SMALL_BYTES;
 use crate::cad::{Action, Key, Test};
-use crate::gate::{Right, SMALL_BYTES};
+use crate::gate::Right;
 
 #[derive(Default)]
 enum Queue {
@@ -128,11 +129,21 @@ impl Session<'_> {
             }
         };
         let before = (self.name.clone(), self.version, self.credential, self.right);
-        let plans = commands.iter().map(|(command, arguments)| self.plan(command, &arguments[1..]));
-        let plan = Plan::all(plans.collect());
-        if watched.is_empty() {
-            self.submit(Some(exec), plan).await;
-        } else if !self.submit_if(watched.into_iter().collect(), exec, plan).await {
+        let mut room = MAX_COMMAND_WEIGHT;
+        let plans = commands.iter().map(|(command, arguments)| {
+            let plan = self.plan(command, &arguments[1..]);
+            room = room.checked_sub(plan.weight)?;
+            Some(plan)
+        });
+        let ran = match plans.collect::<Option<_>>().map(Plan::all) {
+            None => {
+                self.submit(Some(exec), Reply::too_large().into()).await;
+                false
+            }
+            Some(plan) if watched.is_empty() => return self.submit(Some(exec), plan).await,
+            Some(plan) => self.submit_if(watched.into_iter().collect(), exec, plan).await,
+        };
+        if !ran {
             // Commands on the session took effect as they were planned.
             (self.name, self.version, self.credential, self.right) = before;
         }

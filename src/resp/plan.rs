@@ -15,6 +15,8 @@ pub type Planned = Result<Plan, Reply>;
 pub struct Plan {
     pub operations: Vec<Operation>,
     pub render: Render,
+    /// Of the replies that are made already.
+    pub weight: usize,
 }
 
 impl Plan {
@@ -22,7 +24,7 @@ impl Plan {
         operations: impl Into<Vec<Operation>>,
         render: impl FnOnce(&[Effect], Timestamp) -> Reply + Send + Sync + 'static,
     ) -> Self {
-        Self { operations: operations.into(), render: Box::new(render) }
+        Self { operations: operations.into(), render: Box::new(render), weight: 0 }
     }
 
     pub fn reading(
@@ -35,21 +37,23 @@ impl Plan {
     /// One after another, with an array of their replies.
     pub fn all(plans: Vec<Self>) -> Self {
         let (mut operations, mut renders) = (Vec::new(), Vec::new());
+        let weight = plans.iter().map(|plan| plan.weight).sum();
         for plan in plans {
             renders.push((operations.len()..operations.len() + plan.operations.len(), plan.render));
             operations.extend(plan.operations);
         }
-        Self::new(operations, |effects, time| {
+        let render = |effects: &[Effect], time| {
             Reply::Array(
                 renders.into_iter().map(|(own, render)| render(&effects[own], time)).collect(),
             )
-        })
+        };
+        Self { weight, ..Self::new(operations, render) }
     }
 }
 
 impl From<Reply> for Plan {
     fn from(reply: Reply) -> Self {
-        Self::new([], |_, _| reply)
+        Self { weight: reply.weight(), ..Self::new([], |_, _| reply) }
     }
 }
 

@@ -41,6 +41,18 @@ impl Reply {
         Self::Error(text.to_string().replace(['\r', '\n'], " "))
     }
 
+    /// Roughly the memory that it takes.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Error(text) | Self::Text(text) => text.len(),
+                Self::Bulk(bytes) => bytes.len(),
+                Self::Array(items) => items.iter().map(Self::weight).sum(),
+                Self::Map(items) => items.iter().map(|it| it.0.len() + it.1.weight()).sum(),
+                Self::Status(_) | Self::Integer(_) | Self::Null | Self::NullArray => 0,
+            }
+    }
+
     pub fn syntax_error() -> Self {
         Self::error("ERR syntax error")
     }

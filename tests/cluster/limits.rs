@@ -14,12 +14,13 @@ const PREAMBLE: &[u8] = b"RATCHET\0\0\0\0\x01";
 fn under_a_cap(cap: usize, abuse: impl FnOnce(&Node)) {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
-    let cluster = Cluster::of(1).flag("--max-connections", 300).start();
+    let cluster = Cluster::of(1).redis().flag("--max-connections", 300).start();
     let node = cluster.node(1);
     node.put("key", "value").acknowledged();
     let before = node.peak_memory_bytes();
     abuse(node);
-    let growth = node.peak_memory_bytes() - before;
+    // The kernel notes a peak only now and then, so the figure can fall a little.
+    let growth = node.peak_memory_bytes().saturating_sub(before);
     assert!(growth < cap, "the node grew by {} MiB", growth / MEBIBYTE);
     wait_until("it serves", || RawConnection::get(node.address, "key").reply().status == 200);
 }
@@ -103,5 +104,28 @@ fn peer_frames_over_the_limit_before_and_after_the_handshake() {
             let _ = io::copy(&mut stream, &mut io::sink());
             wait_until("it says why", || node.log().contains(&format!("{length} bytes is over")));
         }
+    });
+}
+
+#[test]
+fn many_readers_of_every_copy_of_a_large_causal_key() {
+    let cluster = Cluster::of(3).start();
+    let node = cluster.node(1);
+    crate::causal::put(node, "large", &"x".repeat(4_000_000), None);
+    let head = b"GET /v1/causal/large?quorum=3 HTTP/1.1\r\nHost: localhost\r\n\r\n";
+    let readers: Vec<_> = (0..400).map(|_| offer(node.address, head, b"", 0)).collect();
+    readers.iter().for_each(|reader| assert_eq!(reader.peek(&mut [0]).unwrap(), 1));
+    for peak in cluster.nodes().iter().map(Node::peak_memory_bytes) {
+        assert!(peak < 600 * MEBIBYTE, "a node took {} MiB", peak / MEBIBYTE);
+    }
+}
+
+#[test]
+fn short_redis_commands_with_long_replies() {
+    under_a_cap(48 * MEBIBYTE, |node| {
+        let replies = node.redis().call(&format!("MULTI; {}EXEC", "COMMAND; ".repeat(10_000)));
+        assert!(replies.rsplit_once("+QUEUED").unwrap().1.contains("-ERR over the limit"));
+        let pipeline = [&b"MGET key\r\n"[..], &b"COMMAND\r\n".repeat(3000), b"QUIT\r\n"].concat();
+        io::copy(&mut offer(node.redis_address, &pipeline, b"", 0), &mut io::sink()).unwrap();
     });
 }

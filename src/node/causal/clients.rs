@@ -8,7 +8,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{Stream, StreamExt, future};
 use tokio::time::{sleep, timeout};
 
-use super::peers::{Reply, Request};
+use super::peers::{Local, Reply, Request};
 use super::{Causal, Failure};
 use crate::cad::{Key, NodeId};
 use crate::causal::{Object, PartitionId, Refusal, Standing, merge_pages};
@@ -25,29 +25,28 @@ pub struct Siblings {
 }
 
 impl Causal {
-    /// Merges `quorum` whole copies.
+    /// Merges `quorum` whole copies. For a quorum of one, part of a copy will do if there is no more.
     pub async fn get(&self, key: Key, quorum: usize) -> Result<Siblings, Failure> {
-        let name = key.clone();
-        let here = self.worker()?.run(0, move |it| {
-            (it.get(&name).0, it.standing(&name), it.others(&name), it.members().members.len())
-        });
-        let (mut object, standing, others, members) = here.await?;
-        if quorum > self.replicas.min(members) {
-            return Err(Failure::QuorumOver(self.replicas.min(members)));
+        let Local { mut object, standing, others, mut share, .. } =
+            self.get_here(key.clone()).await?;
+        let copies = self.replicas.min(others.len() + 1);
+        if quorum > copies {
+            return Err(Failure::QuorumOver(copies));
         }
         let mut missing = quorum.saturating_sub((standing == Standing::Holder).into());
-        let will_do = quorum == 1 && standing != Standing::Stranger;
+        let mut has_some = standing != Standing::Stranger;
         let request = Request::Get(key.clone());
-        let mut replies = pin!(self.canvass(&others, &request, will_do));
+        let mut replies = pin!(self.canvass(&others, &request, quorum == 1 && has_some));
         while missing > 0
             && let Some((_, reply)) = replies.next().await
         {
-            if let Reply::Got(theirs) = reply {
+            if let Reply::Got(theirs, whole) = reply {
                 object.merge(theirs);
-                missing -= 1;
+                self.copies.cover(&mut share, object.weight())?;
+                (missing, has_some) = (missing - usize::from(whole), true);
             }
         }
-        if missing > 0 && !will_do {
+        if missing > 0 && !(quorum == 1 && has_some) {
             return Err(Failure::Unavailable);
         }
         let values = object.siblings().into_iter().map(|it| it.value.clone()).collect();

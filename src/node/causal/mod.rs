@@ -10,18 +10,21 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::runtime::Handle;
 use tokio::time::Instant;
 
 pub use self::clients::Siblings;
 use self::peers::{Reply, Request};
 use self::worker::Worker;
 use super::clock;
+use crate::budget::{Budget, Share};
 use crate::cad::NodeId;
 use crate::causal::{Census, Era, Keyspace, Settings, Writer};
 use crate::peer::{Lane, Links, Peers};
 use crate::store::{self, CausalStore};
 
 const PATIENCE: Duration = Duration::from_secs(3);
+const COPIES_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
@@ -41,26 +44,52 @@ pub struct Causal {
     replicas: usize,
     request_timeout: Duration,
     peers: Arc<Peers>,
+    /// The clients'. On the thread that renews leases, large frames would start an election.
+    runtime: Handle,
+    copies: Copies,
     links: Links<Request, Reply>,
     /// Only once the node has been admitted, since its dots say when that was.
     worker: OnceLock<Worker>,
     /// As of the last tick, so that watching it never waits for the disk.
     census: Mutex<Census>,
-    /// When a peer last took a repair from this node.
-    repaired_at: Mutex<Instant>,
+    /// When it last seemed that a peer might yet take something from this node.
+    hopeful_at: Mutex<Instant>,
+}
+
+/// Bounds the objects that have been read from the disk, or from peers, and are not yet sent on.
+#[derive(Clone)]
+struct Copies(Budget);
+
+impl Copies {
+    fn cover(&self, share: &mut Share, weight: usize) -> Result<(), Failure> {
+        // One that has outgrown every limit must still be readable, or it could not be merged.
+        self.0.cover(share, weight.min(COPIES_BYTES / 2)).or(Err(Failure::Overloaded))
+    }
+
+    fn reserve(&self, weight: usize) -> Result<Share, Failure> {
+        let mut share = Share::default();
+        self.cover(&mut share, weight).map(|()| share)
+    }
 }
 
 impl Causal {
-    pub(super) fn new(settings: &super::Settings, peers: &Arc<Peers>) -> Arc<Self> {
+    pub(super) fn new(
+        settings: &super::Settings,
+        peers: &Arc<Peers>,
+        runtime: &Handle,
+    ) -> Arc<Self> {
+        let _context = runtime.enter();
         Arc::new(Self {
             id: settings.config.id,
             replicas: settings.causal_replicas,
             request_timeout: settings.request_timeout,
             peers: peers.clone(),
+            runtime: runtime.clone(),
+            copies: Copies(Budget::of(COPIES_BYTES)),
             links: Links::start(peers, Lane::Causal),
             worker: OnceLock::new(),
             census: Mutex::default(),
-            repaired_at: Instant::now().into(),
+            hopeful_at: Instant::now().into(),
         })
     }
 
@@ -77,7 +106,7 @@ impl Causal {
         let keyspace = Keyspace::new(clock::now(), settings, writer, founders, saved, store);
         *self.census.lock() = keyspace.census();
         self.worker.get_or_init(|| Worker::start(keyspace));
-        tokio::spawn(self.clone().keep_in_sync());
+        self.runtime.spawn(self.clone().keep_in_sync());
         Ok(())
     }
 

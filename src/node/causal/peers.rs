@@ -1,13 +1,18 @@
 //! What nodes ask of each other for the causal keyspace.
 
+use std::io;
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use tokio::task::JoinSet;
 
 use super::{Causal, Failure};
+use crate::budget::Share;
 use crate::cad::{Key, NodeId};
-use crate::causal::{Context, Exchange, Object, PartitionId, Refusal, Repair, Standing};
+use crate::causal::{Context, Exchange, Object, PartitionId, Refusal, Repair, Standing, Written};
 use crate::node::clock;
-use crate::peer::Invalid;
+use crate::peer::{self, Incoming, Invalid};
 
 const PAGE_WEIGHT: usize = 1 << 20;
 
@@ -26,14 +31,31 @@ pub enum Reply {
     /// It has no copy, or no room for the request, and did nothing.
     No,
     Exchange(Exchange),
-    Got(Object),
+    /// And whether the copy is whole.
+    Got(Object, bool),
     Holds,
     Put(Result<usize, Refusal>),
     Page(Repair),
 }
 
+/// What this node has of a key.
+pub(super) struct Local {
+    pub object: Object,
+    pub whole: bool,
+    pub standing: Standing,
+    pub others: Vec<NodeId>,
+    pub share: Share,
+}
+
 impl Causal {
-    pub async fn serve(&self, from: NodeId, request: Request) -> Result<Reply, Invalid> {
+    pub async fn serve(self: Arc<Self>, incoming: Incoming) -> peer::Error {
+        let (mut task, runtime, from) = (JoinSet::new(), self.runtime.clone(), incoming.from);
+        task.spawn_on(async move { incoming.serve(|it| self.reply_to(from, it)).await }, &runtime);
+        let ended = task.join_next().await.and_then(Result::ok);
+        ended.unwrap_or_else(|| io::Error::other("the node is stopping").into())
+    }
+
+    async fn reply_to(&self, from: NodeId, request: Request) -> Result<Reply, Invalid> {
         match &request {
             Request::Exchange(exchange) if exchange.from.node != from => {
                 Err(Invalid("another node's clocks"))
@@ -47,8 +69,8 @@ impl Causal {
         Ok(match request {
             Request::Exchange(exchange) => self.on_exchange(exchange).await?.map(Reply::Exchange),
             Request::Get(key) => {
-                let (object, whole) = worker.run(0, move |it| it.get(&key)).await?;
-                whole.then_some(Reply::Got(object))
+                let Local { object, whole, standing, .. } = self.get_here(key).await?;
+                (standing != Standing::Stranger).then_some(Reply::Got(object, whole))
             }
             Request::Holds(key) => {
                 let standing = worker.run(0, move |it| it.standing(&key)).await?;
@@ -70,6 +92,16 @@ impl Causal {
         self.worker()?.run(exchange.weight(), |it| it.on_exchange(clock::now(), exchange)).await
     }
 
+    pub(super) async fn get_here(&self, key: Key) -> Result<Local, Failure> {
+        let copies = self.copies.clone();
+        let get = self.worker()?.run(0, move |it| {
+            let (object, whole) = it.get(&key);
+            let share = copies.reserve(object.weight())?;
+            Ok(Local { object, whole, standing: it.standing(&key), others: it.others(&key), share })
+        });
+        get.await?
+    }
+
     /// Returns how many siblings the key has.
     pub(super) async fn put_here(
         &self,
@@ -77,14 +109,19 @@ impl Causal {
         value: Option<Bytes>,
         seen: Context,
     ) -> Result<Result<usize, Refusal>, Failure> {
-        let weight = value.as_ref().map_or(0, Bytes::len);
-        let written =
-            self.worker()?.run(weight, move |it| it.put(clock::wall(), &key, value, &seen)).await?;
-        Ok(written.map(|written| {
-            let (others, exchange) = written.replication;
-            let request = Request::Exchange(exchange);
-            others.into_iter().for_each(|id| self.links.tell(id, &request));
-            written.siblings
+        let (weight, copies) = (value.as_ref().map_or(0, Bytes::len), self.copies.clone());
+        let put = self.worker()?.run(weight, move |it| {
+            let Written { siblings, replication } = it.put(clock::wall(), &key, value, &seen)?;
+            // With no room, it is left to anti-entropy.
+            let share = copies.reserve(replication.1.weight()).ok();
+            Ok((siblings, share.map(|share| (replication, share))))
+        });
+        Ok(put.await?.map(|(siblings, replication)| {
+            if let Some(((others, exchange), _share)) = replication {
+                let request = Request::Exchange(exchange);
+                others.into_iter().for_each(|id| self.links.tell(id, &request));
+            }
+            siblings
         }))
     }
 

@@ -16,14 +16,14 @@ use crate::node::clock;
 const SYNC_INTERVAL: Duration = Duration::from_millis(100);
 /// A peer that has news opens a round itself, so this is only a net.
 const REST_INTERVAL: Duration = Duration::from_secs(2);
-/// How long a removed node goes on offering what no holder takes.
+/// How long a removed node goes on once every member answers, and none takes anything.
 const HAND_OVER_PATIENCE: Duration = Duration::from_secs(10);
 
 impl Causal {
     pub(super) async fn keep_in_sync(self: Arc<Self>) {
         let Ok(worker) = self.worker() else { return };
         let (mut roster, mut rounds) =
-            (self.peers.roster(), BTreeMap::<NodeId, JoinHandle<_>>::new());
+            (self.peers.roster(), BTreeMap::<NodeId, (JoinHandle<_>, Instant)>::new());
         loop {
             let committed = roster.borrow_and_update().committed.clone();
             let members =
@@ -37,11 +37,14 @@ impl Causal {
                 continue;
             };
             *self.census.lock() = census;
-            rounds.retain(|_, round| !round.is_finished());
+            rounds.retain(|_, (round, _)| !round.is_finished());
+            if rounds.values().any(|(_, began)| began.elapsed() > REST_INTERVAL) {
+                self.hope();
+            }
             for &id in opening.members.members.iter().filter(|&&id| id != self.id) {
-                rounds
-                    .entry(id)
-                    .or_insert_with(|| tokio::spawn(self.clone().round(id, opening.clone())));
+                rounds.entry(id).or_insert_with(|| {
+                    (tokio::spawn(self.clone().round(id, opening.clone())), Instant::now())
+                });
             }
             if at_rest {
                 tokio::select! {
@@ -57,12 +60,14 @@ impl Causal {
     async fn round(self: Arc<Self>, peer: NodeId, mut ours: Exchange) -> Option<()> {
         for number in 0.. {
             let repairs = !ours.repairs.is_empty();
-            let Reply::Exchange(theirs) = self.ask(peer, &Request::Exchange(ours)).await? else {
+            let Some(Reply::Exchange(theirs)) = self.ask(peer, &Request::Exchange(ours)).await
+            else {
+                self.hope();
                 break;
             };
             // A member that has sealed this node out answers without reports.
             if repairs && theirs.reports.is_some() {
-                *self.repaired_at.lock() = Instant::now();
+                self.hope();
             }
             let more = theirs.more;
             ours = self.on_exchange(theirs).await.ok()?.filter(|it| it.continues(number, more))?;
@@ -70,15 +75,22 @@ impl Causal {
         None
     }
 
-    /// For a removed node. Returns whether the holders have all that it had.
+    fn hope(&self) {
+        *self.hopeful_at.lock() = Instant::now();
+    }
+
+    /// For a removed node. Returns whether the holders have all that it had. It waits for as long
+    /// as a holder that it needs is out of reach.
     pub async fn hand_over(&self) -> bool {
-        *self.repaired_at.lock() = Instant::now();
+        let began = Instant::now();
+        self.hope();
         loop {
             let Census { partitions, objects, dot_keys, .. } = self.census();
-            let has_nothing = objects == 0 && dot_keys == 0;
-            let patience = if has_nothing { REST_INTERVAL } else { HAND_OVER_PATIENCE };
-            if partitions == 0 || self.repaired_at.lock().elapsed() > patience {
-                return has_nothing;
+            if partitions == 0 || objects == 0 && dot_keys == 0 && began.elapsed() > REST_INTERVAL {
+                return true;
+            }
+            if self.hopeful_at.lock().elapsed() > HAND_OVER_PATIENCE {
+                return false;
             }
             sleep(SYNC_INTERVAL).await;
         }

@@ -44,7 +44,7 @@ impl Worker {
         worker
     }
 
-    /// `weight` is the memory that the job holds. It runs even if nobody waits for it.
+    /// `weight` is the memory that the job holds. It may run even if nobody waits for it.
     pub async fn run<T: Send + 'static>(
         &self,
         weight: usize,
@@ -57,8 +57,8 @@ impl Worker {
             .try_acquire_many_owned(weight.clamp(LEAST_WEIGHT, MAX_WEIGHT / 4) as u32);
         let (place, (done, outcome)) = (place.or(Err(Failure::Overloaded))?, oneshot::channel());
         let job: Job = Box::new(move |keyspace| {
-            let outcome = job(keyspace);
-            Box::new(move || drop((done.send(outcome), place)))
+            let outcome = (!done.is_closed()).then(|| job(keyspace));
+            Box::new(move || drop((outcome.map(|it| done.send(it)), place)))
         });
         self.jobs.try_send(job).or(Err(Failure::Overloaded))?;
         outcome.await.or(Err(Failure::Unknown))

@@ -1,8 +1,9 @@
 //! Data follows the members, and backups.
 
 use std::fs;
+use std::time::Duration;
 
-use ratchet_harness::{Cluster, Node, Shell, wait_until};
+use ratchet_harness::{Cluster, Node, Shell, holds_for, wait_until};
 
 use super::{come_to_rest, converge, delete, put, read, send};
 use crate::assert_mentions;
@@ -66,6 +67,24 @@ fn the_replacement_of_a_dead_node_gets_its_keys_and_none_that_were_deleted() {
     [one, two].iter().for_each(|node| node.kill());
     assert_filled(new);
     assert_eq!(read(new, "deleted").0, [""; 0]);
+}
+
+#[test]
+fn a_removed_node_waits_for_a_holder_that_is_down() {
+    let cluster = Cluster::of(3).spares(1).flag("--causal-replicas", 1).start();
+    let [one, two, away, leaver] = [1, 2, 3, 4].map(|id| cluster.node(id));
+    leaver.start();
+    cluster.settle();
+    fill(one);
+    come_to_rest(&cluster.started(), KEYS);
+    away.terminate();
+    cluster.settle();
+    Shell::new(&cluster).run("ratchet members remove 4");
+    holds_for(Duration::from_secs(12), "it stays", || !leaver.has_exited());
+    away.start();
+    leaver.wait_for_clean_exit();
+    come_to_rest(&[one, two, away], KEYS);
+    assert_filled(two);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ratchet_sim::cad::Key;
-use ratchet_sim::causal::{Context, Dot, Refusal, Standing};
+use ratchet_sim::causal::{Context, Dot, Refusal, Standing, partition_of};
 use ratchet_sim::dotted::{Tally, World, figures, run};
 
 const SOON: Duration = Duration::from_secs(5);
@@ -69,17 +69,15 @@ fn a_context_with_a_dot_that_the_node_never_issued_changes_nothing() {
 
 #[test]
 fn a_long_absence_leaves_the_map_bounded_and_brings_nothing_back() {
-    let (mut world, deleted, busy) = (World::new(1, 3, 3), key(0), key(1));
+    let (mut world, deleted) = (World::new(1, 3, 3), key(0));
+    let busy = (1..).map(key).find(|it| partition_of(it) == partition_of(&deleted)).unwrap();
     overwrite(&mut world, 1, &deleted, Some("doomed"));
     world.run(SOON);
     world.nodes.get_mut(&3).unwrap().up = false;
     overwrite(&mut world, 1, &deleted, None);
-    for _ in 0..15_000 {
-        overwrite(&mut world, 1, &deleted, None);
-        overwrite(&mut world, 1, &busy, Some("busy"));
-    }
+    (0..15_000).for_each(|_| overwrite(&mut world, 1, &busy, Some("busy")));
     world.run(SOON);
-    assert!(world.nodes.values().all(|node| node.keyspace.census().dot_keys < 22_000));
+    assert!(world.nodes.values().all(|node| node.keyspace.census().dot_keys < 11_000));
 
     assert_eq!(values(&world, 3, &deleted), ["doomed"]);
     world.nodes.get_mut(&3).unwrap().up = true;
@@ -107,4 +105,58 @@ fn a_partition_that_died_with_its_only_holder_starts_afresh() {
     world.run(Duration::from_secs(250));
     assert!(world.is_settled());
     assert_eq!(values(&world, 1, &key), ["new"]);
+}
+
+#[test]
+fn a_dead_node_stays_in_the_clocks_until_the_holders_agree_on_what_it_wrote() {
+    let (mut world, key) = (World::new(1, 3, 3), key(0));
+    // Node 2 hears that node 1 has sealed, but cannot ask it for the write.
+    world.weather.cuts.extend([(3, 2), (2, 1)]);
+    overwrite(&mut world, 3, &key, Some("last words"));
+    world.step();
+    world.nodes.remove(&3);
+    world.remove(3);
+    world.announce(1);
+    world.run(SOON);
+    world.weather.cuts.clear();
+    world.run(SOON);
+    for id in [1, 2] {
+        assert_eq!(values(&world, id, &key), ["last words"]);
+        assert_eq!(world.nodes[&id].keyspace.census().clock_entries, 0);
+    }
+}
+
+/// A lone node with several pages in one partition, and a newcomer two seconds away.
+fn slow_transfer() -> (World, Vec<Key>) {
+    let mut world = World::new(1, 1, 3);
+    let keys: Vec<_> = (0..).map(key).filter(|it| partition_of(it) == 0).take(4).collect();
+    for key in &keys {
+        world.put(1, key, Some(vec![0; 1 << 20].into()), &Context::default()).unwrap();
+    }
+    world.run(SOON);
+    world.weather.latency_steps = 200;
+    world.add();
+    world.announce(1);
+    (world, keys)
+}
+
+#[test]
+fn a_transfer_ends_even_if_each_page_outlasts_the_patience() {
+    let (mut world, keys) = slow_transfer();
+    world.run(Duration::from_secs(60));
+    assert!(world.is_settled());
+    assert!(keys.iter().all(|key| values(&world, 2, key).len() == 1));
+}
+
+#[test]
+fn writes_during_a_transfer_pile_up_only_so_far() {
+    let (mut world, keys) = slow_transfer();
+    (0..60_000).for_each(|_| overwrite(&mut world, 1, &keys[0], Some("busy")));
+    world.run(Duration::from_secs(3));
+    let newcomer = world.nodes[&2].keyspace.census();
+    assert!((30_000..45_000).contains(&newcomer.dot_keys), "{newcomer:?}");
+    overwrite(&mut world, 1, &keys[0], Some("last"));
+    world.run(Duration::from_secs(90));
+    assert!(world.is_settled());
+    assert_eq!(values(&world, 2, &keys[0]), ["last"]);
 }

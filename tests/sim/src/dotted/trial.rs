@@ -1,6 +1,6 @@
 //! One seeded run of clients, faults and churn, held to the [`Model`].
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::model::{Model, Writes};
@@ -172,8 +172,8 @@ impl Trial<'_> {
                     replication_loss: random.choice([0.0, 0.1, 1.0]).unwrap(),
                     loss: random.choice([0.0, 0.05, 0.5]).unwrap(),
                     duplication: random.choice([0.0, 0.1]).unwrap(),
-                    longest_delay_steps: random.choice([0, 5, 100]).unwrap(),
-                    cuts: BTreeSet::new(),
+                    jitter_steps: random.choice([0, 5, 100]).unwrap(),
+                    ..Weather::default()
                 };
             }
             66..72 if !gentle => {
@@ -235,12 +235,15 @@ impl Trial<'_> {
         if left.filter(|it| it.1.keyspace.census().partitions > 0).count() > 0 && !self.may_lose {
             return Err("a removed node could not hand over".into());
         }
-        world.run(Duration::from_secs(5));
-        let censuses = || Vec::from_iter(world.nodes.values().map(|node| node.keyspace.census()));
-        world
-            .is_settled()
-            .then_some(())
-            .ok_or_else(|| format!("it does not settle: {:?}", censuses()))
+        // Long enough to seal, and then to give up on a transfer whose source has died.
+        for _ in 0..6 {
+            world.run(Duration::from_secs(5));
+            if world.is_settled() {
+                return Ok(());
+            }
+        }
+        let censuses = Vec::from_iter(world.nodes.values().map(|node| node.keyspace.census()));
+        Err(format!("it does not settle: {censuses:?}"))
     }
 
     fn judge(&mut self, replicas: usize) -> Result<(), String> {

@@ -40,7 +40,9 @@ pub struct Weather {
     /// Of any message.
     pub loss: f64,
     pub duplication: f64,
-    pub longest_delay_steps: u64,
+    /// Each message takes the latency, and up to the jitter more.
+    pub latency_steps: u64,
+    pub jitter_steps: u64,
     /// From, and to.
     pub cuts: BTreeSet<(NodeId, NodeId)>,
 }
@@ -157,7 +159,10 @@ impl World {
         }
         let repeat = (self.random.f64() < self.weather.duplication).then(|| exchange.clone());
         for exchange in repeat.into_iter().chain([exchange]) {
-            let due = self.steps + 1 + self.random.u64(..=self.weather.longest_delay_steps);
+            let due = self.steps
+                + 1
+                + self.weather.latency_steps
+                + self.random.u64(..=self.weather.jitter_steps);
             self.mail.entry(due).or_default().push(Letter { to, exchange, turn });
         }
     }

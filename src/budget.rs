@@ -1,11 +1,10 @@
-//! A bound on the memory that slow clients can tie up in large values.
+//! A bound on the memory that large values can tie up.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-const BUDGET_BYTES: usize = 256 << 20;
 /// Bounded by the number of connections instead, so that stalled large ones cannot starve them.
 pub const SMALL_BYTES: usize = 16 << 10;
 
@@ -31,8 +30,8 @@ impl AsRef<[u8]> for Outgoing {
 }
 
 impl Budget {
-    pub fn new() -> Self {
-        Self(Arc::new(Semaphore::new(BUDGET_BYTES)))
+    pub fn of(bytes: usize) -> Self {
+        Self(Arc::new(Semaphore::new(bytes)))
     }
 
     /// Grows or shrinks the share to `length`.
