@@ -3,7 +3,7 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::IndexText;
+use super::{IndexText, number};
 use crate::cad::{Index, Lease};
 
 /// The members, as the leader sees them.
@@ -47,6 +47,8 @@ pub struct RollEntry {
 #[serde(deny_unknown_fields)]
 pub struct Newcomer {
     /// A number that no node of this cluster has had.
+    #[serde(deserialize_with = "number::whole")]
+    #[schemars(range(max = u64::MAX))]
     pub id: u64,
     /// Its peer address, as `HOST:PORT`.
     pub address: String,
@@ -61,6 +63,8 @@ pub struct Amendment {
     pub voter: Option<bool>,
     /// A member to remove, whose vote, if it has one, passes to this one in the same step.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "number::optional")]
+    #[schemars(range(max = u64::MAX))]
     pub replaces: Option<u64>,
 }
 
@@ -69,5 +73,7 @@ pub struct Amendment {
 #[serde(deny_unknown_fields)]
 pub struct Leadership {
     /// The id of a voter.
+    #[serde(deserialize_with = "number::whole")]
+    #[schemars(range(max = u64::MAX))]
     pub leader: u64,
 }

@@ -4,6 +4,7 @@
 mod causal;
 mod fields;
 mod members;
+mod number;
 mod status;
 mod transaction;
 

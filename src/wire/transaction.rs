@@ -6,9 +6,9 @@ use std::marker::PhantomData;
 use schemars::{JsonSchema, Schema};
 use serde::de::{IgnoredAny, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::{Number, Value, json};
+use serde_json::{Value, json};
 
-use super::{IndexText, Item, Ttl};
+use super::{IndexText, Item, Ttl, number};
 use crate::cad::{Index, MAX_KEY_BYTES, MAX_TRANSACTION_PARTS};
 
 /// Runs `then` if every condition holds, and otherwise `else`, all at one index.
@@ -68,7 +68,7 @@ pub struct Operation {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value_base64: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[serde(default, deserialize_with = "whole_number")]
+    #[serde(default, deserialize_with = "number::optional")]
     #[schemars(range(min = i64::MIN, max = i64::MAX))]
     pub by: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -94,15 +94,6 @@ pub enum OperationResult {
     Delete,
     Get(Item),
     Incr { value: i64 },
-}
-
-/// Some languages write 2 as 2.0.
-fn whole_number<'de, D: Deserializer<'de>>(number: D) -> Result<Option<i64>, D::Error> {
-    const FIRST_INEXACT: f64 = (1_u64 << f64::MANTISSA_DIGITS) as f64;
-    let exact = |float: &f64| float.fract() == 0.0 && float.abs() < FIRST_INEXACT;
-    let whole = |it: Number| it.as_i64().or(it.as_f64().filter(exact).map(|float| float as i64));
-    let refusal = || serde::de::Error::custom("`by` is a 64-bit integer");
-    Option::deserialize(number)?.map(|number| whole(number).ok_or_else(refusal)).transpose()
 }
 
 /// Stops early, since a small body can hold a great many parts.
