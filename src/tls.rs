@@ -76,6 +76,10 @@ impl Identity {
     }
 
     fn unfit(&self, error: rustls::Error) -> String {
+        let error = match error {
+            rustls::Error::InconsistentKeys(_) => "they are not a pair".into(),
+            error => error.to_string(),
+        };
         format!(
             "cannot use the certificate {:?} with the key {:?}: {error}",
             self.certificate, self.key

@@ -54,7 +54,8 @@ impl Flags {
         };
         Ok(format!(
             "restored {held}; the new cluster starts at epoch {epoch}\n\
-             Start its first node with --id {} --data-dir {} and without --peers, and the others with --join.",
+             Start its first node with --id {} --data-dir {}, and --advertise in place of --peers. \
+             Then start the others with --join.",
             self.id,
             path.display()
         ))

@@ -19,7 +19,8 @@ const START_WAIT: Duration = Duration::from_secs(10);
 pub struct Backup(Incoming);
 
 impl Client {
-    /// A copy of the whole state as of one instant, with every write acknowledged before the call.
+    /// A copy of the main keyspace at one instant, with every write acknowledged before the call, and
+    /// then of the causal one.
     pub async fn backup(&self) -> Result<Backup, Error> {
         let call = &Call { wait: START_WAIT, ..Call::read(Target::new("/v1/backup", "")) };
         Ok(Backup(self.insist(call, |at| self.begin(at, call)).await?.into_body()))

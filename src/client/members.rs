@@ -42,7 +42,7 @@ impl Client {
         self.amend(new, Amendment { voter: None, replaces: Some(old) }).await
     }
 
-    /// Removes a member for good. If it is running, it stops.
+    /// Removes a member for good. If it is running, it hands its causal keys over and stops.
     pub async fn remove_member(&self, id: u64) -> Result<Roll, Error> {
         self.json(&change(Method::DELETE, member(id), Bytes::new())).await
     }

@@ -128,11 +128,10 @@ fn decode(encoded: &str) -> Option<Cow<'_, [u8]>> {
 }
 
 fn unknown(name: &[u8], known: Vec<&str>) -> Problem {
-    let (name, known) =
-        (excerpt(name), if known.is_empty() { "none".into() } else { known.join(", ") });
-    Problem::InvalidParameter(format!(
-        "`{name}` is not a parameter of this request, which takes: {known}"
-    ))
+    let takes =
+        if known.is_empty() { "takes none".into() } else { format!("takes: {}", known.join(", ")) };
+    let name = excerpt(name);
+    Problem::InvalidParameter(format!("`{name}` is not a parameter of this request, which {takes}"))
 }
 
 fn invalid(parameter: &Parameter, value: &[u8], remedy: impl Display) -> Problem {

@@ -19,7 +19,9 @@ use crate::wire::{self, MAX_JSON_BYTES};
 pub enum Problem {
     #[error("there is no such key")]
     NotFound,
-    #[error("there is no such route; keys are under /v1/kv/, and /openapi.json lists the rest")]
+    #[error(
+        "there is no such route; keys are under /v1/kv/ and /v1/causal/, and /openapi.json lists the routes"
+    )]
     NoSuchRoute,
     #[error(
         "this node needs a token that it knows; send `Authorization: Bearer TOKEN`, or give the \

@@ -44,7 +44,8 @@ impl Node {
         address: Option<String>,
     ) -> Result<Roll, Failure> {
         let roll = self.roll().await?;
-        let absent = |id| roll.members.iter().all(|member| member.id != id);
+        let entry = |id| roll.members.iter().find(|member| member.id == id);
+        let absent = |id| entry(id).is_none();
         let known = |id| self.peers.directory.disk(id).is_some();
         let objection = match change {
             Change::Add(_) if !self.has_peer_port => Objection::NoPeerPort,
@@ -52,6 +53,13 @@ impl Node {
             // Removing a node twice is fine, but this is more likely a slip of the finger.
             Change::Remove(id) | Change::Replace { old: id, .. } if absent(id) && !known(id) => {
                 Objection::NoMember(id)
+            }
+            // The two are probably the wrong way round, and the healthy one would go for good.
+            Change::Replace { old, new }
+                if entry(old).is_some_and(|it| !it.voter)
+                    && entry(new).is_some_and(|it| !it.reachable) =>
+            {
+                Objection::Behind(new)
             }
             _ => {
                 let newcomer = address.map(Newcomer::Expected);

@@ -63,7 +63,7 @@ impl Wire {
         }
         source.read_exact(&mut magic[1..]).await?;
         if magic != *MAGIC {
-            return Err(Error::Refused("it does not speak Ratchet's peer protocol".into()));
+            return Err(Error::Refused("it does not speak Ratchet's peer protocol; nodes talk on --peer-listen, and clients on --listen".into()));
         }
         let version = source.read_u32().await?;
         if version != PROTOCOL_VERSION {

@@ -51,7 +51,7 @@ pub enum Error {
     )]
     Damaged { path: PathBuf, cause: String },
     #[error(
-        "the data directory {0:?} is in use; stop the node that has it, or choose another --data-dir"
+        "the data directory {0:?} is in use; stop the node that has it, or choose another directory"
     )]
     InUse(PathBuf),
     #[error("{0:?} is neither empty nor a Ratchet data directory; choose another --data-dir")]

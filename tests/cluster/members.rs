@@ -90,6 +90,8 @@ fn a_node_that_lost_its_disk_is_replaced_under_a_new_id() {
 
     cluster.node(4).start();
     cluster.settle();
+    let swapped = order(cluster.node(4), "PATCH", "/v1/members/3", json!({ "replaces": 4 }));
+    swapped.assert_problem(503, "member_behind");
     for _ in 0..2 {
         shell.run("ratchet members replace 3 4");
         assert_eq!(roll(cluster.node(4)), (vec![1, 2, 4], vec![]));

@@ -28,7 +28,7 @@ enum Action {
     Promote { id: u64 },
     /// Make a voter a learner
     Demote { id: u64 },
-    /// Remove a node for good; if it is running, it stops
+    /// Remove a node for good; if it is running, it hands its causal keys over and stops
     Remove { id: u64 },
     /// Pass a node's vote to a learner in one step, and remove the node
     Replace { old: u64, new: u64 },

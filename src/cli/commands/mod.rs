@@ -112,7 +112,7 @@ pub enum Command {
     Sync(keys::Sync),
     /// Show the state of each node, and how far its wall clock is ahead of the leader's
     Status,
-    /// Write keys out as JSON Lines
+    /// Write the keys of the main keyspace out as JSON Lines
     Export(export::Export),
     /// Store the keys of an export from Ratchet, etcd or Consul
     Import(import::Import),
@@ -122,7 +122,7 @@ pub enum Command {
     Causal(causal::Causal),
     /// List, add, promote, remove or replace nodes, or move the leadership
     Members(members::Members),
-    /// Save a checksummed copy of the whole state, as of one instant
+    /// Save a checksummed copy of both keyspaces
     Backup(backup::Backup),
 }
 

@@ -21,10 +21,10 @@ fn assert_filled(node: &Node) {
     }
 }
 
-fn clock_entries(node: &Node) -> u64 {
+fn gauge(node: &Node, name: &str) -> u64 {
     let text = String::from_utf8(node.request("GET", "/metrics", &[], ()).body).unwrap();
-    let mut lines = text.lines();
-    lines.find_map(|it| it.strip_prefix("ratchet_causal_clock_entries ")).unwrap().parse().unwrap()
+    let prefix = format!("ratchet_causal_{name} ");
+    text.lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
 }
 
 #[test]
@@ -37,6 +37,7 @@ fn keys_move_as_nodes_join_and_leave_and_a_retired_node_leaves_the_clocks() {
     cluster.settle();
     assert_filled(third);
     come_to_rest(&cluster.started(), KEYS);
+    let clock_entries = |node| gauge(node, "clock_entries");
     assert!(clock_entries(second) > 0);
 
     Shell::new(&cluster).run("ratchet members promote 2; ratchet members remove 1");
@@ -100,6 +101,31 @@ fn a_rolling_restart_changes_the_number_of_copies() {
         come_to_rest(&cluster.started(), copies * KEYS);
         assert_filled(cluster.node(2));
     }
+}
+
+#[test]
+fn survivors_gather_their_keys_with_no_leader_and_one_is_restored() {
+    let old = Cluster::of(5).start();
+    fill(old.node(1));
+    come_to_rest(&old.started(), 3 * KEYS);
+    let survivors = [old.node(4), old.node(5)];
+    old.nodes()[..3].iter().for_each(|node| node.kill());
+    let is_left = |key: &String| send(survivors[0], "GET", key, None, b"").status == 200;
+    let left: Vec<_> = (0..KEYS).map(|number| number.to_string()).filter(is_left).collect();
+    let objects = |node: &Node| gauge(node, "objects");
+    assert!(objects(survivors[0]) < left.len() as u64);
+
+    for node in survivors {
+        node.kill();
+        node.launch(node.command(&[("--causal-replicas", "5")]));
+        node.wait_until_listening();
+    }
+    wait_until("both have them all", || survivors.map(objects) == [left.len() as u64; 2]);
+    old.kill_all();
+    let new = Cluster::of(1).beside_any_others().build();
+    Shell::new(&new).run(&format!("ratchet restore {:?} --data-dir node-1", survivors[0].data_dir));
+    new.start_all();
+    left.iter().for_each(|key| converge(new.nodes(), key, &[key]));
 }
 
 #[test]
