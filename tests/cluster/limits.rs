@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
-use ratchet_harness::{Cluster, Node, PATIENCE, RawConnection, wait_until};
+use ratchet_harness::{Client, Cluster, Node, PATIENCE, wait_until};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 const MEBIBYTE: usize = 1 << 20;
@@ -22,7 +22,9 @@ fn under_a_cap(cap: usize, abuse: impl FnOnce(&Node)) {
     // The kernel notes a peak only now and then, so the figure can fall a little.
     let growth = node.peak_memory_bytes().saturating_sub(before);
     assert!(growth < cap, "the node grew by {} MiB", growth / MEBIBYTE);
-    wait_until("it serves", || RawConnection::get(node.address, "key").reply().status == 200);
+    // Until it has seen the old connections end, it refuses new ones, and past a point without a word.
+    let get = || Client::new(node.address).try_request("GET", "/v1/kv/key", &[], ());
+    wait_until("it serves", || get().is_ok_and(|reply| reply.status == 200));
 }
 
 /// Sends until the node has had enough, and keeps the connection.
