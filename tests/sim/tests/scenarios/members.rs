@@ -173,7 +173,22 @@ fn a_learner_gets_no_vote_until_it_has_caught_up() {
     stage.run(300, ALL);
     let now = stage.now;
     stage.confirm(1, 4, now);
+    stage.ask(4, 1);
     assert_eq!(stage.step(1, &mut changing), Refuse(Objection::Behind(4)));
+}
+
+#[test]
+fn a_learner_that_cannot_call_the_leader_gets_no_vote() {
+    let mut stage = with_learners(3, 1);
+    stage.wait(5);
+    let mut changing = Changing::new(Promote(4));
+    assert_eq!(stage.step(1, &mut changing), Wait);
+    stage.run(300, ALL);
+    let now = stage.now;
+    stage.confirm(1, 4, now);
+    assert_eq!(stage.step(1, &mut changing), Refuse(Objection::Behind(4)));
+    stage.ask(4, 1);
+    assert!(matches!(stage.step(1, &mut changing), Propose(..)));
 }
 
 #[test]
