@@ -101,3 +101,31 @@ fn a_restarted_voter_elects_nobody_while_the_lease_that_it_promised_holds() {
     wait_until("they hold an election", || eager.status().epoch > epoch);
     assert!(!leader.status().active);
 }
+
+/// Only the leader has the writes that the caller forwarded, however good another node's lease is.
+#[test]
+fn a_forwarded_read_that_reaches_a_former_leader_goes_on_to_the_new_one() {
+    let cluster = Cluster::of(3)
+        .flag("--active-set-size", 2)
+        .flag("--election-timeout", "3s")
+        .flag("--request-timeout", "15s")
+        .start();
+    let (former, mut followers) = cluster.settle();
+    followers.sort_by_key(|follower| follower.status().active);
+    let (leaseless, successor) = (followers[0], followers[1]);
+    former.put("key", "value").acknowledged();
+    leaseless.get("key").assert_value("value");
+
+    // The read is held up on its way, and its sender hears nothing of the transfer.
+    cluster.cut(leaseless, former);
+    cluster.cut(successor, leaseless);
+    let mut read = RawConnection::get(leaseless.address, "key");
+    let order = format!(r#"{{"leader": {}}}"#, successor.id);
+    assert_eq!(former.request("PUT", "/v1/leader", &[], order).status, 200);
+    cluster.settle_among(&[former, successor]);
+
+    cluster.heal(leaseless, former);
+    holds_for(Duration::from_millis(300), "it has a lease", || former.status().active);
+    cluster.heal_all();
+    assert_eq!(read.reply().assert_value("value").answered_by(), successor.id);
+}
