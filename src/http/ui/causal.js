@@ -9,10 +9,13 @@ const PREVIEW_BYTES = 2000;
 // The key that is shown, and the context of its siblings.
 let shown = null;
 
+const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+
 export function showShare({ status }) {
   const share = status?.causal;
   const moving = share?.moving_partitions ? `, ${share.moving_partitions} of them moving` : "";
-  const text = share && `${share.objects} keys here, in ${share.partitions} partitions${moving}`;
+  const text =
+    share && `${count(share.objects, "key")} here, in ${count(share.partitions, "partition")}${moving}`;
   setText(byId("causal-share"), text ?? "");
 }
 
