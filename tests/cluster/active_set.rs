@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ratchet_harness::{Cluster, Node, RawConnection, holds_for, wait_until};
 
-fn counts_in(leader: &Node, follower: &Node) -> bool {
+pub fn counts_in(leader: &Node, follower: &Node) -> bool {
     leader.status().active_set.contains(&follower.id)
 }
 

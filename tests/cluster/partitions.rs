@@ -1,9 +1,12 @@
 //! A leader that has lost its majority stops acting as one, whether or not anyone tells it.
 
+use crate::active_set::counts_in;
 use crate::lazy_cluster;
+use crate::members::order;
 use std::time::Duration;
 
 use ratchet_harness::{Cluster, RawConnection, holds_for, wait_until};
+use serde_json::json;
 
 #[test]
 fn a_cut_off_leader_stops_acknowledging_and_its_tail_reports_as_lost() {
@@ -111,7 +114,7 @@ fn a_forwarded_read_that_reaches_a_former_leader_goes_on_to_the_new_one() {
         .flag("--request-timeout", "15s")
         .start();
     let (former, mut followers) = cluster.settle();
-    followers.sort_by_key(|follower| follower.status().active);
+    followers.sort_by_key(|follower| counts_in(former, follower));
     let (leaseless, successor) = (followers[0], followers[1]);
     former.put("key", "value").acknowledged();
     leaseless.get("key").assert_value("value");
@@ -120,8 +123,7 @@ fn a_forwarded_read_that_reaches_a_former_leader_goes_on_to_the_new_one() {
     cluster.cut(leaseless, former);
     cluster.cut(successor, leaseless);
     let mut read = RawConnection::get(leaseless.address, "key");
-    let order = format!(r#"{{"leader": {}}}"#, successor.id);
-    assert_eq!(former.request("PUT", "/v1/leader", &[], order).status, 200);
+    assert_eq!(order(former, "PUT", "/v1/leader", json!({ "leader": successor.id })).status, 200);
     cluster.settle_among(&[former, successor]);
 
     cluster.heal(leaseless, former);
