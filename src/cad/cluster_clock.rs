@@ -57,8 +57,20 @@ impl ClusterClock {
         }
     }
 
-    /// For the leader of `epoch`, once it has applied the whole log, whose `last` stamp is of the
-    /// epoch beside it. Without a `median` it may have to try again.
+    /// The time that was kept running, or else the `last` stamp, which is of the epoch beside it,
+    /// and as much more as the `wall` clocks have advanced since.
+    pub fn estimate(
+        &self,
+        now: Time,
+        last: Option<(u64, Stamp)>,
+        wall: impl FnOnce() -> Option<Timestamp>,
+    ) -> Option<Timestamp> {
+        let bridge = |wall: Timestamp| last.map_or(wall, |(_, it)| it.time + wall.since(it.wall));
+        self.read(now, last.map_or(0, |(epoch, _)| epoch)).or_else(|| wall().map(bridge))
+    }
+
+    /// For the leader of `epoch`, once it has applied the whole log. Without a `median` it may have
+    /// to try again.
     pub fn start(
         &mut self,
         now: Time,
@@ -66,12 +78,7 @@ impl ClusterClock {
         last: Option<(u64, Stamp)>,
         median: Option<Bounds>,
     ) {
-        let kept_running = self.read(now, last.map_or(0, |(epoch, _)| epoch));
-        let bridged = median.map(|median| match last {
-            Some((_, stamp)) => stamp.time + median.earliest.since(stamp.wall),
-            None => median.earliest,
-        });
-        if let Some(time) = kept_running.or(bridged) {
+        if let Some(time) = self.estimate(now, last, || Some(median?.earliest)) {
             self.last_stamped = last.map(|(_, stamp)| stamp.time).unwrap_or_default();
             self.setting = Some(Setting { epoch, time: time.max(self.last_stamped), at: now });
         }

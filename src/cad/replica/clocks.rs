@@ -51,10 +51,12 @@ impl Replica {
         common.clock.read(now, common.epoch)
     }
 
-    /// The latest that cluster time is known to be. Good for showing, and not for deciding.
+    /// Cluster time as well as this node can tell. It may serve reads before the leader has told it
+    /// the time, and then goes by the wall clocks. Good for showing, and not for deciding.
     pub fn cluster_time(&self, now: Time) -> Timestamp {
-        let last = self.common.history.last_stamp();
-        let running = self.common.clock.read(now, last.map_or(0, |(epoch, _)| epoch));
-        running.max(last.map(|(_, stamp)| stamp.time)).unwrap_or_default()
+        let (last, walls) = (self.common.history.last_stamp(), &self.common.wall_clocks);
+        let wall = || walls.median(now).map(|median| median.earliest).or(walls.own(now));
+        let estimate = self.common.clock.estimate(now, last, wall);
+        estimate.max(last.map(|(_, stamp)| stamp.time)).unwrap_or_default()
     }
 }

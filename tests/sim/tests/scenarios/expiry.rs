@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ratchet_sim::cad::{Action, Durability, NodeId, Timestamp, Transaction};
+use ratchet_sim::cad::{Action, Durability, NodeId, Time, Timestamp, Transaction};
 
 use crate::stage::{ALL, Stage, key};
 
@@ -75,4 +75,37 @@ fn a_key_that_is_written_again_just_before_its_deadline_stays() {
     stage.put(1, "b", "lasting");
     stage.run(6000, ALL);
     assert_eq!(stage.get(1, "b"), "lasting");
+}
+
+/// The time from which the node would count down a time to live is the true one.
+#[track_caller]
+fn assert_shows_the_time(stage: &mut Stage, id: NodeId) {
+    let now = stage.now;
+    let (shown, time) = (stage.replica(id).cluster_time(now), NOON + now.since(Time::ZERO));
+    assert!(shown.0.abs_diff(time.0) < 1000, "{shown:?}, at {time:?}");
+}
+
+#[test]
+fn a_new_node_shows_the_time_before_the_leader_has_told_it() {
+    let mut stage = Stage::new(3);
+    stage.walls.insert(2, NOON);
+    stage.run(100, ALL);
+    assert_shows_the_time(&mut stage, 2);
+}
+
+#[test]
+fn a_restarted_node_shows_the_time_however_old_its_last_stamp_is() {
+    let mut stage = stage();
+    stage.run(6000, ALL);
+    stage.restart(2);
+    stage.tick(2);
+    assert_shows_the_time(&mut stage, 2);
+
+    // One peer is enough to outvote its own clock.
+    stage.walls.insert(2, NOON + A_DAY);
+    stage.wait(25);
+    stage.tick(2);
+    stage.deliver(2, 3);
+    stage.deliver(3, 2);
+    assert_shows_the_time(&mut stage, 2);
 }
