@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use ratchet_harness::{Cluster, Node, Reply, Role, Shell, holds_for, wait_until};
+use ratchet_harness::{Cluster, Fsync, Node, Reply, Role, Shell, holds_for, wait_until};
 use serde_json::{Value, json};
 
 use crate::assert_mentions;
@@ -276,4 +276,25 @@ fn a_node_that_cannot_dial_the_leader_gets_no_vote() {
     wait_until("it has the log", || cluster.node(2).status().members.len() == 2);
     order(founder, "PATCH", "/v1/members/2", json!({ "voter": true }))
         .assert_problem(503, "member_behind");
+}
+
+/// The old leader never serves again in its epoch, and will not vote for a shorter log.
+#[test]
+fn a_voter_that_lags_takes_over_when_the_successor_dies_in_a_transfer() {
+    let cluster = Cluster::of(3).shim().flag("--request-timeout", "1s").start();
+    let (leader, followers) = cluster.settle();
+    let (successor, laggard) = (followers[0], followers[1]);
+    cluster.isolate(laggard);
+    leader.put("key?durability=disk", "value").acknowledged();
+
+    // Its next fsync is that of the vote for itself.
+    successor.shim().set_fsync(Fsync::Fails);
+    let reply = order(leader, "PUT", "/v1/leader", json!({ "leader": successor.id }));
+    assert_eq!(reply.status, 504, "{reply:?}");
+    successor.assert_halts("Input/output error");
+
+    cluster.heal_all();
+    cluster.settle();
+    laggard.get("key").assert_value("value");
+    laggard.put("key?durability=disk", "next").acknowledged();
 }

@@ -14,7 +14,7 @@ fn main() -> ExitCode {
     let outcome = match (trace, numbers.as_deref()) {
         (true, Ok(&[seed])) => run(seed, true).map(|run| (1, run.coverage)),
         (false, Ok(numbers)) if numbers.len() <= 2 => {
-            let count = numbers.first().copied().unwrap_or(40_000);
+            let count = numbers.first().copied().unwrap_or(1_000_000);
             let first = numbers.get(1).copied().unwrap_or(0);
             run_all(first..first.saturating_add(count)).map(|coverage| (count, coverage))
         }

@@ -9,6 +9,7 @@ use super::changes::Order;
 use super::node::{Input, Node};
 use super::world::{ELECTION_TIMEOUT, Event, World, pick};
 use crate::cad::{Change, Config, Members, NodeId};
+use crate::entry::Entry;
 
 pub const MAX_NODES: usize = 8;
 
@@ -19,12 +20,21 @@ pub struct Operator {
     pub has_left: bool,
     /// All that any leader has put in its log, in order of time.
     pub proposed: Vec<Arc<Members>>,
+    /// The last change that was committed, and its slot. Nodes forget that when they crash.
+    committed: Option<(usize, Arc<Members>)>,
 }
 
 impl Operator {
     pub fn new(random: &mut Rng) -> Self {
         let longest_gap = random.bool().then(|| ELECTION_TIMEOUT * pick(random, &[1, 3, 5]));
-        Self { longest_gap, has_left: false, proposed: Vec::new() }
+        Self { longest_gap, has_left: false, proposed: Vec::new(), committed: None }
+    }
+
+    pub fn on_committed(&mut self, log: &[Entry]) {
+        let known = self.committed.as_ref().map_or(0, |(slot, _)| *slot);
+        let mut later = log.iter().enumerate().skip(known + 1).rev();
+        let latest = later.find_map(|(slot, entry)| Some((slot, entry.members()?.clone())));
+        self.committed = latest.or(self.committed.take());
     }
 
     pub fn is_present(&self) -> bool {
@@ -77,10 +87,8 @@ impl World {
     }
 
     fn committed_members(&self) -> Arc<Members> {
-        let machines = self.nodes.iter().map(|node| &node.machine);
-        let furthest = machines.max_by_key(|it| (it.committed, it.log.len())).expect("a founder");
-        let mut committed = furthest.log[..furthest.committed.max(1)].iter().rev();
-        committed.find_map(|entry| entry.members()).expect("the founders").clone()
+        let changed = self.context.operator.committed.as_ref().map(|(_, members)| members);
+        changed.or(self.nodes[0].machine.log[0].members()).expect("the founders").clone()
     }
 
     /// The committed members, and any later ones that may yet take their place.

@@ -389,11 +389,13 @@ impl Node {
     }
 
     fn replicate(&mut self, context: &mut Context) {
-        let Role::Leader { followers, handing_over: false } = &mut self.raft.memory.role else {
-            return;
-        };
+        let Role::Leader { followers, handing_over } = &mut self.raft.memory.role else { return };
         let machine = &self.machine;
-        for (&to, Progress { sent, .. }) in followers {
+        for (&to, Progress { sent, matched }) in followers {
+            // A hand-over ends the heartbeats, but a follower that lags still gets its entries.
+            if *handing_over && *matched == machine.log.len() {
+                continue;
+            }
             let (length, committed) = (*sent, machine.committed);
             let body = if length < self.raft.purged {
                 *sent = machine.applied;
@@ -416,6 +418,7 @@ impl Node {
         if length > self.machine.committed && self.machine.epoch_at(length) == Some(self.raft.term)
         {
             self.machine.commit(self.now, length);
+            context.operator.on_committed(&self.machine.log[..length]);
             self.replicate(context);
         }
     }
