@@ -298,3 +298,18 @@ fn a_voter_that_lags_takes_over_when_the_successor_dies_in_a_transfer() {
     laggard.get("key").assert_value("value");
     laggard.put("key?durability=disk", "next").acknowledged();
 }
+
+#[test]
+fn a_learner_gets_nothing_of_a_new_epoch_before_a_majority_has() {
+    let cluster = Cluster::of(3).spares(1).shim().start();
+    cluster.start_all();
+    let (leader, mut voters) = cluster.settle();
+    let (learner, epoch) = (cluster.node(4), leader.status().epoch);
+    voters.retain(|it| it.id != learner.id);
+    voters.iter().for_each(|it| it.shim().delay_fsync(Duration::from_millis(150)));
+    leader.kill();
+
+    let has_moved_on = |node: &Node| node.status().persisted_index.epoch > epoch;
+    wait_until("the learner follows the next leader", || has_moved_on(learner));
+    assert!(voters.into_iter().all(has_moved_on));
+}

@@ -100,6 +100,14 @@ impl Replica {
         self.advance(now);
     }
 
+    /// A learner gets no entries of this epoch until the first is committed. It never campaigns,
+    /// so with the latest log of all it could only refuse its vote: for ever, if this leader dies
+    /// and the best voter has a promotion of that learner that was never committed.
+    pub fn may_send_entries(&self, to: NodeId) -> bool {
+        let common = &self.common;
+        common.config.members.is_voter(to) || common.committed_index.epoch >= common.epoch
+    }
+
     /// Takes the change one step further.
     pub fn change(&mut self, now: Time, changing: &mut Changing) -> ChangeStep {
         let (State::Leading(leader), common) = (&mut self.state, &mut self.common) else {

@@ -142,6 +142,9 @@ impl RaftNetworkV2<Types> for Client {
                 let request = requests.next().await.ok_or_else(|| unreachable("no heartbeat"))?;
                 return Ok(stream::iter([self.heartbeat(request).await]).boxed());
             }
+            if !self.shared.host.update(|replica, _| replica.may_send_entries(self.to)) {
+                return Err(unreachable("the voters come first").into());
+            }
             // Taking a request reads the log, which is wasted on a follower that is down.
             self.lanes.log.ready(self.to).await.map_err(unreachable)?;
             Ok(self.pipeline(requests))

@@ -397,7 +397,10 @@ impl Node {
                 continue;
             }
             let (length, committed) = (*sent, machine.committed);
-            let body = if length < self.raft.purged {
+            let body = if !machine.replica.may_send_entries(to) {
+                let (entries, sent_at) = (Vec::new(), self.now);
+                Body::Append { length: 0, epoch: 0, entries, committed, sent_at }
+            } else if length < self.raft.purged {
                 *sent = machine.applied;
                 Body::Snapshot(machine.log[..*sent].to_vec())
             } else {

@@ -287,3 +287,13 @@ fn a_leader_has_no_lease_from_the_only_voter() {
     assert_eq!(stage.reveal("new", &[1]), 0);
     assert!(!stage.serves(2) && !stage.takes_writes(2));
 }
+
+#[test]
+fn a_new_leader_sends_a_learner_no_entries_until_its_first_is_committed() {
+    let mut stage = with_learners(3, 1);
+    stage.elect(&[2, 3, 4]);
+    stage.cut(2);
+    assert_eq!([3, 4].map(|id| stage.replica(2).may_send_entries(id)), [true, false]);
+    stage.replicate(2, 3);
+    assert!(stage.replica(2).may_send_entries(4));
+}
