@@ -254,11 +254,13 @@ fn adding_a_node_of_another_cluster_does_not_stop_a_lone_node() {
     node.put("key?durability=disk", "value").acknowledged();
 }
 
+/// On slow disks, so that no random pause lets one order finish before the other comes back.
 #[test]
 fn two_nodes_that_each_ask_to_leave_both_do() {
-    let cluster = Cluster::of(3).start();
+    let cluster = Cluster::of(3).shim().start();
     let shell = Shell::new(&cluster);
     shell.run("ratchet members transfer 1");
+    cluster.nodes().iter().for_each(|it| it.shim().delay_fsync(Duration::from_millis(130)));
     let leaving = [1, 2].map(|id| cluster.node(id));
     // A node that is removed may stop before it can say so.
     let _orders = leaving

@@ -204,7 +204,7 @@ impl Planner<'_> {
         }
         // With nobody to hand over to, the leader stays until the newcomers have their votes.
         if voters.insert(own)
-            && let Some(&successor) = fit.intersection(&old).next()
+            && let Some(successor) = next_after(own, &(&fit & &old))
         {
             return self.hand_over(successor);
         }
@@ -244,4 +244,9 @@ impl Planner<'_> {
     fn propose(&self, members: Members) -> ChangeStep {
         ChangeStep::Propose(self.common.epoch, members)
     }
+}
+
+/// Leadership goes round the ids, so that two nodes that both leave do not pass it to and fro.
+fn next_after(own: NodeId, ids: &BTreeSet<NodeId>) -> Option<NodeId> {
+    ids.range(own..).next().or(ids.first()).copied()
 }

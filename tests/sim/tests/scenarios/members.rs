@@ -223,6 +223,16 @@ fn a_leader_hands_over_rather_than_lose_its_vote() {
 }
 
 #[test]
+fn two_leaders_that_leave_do_not_hand_over_to_each_other() {
+    let mut stage = Stage::new(3);
+    assert_eq!(stage.order(Remove(1), ALL), HandOver(2));
+    stage.elect(&[2, 1, 3]);
+    assert_eq!(stage.order(Remove(2), &[2, 1, 3]), HandOver(3));
+    stage.elect(&[3, 1, 2]);
+    assert_eq!(stage.order(Remove(3), &[3, 1, 2]), HandOver(1));
+}
+
+#[test]
 fn a_lone_voter_stays_until_its_replacement_has_a_vote() {
     let (mut stage, change) = (with_learners(1, 1), Replace { old: 1, new: 2 });
     assert_eq!(stage.order(change, &[1, 2]), Propose(1, members(&[&[1], &[1, 2]], &[])));
