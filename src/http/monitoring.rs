@@ -14,7 +14,7 @@ pub(super) fn ok() -> Response {
 
 impl Api {
     pub(super) async fn readiness(&self) -> Result<Response, Problem> {
-        if self.node.is_ready().await { Ok(ok()) } else { Err(Problem::NotReady) }
+        self.node.readiness().await.map(|()| ok()).map_err(Problem::NotReady)
     }
 
     pub(super) fn metrics(&self) -> Response {

@@ -12,7 +12,7 @@ use crate::cad::{
 };
 use crate::causal::{MAX_SIBLING_BYTES, MAX_SIBLINGS};
 use crate::metrics::METRICS;
-use crate::node::Failure;
+use crate::node::{Failure, Unready};
 use crate::wire::{self, MAX_JSON_BYTES};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -37,8 +37,8 @@ pub enum Problem {
          use one of those, or start it with --auth-token-file"
     )]
     ForeignHost,
-    #[error("this node is stopping, or cannot reach a leader with a majority; use another node")]
-    NotReady,
+    #[error("{0}; use another node")]
+    NotReady(Unready),
     #[error("this route takes only {0}")]
     MethodNotAllowed(String),
     #[error("the key is empty; give one of 1 to {MAX_KEY_BYTES} bytes")]
@@ -154,7 +154,7 @@ impl Problem {
             Self::ReadOnlyToken => (StatusCode::FORBIDDEN, "read_only_token"),
             Self::ForeignOrigin => (StatusCode::FORBIDDEN, "foreign_origin"),
             Self::ForeignHost => (StatusCode::FORBIDDEN, "foreign_host"),
-            Self::NotReady => (StatusCode::SERVICE_UNAVAILABLE, "not_ready"),
+            Self::NotReady(_) => (StatusCode::SERVICE_UNAVAILABLE, "not_ready"),
             Self::MethodNotAllowed(_) => (StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed"),
             Self::EmptyKey | Self::BrokenEscape => (StatusCode::BAD_REQUEST, "invalid_key"),
             Self::KeyTooLong(_) => (StatusCode::URI_TOO_LONG, "key_too_long"),

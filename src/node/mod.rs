@@ -10,6 +10,7 @@ pub mod forward;
 mod join;
 mod members;
 mod patience;
+mod readiness;
 mod reads;
 mod shared;
 mod slow_links;
@@ -22,6 +23,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub use backup::Backup;
+pub use readiness::Unready;
 pub use reads::Answer;
 use serde::{Deserialize, Serialize};
 pub use start::{PeerPort, Settings};

@@ -1,7 +1,6 @@
 //! Takes a client's read through the replica's steps.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -10,14 +9,11 @@ use super::forward::{Reply, Request};
 use super::patience::{Origin, Patience};
 use super::{Failure, Node};
 use crate::cad::{
-    Consistency, Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Roll, Scan, Stored, Time,
-    Timestamp, WriteState,
+    Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Roll, Scan, Stored, Time, Timestamp,
+    WriteState,
 };
 use crate::metrics::METRICS;
 use crate::store::State;
-
-/// Within the second that orchestrators give a probe by default.
-const READINESS_LIMIT: Duration = Duration::from_millis(800);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Answer<T> {
@@ -150,16 +146,6 @@ impl Node {
             METRICS.reads_that_waited.inc();
         }
         Ok(answer)
-    }
-
-    /// Whether a read would be answered. Hearing from a leader is not enough: it may have lost its
-    /// majority.
-    pub async fn is_ready(&self) -> bool {
-        let nothing = Scan::new(KeyRange::default(), 0, Consistency::Monotonic, None);
-        let forwarded =
-            tokio::time::timeout(READINESS_LIMIT, self.read_for(Origin::Client, nothing));
-        !self.stopping.load(Ordering::Relaxed)
-            && (self.status().active || matches!(forwarded.await, Ok(Ok(_))))
     }
 
     /// Returns an index that is durable, and no earlier than any write acknowledged so far.

@@ -26,7 +26,7 @@ const CAUSAL_DIRECTORY: &str = "causal";
 const STATE_PREFIX: &str = "state-";
 
 pub struct Directory {
-    path: PathBuf,
+    pub(super) path: PathBuf,
     /// What is on disk.
     pub(super) identity: Mutex<Identity>,
     /// Held across a rewrite, which readers of `identity` need not wait for.
@@ -191,7 +191,8 @@ impl Directory {
         self.replace(IDENTITY_FILE, &[&checksum[..], &record].concat())
     }
 
-    fn replace(&self, name: &str, contents: &[u8]) -> Result<(), Error> {
+    /// Writes a small file of the directory, in one atomic step.
+    pub(super) fn replace(&self, name: &str, contents: &[u8]) -> Result<(), Error> {
         let path = self.path.join(name);
         let draft = path.with_extension("new");
         let replace = || {

@@ -1,0 +1,40 @@
+//! Whether a load balancer should send requests to this node.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use tokio::time::timeout;
+
+use super::Node;
+use super::patience::Origin;
+use crate::cad::{Consistency, KeyRange, Scan};
+
+/// Within the second that orchestrators give a probe by default.
+const READINESS_LIMIT: Duration = Duration::from_millis(800);
+
+/// Why a node should get no requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unready {
+    #[error("this node is stopping")]
+    Stopping,
+    #[error("this node cannot reach a leader with a majority")]
+    NoLeader,
+}
+
+impl Node {
+    /// Checks that a read would be answered. Hearing from a leader is not enough: it may have lost
+    /// its majority.
+    pub async fn readiness(&self) -> Result<(), Unready> {
+        if self.stopping.load(Ordering::Relaxed) {
+            return Err(Unready::Stopping);
+        }
+        if self.status().active {
+            return Ok(());
+        }
+        let nothing = Scan::new(KeyRange::default(), 0, Consistency::Monotonic, None);
+        match timeout(READINESS_LIMIT, self.read_for(Origin::Client, nothing)).await {
+            Ok(Ok(_)) => Ok(()),
+            _ => Err(Unready::NoLeader),
+        }
+    }
+}
