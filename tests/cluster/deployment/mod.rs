@@ -1,0 +1,1 @@
+//! Ordinary deployments: proxies, probes, signals, and files as other tools make them.

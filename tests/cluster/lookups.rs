@@ -1,0 +1,1 @@
+//! Names whose lookups hang, fail or mislead.
