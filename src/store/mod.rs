@@ -28,9 +28,7 @@ use std::path::PathBuf;
 
 pub use causal::CausalStore;
 pub use directory::Directory;
-#[cfg(test)]
-pub use identity::DiskId;
-pub use identity::{Gossip, Timeouts};
+pub use identity::*;
 pub use log::Log;
 #[cfg(test)]
 pub use records::tests::entry as test_entry;
@@ -38,7 +36,7 @@ pub use records::{Applied, Entry, Payload, Position, Vote};
 pub use restore::{Restore, Survivor};
 pub use roster::Roster;
 pub use snapshot::{Chunk, Export, Import, Imported, Values};
-pub use state::{Fetched, State};
+pub use state::*;
 
 use crate::cad::NodeId;
 

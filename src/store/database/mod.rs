@@ -1,5 +1,6 @@
 //! One RocksDB database of encoded records.
 
+mod reclaim;
 mod tuning;
 
 use std::fmt::Display;

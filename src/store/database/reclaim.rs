@@ -1,0 +1,1 @@
+//! Gives back the space of deleted records.
