@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 
 use crate::address;
 use crate::cad::{Members, NodeId};
@@ -37,10 +37,20 @@ pub struct Membership {
     #[arg(value_name = "ID=HOST:PORT,...", value_parser = flags::peers)]
     peers: Option<BTreeMap<NodeId, String>>,
 
+    /// How many of --peers must be present, all empty, to found the cluster
+    #[arg(long, env = "RATCHET_FOUND", value_enum, default_value = "majority")]
+    found: Found,
+
     /// Join a running cluster as a learner, through the peer address of any member
     #[arg(long, env = "RATCHET_JOIN", requires = "id")]
     #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
     join: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Found {
+    Majority,
+    All,
 }
 
 impl Membership {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use super::network::Network;
+use super::node::host_name;
 use super::{Disk, Flags, Node, Role, Sandbox, Shim, wait_for};
 
 /// Slower than the defaults, so that on a busy machine the only elections and mark-outs in a test
@@ -29,6 +30,7 @@ pub struct Builder {
     sandbox: fn() -> Sandbox,
     redis: bool,
     shim: bool,
+    named: bool,
     disks: bool,
 }
 
@@ -65,6 +67,11 @@ impl Builder {
         Self { shim: true, ..self }
     }
 
+    /// Has peers go by [names](Node::host_name), which each node's [`Shim`] resolves.
+    pub fn named(self) -> Self {
+        Self { named: true, ..self.shim() }
+    }
+
     /// Gives every node a [`Disk`].
     pub fn disks(self) -> Self {
         Self { disks: true, ..self }
@@ -88,9 +95,13 @@ impl Builder {
         flags.extend(self.flags);
 
         let network = Network::connected();
+        let spell = |id, address: SocketAddr| match self.named {
+            true => format!("{}:{}", host_name(id), address.port()),
+            false => address.to_string(),
+        };
         let peer = |from, to| match sandbox.ports.peer(to) {
-            own if from == to => format!("{to}={own}"),
-            other => format!("{to}={}", network.proxy(from, to, other)),
+            own if from == to => format!("{to}={}", spell(to, own)),
+            other => format!("{to}={}", spell(to, network.proxy(from, to, other))),
         };
         let node = |id| {
             let mut flags = flags.clone();
@@ -98,10 +109,10 @@ impl Builder {
                 flags.insert("--redis-listen", sandbox.ports.redis(id).to_string());
             }
             if id > self.size {
-                flags.insert("--join", sandbox.ports.peer(1).to_string());
+                flags.insert("--join", spell(1, sandbox.ports.peer(1)));
                 // The founders know no other address, so they all come through this proxy.
                 let own = network.proxy(ANYONE, id, sandbox.ports.peer(id));
-                flags.insert("--advertise", own.to_string());
+                flags.insert("--advertise", spell(id, own));
             }
             if self.size > 1 {
                 let peers: Vec<_> = (1..=self.size).map(|to| peer(id, to)).collect();
@@ -136,6 +147,7 @@ impl Cluster {
             sandbox,
             redis: false,
             shim: false,
+            named: false,
             disks: false,
         }
     }

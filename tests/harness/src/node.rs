@@ -14,6 +14,10 @@ use super::{Client, Disk, Process, RedisConnection, Sandbox, Shim, ratchet, wait
 
 pub type Flags = BTreeMap<&'static str, String>;
 
+pub(super) fn host_name(id: u64) -> String {
+    format!("node-{id}.test")
+}
+
 /// Dereferences to its [`Client`]. Faults take `&self`, so that other threads can keep sending.
 pub struct Node {
     pub id: u64,
@@ -53,6 +57,11 @@ impl Node {
             shim: None,
             disk: None,
         }
+    }
+
+    /// What its peers call this node, in a cluster built with `named`.
+    pub fn host_name(&self) -> String {
+        host_name(self.id)
     }
 
     /// The command that starts this node, with some flags added or replaced.
@@ -191,9 +200,24 @@ impl Node {
     /// The most that the process has ever had in memory.
     #[track_caller]
     pub fn peak_memory_bytes(&self) -> usize {
-        let path = format!("/proc/{}/status", self.process().pid().as_raw_nonzero());
-        let status = std::fs::read_to_string(path).unwrap();
-        let kibibytes = status.lines().find_map(|it| it.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+        self.memory_figure("VmHWM:")
+    }
+
+    /// What the process has in memory now: its resident set.
+    #[track_caller]
+    pub fn memory_bytes(&self) -> usize {
+        self.memory_figure("VmRSS:")
+    }
+
+    #[track_caller]
+    pub fn pid(&self) -> u32 {
+        self.process().pid().as_raw_nonzero().get().unsigned_abs()
+    }
+
+    #[track_caller]
+    fn memory_figure(&self, label: &str) -> usize {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let kibibytes = status.lines().find_map(|it| it.strip_prefix(label)?.strip_suffix("kB"));
         kibibytes.unwrap().trim().parse::<usize>().unwrap() << 10
     }
 

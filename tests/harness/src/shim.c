@@ -1,11 +1,15 @@
-// Preloaded into a node, to give it a bad disk or a wrong wall clock. The store has no such switch.
+// Preloaded into a node, to give it a bad disk, a wrong wall clock or a bad resolver. The store has
+// no such switch.
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <netdb.h>
 #include <pthread.h>
 #include <stdint.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
@@ -13,13 +17,16 @@
 #include <unistd.h>
 
 // The layout of the file that shim.rs writes.
-enum { FSYNC_DELAY_MILLIS, FSYNC_MODE, CLOCK_OFFSET_SECONDS, SETTINGS };
+enum { FSYNC_DELAY_MILLIS, FSYNC_MODE, CLOCK_OFFSET_SECONDS, LOOKUP_DELAY_MILLIS, LOOKUPS_FAIL,
+       SETTINGS };
 enum { WORKS, FAILS, LIES };
 
 static const int64_t defaults[SETTINGS];
 static const volatile int64_t *settings = defaults;
 static int (*real_clock_gettime)(clockid_t, struct timespec *);
 static int (*real_timedwait)(pthread_cond_t *, pthread_mutex_t *, const struct timespec *);
+static int (*real_getaddrinfo)(const char *, const char *, const struct addrinfo *,
+                               struct addrinfo **);
 
 __attribute__((constructor)) static void start(void) {
     const char *path = getenv("SHIM_SETTINGS");
@@ -28,6 +35,7 @@ __attribute__((constructor)) static void start(void) {
     if (settings == MAP_FAILED) abort();
     real_clock_gettime = dlsym(RTLD_NEXT, "clock_gettime");
     real_timedwait = dlsym(RTLD_NEXT, "pthread_cond_timedwait");
+    real_getaddrinfo = dlsym(RTLD_NEXT, "getaddrinfo");
 }
 
 static int sync_with(long call, int file) {
@@ -69,4 +77,39 @@ int pthread_cond_timedwait(pthread_cond_t *restrict condition, pthread_mutex_t *
                            const struct timespec *restrict deadline) {
     struct timespec real = {deadline->tv_sec - settings[CLOCK_OFFSET_SECONDS], deadline->tv_nsec};
     return real_timedwait(condition, mutex, &real);
+}
+
+static int is_made_up(const char *name) {
+    const char *dot = name ? strrchr(name, '.') : NULL;
+    return dot && !strcmp(dot, ".test");
+}
+
+// Leaves `addresses` as it is, unless shim.rs has written a file for this name.
+static void read_addresses(const char *name, char *addresses, int size) {
+    char path[4096];
+    snprintf(path, sizeof path, "%s/%s", getenv("SHIM_HOSTS"), name);
+    FILE *file = fopen(path, "re");
+    if (!file) return;
+    if (!fgets(addresses, size, file)) *addresses = 0;
+    fclose(file);
+}
+
+// Made-up names never reach a real resolver: the C library only parses their numeric addresses.
+int getaddrinfo(const char *restrict name, const char *restrict service,
+                const struct addrinfo *restrict hints, struct addrinfo **restrict found) {
+    if (!is_made_up(name)) return real_getaddrinfo(name, service, hints, found);
+    for (int64_t waited = 0; waited < settings[LOOKUP_DELAY_MILLIS]; waited += 10) usleep(10000);
+    if (settings[LOOKUPS_FAIL]) return EAI_AGAIN;
+
+    char addresses[1024] = "127.0.0.1", *rest = addresses;
+    read_addresses(name, addresses, sizeof addresses);
+    struct addrinfo numeric = {.ai_flags = AI_NUMERICHOST, .ai_socktype = SOCK_STREAM};
+    struct addrinfo **end = found;
+    *found = NULL;
+    for (char *address; (address = strtok_r(rest, " ", &rest));) {
+        if (real_getaddrinfo(address, service, &numeric, end)) abort();
+        // glibc frees a list link by link, so lists can be joined.
+        while (*end) end = &(*end)->ai_next;
+    }
+    return *found ? 0 : EAI_NONAME;
 }

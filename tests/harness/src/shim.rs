@@ -1,6 +1,11 @@
-//! Slow, failing and lying fsyncs and a jumping wall clock, for one node, through `shim.c`.
+//! Slow, failing and lying fsyncs, a jumping wall clock and a bad resolver, for one node, through
+//! `shim.c`.
+//!
+//! The shim itself resolves every name that ends in `.test`, by default to 127.0.0.1. Lookup faults
+//! touch only those names.
 
 use std::fs::{self, File};
+use std::net::IpAddr;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -20,6 +25,8 @@ pub struct Shim {
     library: PathBuf,
     path: PathBuf,
     settings: File,
+    /// A directory with one file for each name that has addresses of its own.
+    hosts: PathBuf,
 }
 
 impl Shim {
@@ -33,12 +40,16 @@ impl Shim {
         }
         let path = data_dir.with_extension("shim");
         let settings = File::create(&path).unwrap();
-        settings.set_len(3 * 8).unwrap();
-        Self { library, path, settings }
+        settings.set_len(5 * 8).unwrap();
+        let hosts = data_dir.with_extension("hosts");
+        fs::create_dir_all(&hosts).unwrap();
+        Self { library, path, settings, hosts }
     }
 
-    pub(super) fn load_into(&self, command: &mut Command) {
+    /// Gives another program, such as a client, the same faults as the node.
+    pub fn load_into(&self, command: &mut Command) {
         command.env("LD_PRELOAD", &self.library).env("SHIM_SETTINGS", &self.path);
+        command.env("SHIM_HOSTS", &self.hosts);
     }
 
     fn set(&self, setting: u64, value: i64) {
@@ -56,5 +67,24 @@ impl Shim {
 
     pub fn offset_wall_clock(&self, seconds: i64) {
         self.set(2, seconds);
+    }
+
+    /// Also shortens the lookups that are under way, so a long delay is a hang that zero ends.
+    pub fn delay_lookups(&self, delay: Duration) {
+        self.set(3, delay.as_millis() as i64);
+    }
+
+    /// Lookups fail after their delay, as when no nameserver answers.
+    pub fn fail_lookups(&self, fail: bool) {
+        self.set(4, fail.into());
+    }
+
+    /// Gives `name` these loopback addresses, in this order. With none, the name does not exist.
+    pub fn resolve(&self, name: &str, addresses: &[IpAddr]) {
+        assert!(name.ends_with(".test") && addresses.iter().all(IpAddr::is_loopback));
+        let addresses: Vec<_> = addresses.iter().map(IpAddr::to_string).collect();
+        let draft = self.hosts.join("draft");
+        fs::write(&draft, addresses.join(" ")).unwrap();
+        fs::rename(draft, self.hosts.join(name)).unwrap();
     }
 }
