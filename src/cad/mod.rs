@@ -27,6 +27,7 @@ mod history;
 mod index;
 mod leader;
 mod leader_lease;
+pub mod limits;
 mod members;
 pub mod message;
 mod pending;
@@ -45,9 +46,13 @@ pub use config::{Config, NodeId};
 pub use edit::{Edit, Expiry, Misfit, Proviso, canonical_integer};
 pub use history::{Fate, History};
 pub use index::{Index, InvalidIndex};
+pub use limits::{
+    MAX_INTERNAL_PARTS, MAX_KEY_BYTES, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, MAX_TRANSACTION_BYTES,
+    MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES,
+};
 pub use members::{MAX_MEMBERS, Members};
 pub use message::{Message, Report};
-pub use range::{KeyRange, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, Page};
+pub use range::{KeyRange, Page};
 pub use replica::{
     Acknowledgement, Change, ChangeStep, Changing, Consistency, Decision, Durability, Lookup,
     Objection, Progress, Read, ReadStep, Refusal, Replica, Role, Scan, Status, StopStep, Wait,
@@ -55,11 +60,8 @@ pub use replica::{
 };
 pub use roll::{Attendance, Lease, Roll};
 pub use time::{Time, Timestamp};
-pub use transaction::{
-    Abort, Action, Effect, MAX_INTERNAL_PARTS, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
-    Outcome, Oversized, Test, Transaction, integer,
-};
-pub use write::{Batch, InvalidKey, Key, MAX_KEY_BYTES, MAX_VALUE_BYTES, Stored, Update, Write};
+pub use transaction::{Abort, Action, Effect, Outcome, Oversized, Test, Transaction, integer};
+pub use write::{Batch, InvalidKey, Key, Stored, Update, Write};
 
 /// Property tests try the same cases on every run.
 #[cfg(test)]

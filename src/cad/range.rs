@@ -6,11 +6,7 @@ use std::ops::Bound::{Included, Unbounded};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Index, Key, Stored};
-
-pub const MAX_PAGE_ITEMS: usize = 10_000;
-/// Of keys and values. A page's first item may be larger.
-pub const MAX_PAGE_BYTES: usize = 2 << 20;
+use super::{Index, Key, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, Stored};
 
 /// All keys, by default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

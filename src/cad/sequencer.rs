@@ -8,10 +8,13 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::limits::MAX_UPDATE_BYTES;
 use super::{Batch, Index, Stamp, Time, Update, Write};
 
-/// A batch ends with the update that takes it past this, so that no entry holds up a link for long.
+/// A batch weighs no more than this, unless it is a single update, so that no entry holds up a link
+/// for long.
 const FULL_BATCH_WEIGHT: usize = 512 << 10;
+const _: () = assert!(FULL_BATCH_WEIGHT <= MAX_UPDATE_BYTES);
 const REFUSAL_PAUSE: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -87,13 +90,13 @@ impl Sequencer {
     }
 
     fn take_batch(&mut self, stamp: Option<Stamp>) -> Batch {
-        let mut weight = 0;
-        let fitting = self.uncut.iter().take_while(|update| {
-            let fits = weight < FULL_BATCH_WEIGHT;
-            weight += if fits { weigh(update) } else { 0 };
-            fits
-        });
-        let count = fitting.count();
+        let (mut count, mut weight) = (0, 0);
+        for next in self.uncut.iter().map(weigh) {
+            if count > 0 && weight + next > FULL_BATCH_WEIGHT {
+                break;
+            }
+            (count, weight) = (count + 1, weight + next);
+        }
         let updates = self.uncut.drain(..count).collect();
         let batch = Batch { previous: self.cut_index, stamp, updates };
         self.cut_index = batch.last_index();

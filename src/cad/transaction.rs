@@ -8,14 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Edit, Index, Key, MAX_VALUE_BYTES, Misfit, Stored, Timestamp, Update, Write};
-
-/// Conditions and operations together.
-pub const MAX_TRANSACTION_PARTS: usize = 1000;
-/// For a protocol that spends several on each of its commands.
-pub const MAX_INTERNAL_PARTS: usize = 40_000;
-/// Applies separately to what a transaction holds, what it examines, and what it returns.
-pub const MAX_TRANSACTION_BYTES: usize = 5 << 20;
+use super::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES};
+use super::{Edit, Index, Key, Misfit, Stored, Timestamp, Update, Write};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Transaction {

@@ -6,10 +6,8 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::limits::{MAX_KEY_BYTES, WRITE_OVERHEAD_BYTES};
 use super::{Index, Stamp, Timestamp};
-
-pub const MAX_KEY_BYTES: usize = 4096;
-pub const MAX_VALUE_BYTES: usize = 4 << 20;
 
 /// From 1 to [`MAX_KEY_BYTES`] arbitrary bytes.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -72,10 +70,16 @@ pub struct Write {
 }
 
 impl Write {
-    /// Roughly the memory that holding this write takes, so that tiny writes count too.
+    /// Roughly the memory that holding this write takes, so that tiny writes count too. It is more
+    /// than [`Self::encoded_bytes`], so a bound on weight bounds the encoding as well.
     pub fn weight(&self) -> usize {
-        const BOOKKEEPING_BYTES: usize = 256;
-        BOOKKEEPING_BYTES + self.key.0.len() + self.value.as_ref().map_or(0, Bytes::len)
+        const BOOKKEEPING_BYTES: usize = 236;
+        BOOKKEEPING_BYTES + self.encoded_bytes()
+    }
+
+    /// The most that this write takes in the log, or in a message.
+    pub fn encoded_bytes(&self) -> usize {
+        WRITE_OVERHEAD_BYTES + self.key.0.len() + self.value.as_ref().map_or(0, Bytes::len)
     }
 
     /// What a read finds once this write has happened at `index`.

@@ -16,11 +16,13 @@ use tokio::sync::Notify;
 use tokio::time::{self, Instant, Interval, MissedTickBehavior};
 
 use super::Error;
+use crate::cad::limits::MAX_MESSAGE_BYTES;
 use crate::codec;
 
 const HEADER_BYTES: usize = 8;
-/// Room for a full batch that ends in the largest value.
-pub const MAX_FRAME_BYTES: usize = 8 << 20;
+/// More than this release ever sends. A log of format 1 can hold an entry of up to 12 MiB, and
+/// replication would stop at an entry that no frame can carry.
+pub const MAX_FRAME_BYTES: usize = 2 * MAX_MESSAGE_BYTES;
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 const BUFFER_BYTES: usize = 16 << 10;
 /// A buffer that has grown past this is let go once it is empty.

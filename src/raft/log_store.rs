@@ -16,10 +16,12 @@ use super::members::Registrar;
 use super::pacing::Pacing;
 use super::{Host, Types};
 use crate::cad::NodeId;
+use crate::cad::limits::MAX_UPDATE_BYTES;
 use crate::store::{Entry, Log, Position, Vote};
 
 /// How much is read at once, to send or to apply. openraft's own limits count entries.
 const READ_WEIGHT: usize = 1 << 20;
+const _: () = assert!(READ_WEIGHT <= MAX_UPDATE_BYTES);
 
 #[derive(Clone)]
 pub struct LogStore {
@@ -130,7 +132,14 @@ impl RaftLogReader<Types> for LogStore {
         start: u64,
         end: u64,
     ) -> io::Result<Vec<EntryOf<Types>>> {
-        Ok(self.log.read(start..end, READ_WEIGHT).await.into_iter().map(Into::into).collect())
+        // These entries go out in one message. The read ends with the entry that takes it past its
+        // limit, which may by itself be as large as a message can be.
+        let mut entries = self.log.read(start..end, READ_WEIGHT).await;
+        if entries.len() > 1 && entries.iter().map(Entry::weight).sum::<usize>() > MAX_UPDATE_BYTES
+        {
+            entries.pop();
+        }
+        Ok(entries.into_iter().map(Into::into).collect())
     }
 
     async fn entries_stream<R>(

@@ -6,9 +6,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Replica, State, Wait};
+use crate::cad::limits::MAX_UPDATE_BYTES;
 use crate::cad::transaction::View;
 use crate::cad::{
-    Abort, Index, Key, MAX_TRANSACTION_BYTES, NodeId, Outcome, Stored, Time, Transaction,
+    Abort, Index, Key, MAX_TRANSACTION_BYTES, NodeId, Outcome, Stored, Time, Transaction, Update,
+    Write,
 };
 
 /// When a write is acknowledged.
@@ -99,15 +101,18 @@ impl Replica {
         };
 
         let index = leader.sequencer.last_index().plus(1);
-        let outcome = match bytes {
+        let mut outcome = match bytes {
             ..=MAX_TRANSACTION_BYTES if !unknown.is_empty() => return WriteStep::Fetch(unknown),
             ..=MAX_TRANSACTION_BYTES => transaction.evaluate(index, time.unwrap_or_default(), view),
             _ => Err(Abort::TooLarge),
         };
+        let mut update = outcome.as_ref().map(|it| transaction.update(it)).unwrap_or_default();
+        if update.iter().map(Write::encoded_bytes).sum::<usize>() > MAX_UPDATE_BYTES {
+            (outcome, update) = (Err(Abort::TooLarge), Update::new());
+        }
         let revealed = highest_pending.filter(|&it| it > common.durable_index);
         let mut decision = Decision { outcome, written: None, durability, revealed };
         if let Ok(outcome) = &mut decision.outcome {
-            let update = transaction.update(outcome);
             if update.is_empty() {
                 outcome.index = revealed.unwrap_or(common.durable_index);
             } else {
