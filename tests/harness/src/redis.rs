@@ -7,6 +7,17 @@ use std::net::{SocketAddr, TcpStream};
 use super::process::deaf;
 use super::{PATIENCE, Process, Sandbox, wait_until};
 
+/// A reply in RESP2.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum RedisValue {
+    Status(String),
+    Error(String),
+    Integer(i64),
+    Bulk(Vec<u8>),
+    Array(Vec<Self>),
+    Null,
+}
+
 pub struct RedisConnection(BufReader<TcpStream>);
 
 impl RedisConnection {
@@ -46,16 +57,9 @@ impl RedisConnection {
 
     /// One reply, with a space for each line break, and other bytes than ASCII escaped.
     pub fn reply(&mut self) -> io::Result<String> {
-        let mut line = Vec::new();
-        self.0.read_until(b'\n', &mut line)?;
-        let line = line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
-        let mut text = String::from_utf8_lossy(line).into_owned();
-        match (line[0], text[1..].parse::<usize>()) {
-            (b'$' | b'=', Ok(length)) => {
-                let mut bytes = vec![0; length + 2];
-                self.0.read_exact(&mut bytes)?;
-                text += &format!(" {}", bytes[..length].escape_ascii());
-            }
+        let mut text = self.line()?;
+        match (text.as_bytes()[0], text[1..].parse::<usize>()) {
+            (b'$' | b'=', Ok(length)) => text += &format!(" {}", self.bulk(length)?.escape_ascii()),
             (kind @ (b'*' | b'%'), Ok(count)) => {
                 for _ in 0..if kind == b'%' { 2 * count } else { count } {
                     text += &format!(" {}", self.reply()?);
@@ -64,6 +68,37 @@ impl RedisConnection {
             _ => {}
         }
         Ok(text)
+    }
+
+    /// One reply, parsed. For large values this is much cheaper than [`Self::reply`].
+    pub fn value(&mut self) -> io::Result<RedisValue> {
+        let line = self.line()?;
+        let (kind, rest) = line.split_at(1);
+        Ok(match (kind, rest.parse::<i64>()) {
+            ("+", _) => RedisValue::Status(rest.into()),
+            ("-", _) => RedisValue::Error(rest.into()),
+            (":", Ok(number)) => RedisValue::Integer(number),
+            ("$" | "*", Ok(-1)) => RedisValue::Null,
+            ("$", Ok(length @ 0..)) => RedisValue::Bulk(self.bulk(length as usize)?),
+            ("*", Ok(count)) => {
+                RedisValue::Array((0..count).map(|_| self.value()).collect::<Result<_, _>>()?)
+            }
+            _ => return Err(io::Error::other(format!("{line:?} is not RESP2"))),
+        })
+    }
+
+    fn line(&mut self) -> io::Result<String> {
+        let mut line = Vec::new();
+        self.0.read_until(b'\n', &mut line)?;
+        let line = line.strip_suffix(b"\r\n").ok_or(io::ErrorKind::UnexpectedEof)?;
+        Ok(String::from_utf8_lossy(line).into_owned())
+    }
+
+    fn bulk(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; length + 2];
+        self.0.read_exact(&mut bytes)?;
+        bytes.truncate(length);
+        Ok(bytes)
     }
 
     pub fn is_closed(&mut self) -> bool {

@@ -33,8 +33,8 @@ pub struct Workload {
     over: AtomicBool,
 }
 
-/// Stops the clients even if the test is failing.
-pub(super) struct Stop<'a>(pub &'a AtomicBool);
+/// Raises a flag when dropped, and so stops the clients even if the test is failing.
+pub struct Stop<'a>(pub &'a AtomicBool);
 
 impl Drop for Stop<'_> {
     fn drop(&mut self) {
