@@ -2,15 +2,16 @@
 
 use bytes::Bytes;
 
-use super::plan::{Plan, Planned, Unit, found, guard, is_done, key, lowercase, whether_done};
+use super::plan::{
+    Plan, Planned, Unit, found, guard, is_done, key, lowercase, possible_key, whether_done,
+};
 use super::reply::{OK, Reply, excerpt};
 use super::strings::PERSIST;
 use crate::cad::{Action, Edit, Effect, Proviso, Test, Timestamp};
 
 pub fn del(names: &[Bytes]) -> Planned {
     let mut operations = Vec::new();
-    for name in names {
-        let key = key(name)?;
+    for key in names.iter().filter_map(possible_key) {
         operations.extend([guard(&key, Test::Exists(true), 1), (key, Action::Delete)]);
     }
     Ok(Plan::new(operations, |effects, _| {
@@ -20,20 +21,19 @@ pub fn del(names: &[Bytes]) -> Planned {
 
 /// With IFEQ, this releases a lock without a script.
 pub fn delex(arguments: &[Bytes]) -> Planned {
-    let (key, test) = match arguments {
+    let (name, test) = match arguments {
         [_] => return del(arguments),
-        [name, option, value] if lowercase(option) == "ifeq" => {
-            (key(name)?, Test::Value(value.clone()))
-        }
+        [name, option, value] if lowercase(option) == "ifeq" => (name, Test::Value(value.clone())),
         _ => return Err(Reply::syntax_error()),
     };
+    let Some(key) = possible_key(name) else { return Ok(Reply::Integer(0).into()) };
     Ok(Plan::new([guard(&key, test, 1), (key, Action::Delete)], whether_done))
 }
 
 pub fn exists(names: &[Bytes]) -> Planned {
-    let gets = names.iter().map(|name| Ok((key(name)?, Action::Get)));
+    let gets = names.iter().filter_map(possible_key).map(|key| (key, Action::Get));
     let render = |effects: &[Effect], _| Reply::count(effects.iter().filter_map(found).count());
-    Ok(Plan::new(gets.collect::<Result<Vec<_>, Reply>>()?, render))
+    Ok(Plan::new(gets.collect::<Vec<_>>(), render))
 }
 
 pub fn kind(arguments: &[Bytes]) -> Planned {
@@ -41,7 +41,8 @@ pub fn kind(arguments: &[Bytes]) -> Planned {
 }
 
 pub fn rename(arguments: &[Bytes], overwrites: bool) -> Planned {
-    let (old, new) = (key(&arguments[0])?, key(&arguments[1])?);
+    let missing = || Reply::error("ERR no such key");
+    let (old, new) = (possible_key(&arguments[0]).ok_or_else(missing)?, key(&arguments[1])?);
     let mut moves = Vec::from_iter(
         (!overwrites).then(|| guard(&new, Test::Exists(false), 2 * usize::from(old != new))),
     );
@@ -53,7 +54,7 @@ pub fn rename(arguments: &[Bytes], overwrites: bool) -> Planned {
     }
     let operations = [vec![guard(&old, Test::Exists(true), moves.len())], moves].concat();
     Ok(Plan::new(operations, move |effects, _| match effects[0] {
-        Effect::Tested(false) => Reply::error("ERR no such key"),
+        Effect::Tested(false) => missing(),
         _ if overwrites => OK,
         _ => Reply::Integer(is_done(effects).into()),
     }))
@@ -79,11 +80,16 @@ pub fn expire(arguments: &[Bytes], unit: Unit, name: &str) -> Planned {
     let proviso =
         Proviso { has_deadline: (nx || xx).then_some(xx), later: (gt || lt).then_some(gt) };
     let edit = Edit::Retime(unit.expiry(&arguments[1], i64::MIN, name)?, proviso);
-    Ok(Plan::new([(key(&arguments[0])?, Action::Edit(edit))], whether_done))
+    Ok(retime(&arguments[0], edit))
 }
 
 pub fn persist(arguments: &[Bytes]) -> Planned {
-    Ok(Plan::new([(key(&arguments[0])?, Action::Edit(PERSIST))], whether_done))
+    Ok(retime(&arguments[0], PERSIST))
+}
+
+fn retime(name: &Bytes, edit: Edit) -> Plan {
+    let Some(key) = possible_key(name) else { return Reply::Integer(0).into() };
+    Plan::new([(key, Action::Edit(edit))], whether_done)
 }
 
 pub fn ttl(arguments: &[Bytes], unit: Unit) -> Planned {

@@ -1,6 +1,6 @@
 //! A command as operations on keys, and the parsers of its arguments.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
@@ -31,7 +31,10 @@ impl Plan {
         name: &Bytes,
         render: impl FnOnce(Option<&Stored>, Timestamp) -> Reply + Send + Sync + 'static,
     ) -> Planned {
-        Ok(Self::new([(key(name)?, Action::Get)], |effects, time| render(found(&effects[0]), time)))
+        let Some(key) = possible_key(name) else {
+            return Ok(render(None, Timestamp::default()).into());
+        };
+        Ok(Self::new([(key, Action::Get)], |effects, time| render(found(&effects[0]), time)))
     }
 
     /// One after another, with an array of their replies.
@@ -85,6 +88,13 @@ pub fn is_done(effects: &[Effect]) -> bool {
     !matches!(effects.last(), Some(Effect::Skipped | Effect::Tested(false)))
 }
 
+/// For a command that never creates the key. A name that is empty or too long cannot have been
+/// stored, so to such a command it is a key that does not exist.
+pub fn possible_key(name: &Bytes) -> Option<Key> {
+    name.clone().try_into().ok()
+}
+
+/// For a command that may create the key.
 pub fn key(name: &Bytes) -> Result<Key, Reply> {
     Ok(name.clone().try_into()?)
 }
@@ -129,9 +139,8 @@ impl Unit {
     /// A number below `least` is refused, and one below zero counts as past.
     pub fn expiry(self, text: &[u8], least: i64, command: &str) -> Result<Expiry, Reply> {
         // Redis refuses a time to live that would overflow once it adds today's date to it.
-        const ROOM_FOR_THE_DATE: i64 = 1 << 40;
-        let fits =
-            |millis: &i64| !self.is_relative() || millis.checked_add(ROOM_FOR_THE_DATE).is_some();
+        let today = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64;
+        let fits = |millis: &i64| !self.is_relative() || millis.checked_add(today()).is_some();
         let number = Some(integer(text)?).filter(|&number| number >= least);
         let millis = number.and_then(|number| number.checked_mul(self.millis())).filter(fits);
         let invalid =

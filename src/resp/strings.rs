@@ -3,8 +3,8 @@
 use bytes::Bytes;
 
 use super::plan::{
-    Operation, Plan, Planned, Unit, found, guard, integer, is_done, key, lowercase, value,
-    whether_done,
+    Operation, Plan, Planned, Unit, found, guard, integer, is_done, key, lowercase, possible_key,
+    value, whether_done,
 };
 use super::reply::{OK, Reply};
 use crate::cad::{
@@ -16,10 +16,13 @@ pub fn get(arguments: &[Bytes]) -> Planned {
 }
 
 pub fn mget(names: &[Bytes]) -> Planned {
-    let gets = names.iter().map(|name| Ok((key(name)?, Action::Get)));
-    let render =
-        |effects: &[Effect], _| Reply::Array(effects.iter().map(found).map(value).collect());
-    Ok(Plan::new(gets.collect::<Result<Vec<_>, Reply>>()?, render))
+    let keys: Vec<_> = names.iter().map(possible_key).collect();
+    let gets: Vec<_> = keys.iter().flatten().map(|key| (key.clone(), Action::Get)).collect();
+    Ok(Plan::new(gets, move |effects, _| {
+        let mut effects = effects.iter();
+        let stored = keys.iter().map(|key| key.as_ref().and_then(|_| found(effects.next()?)));
+        Reply::Array(stored.map(value).collect())
+    }))
 }
 
 pub fn strlen(arguments: &[Bytes]) -> Planned {
@@ -135,7 +138,7 @@ pub fn getset(arguments: &[Bytes]) -> Planned {
 }
 
 pub fn getdel(arguments: &[Bytes]) -> Planned {
-    let key = key(&arguments[0])?;
+    let Some(key) = possible_key(&arguments[0]) else { return Ok(Reply::Null.into()) };
     let operations =
         [(key.clone(), Action::Get), guard(&key, Test::Exists(true), 1), (key, Action::Delete)];
     Ok(Plan::new(operations, first_value))
@@ -158,7 +161,7 @@ pub fn getex(arguments: &[Bytes]) -> Planned {
             }
         },
     };
-    let key = key(&arguments[0])?;
+    let Some(key) = possible_key(&arguments[0]) else { return Ok(Reply::Null.into()) };
     Ok(Plan::new([(key.clone(), Action::Get), (key, Action::Edit(edit))], first_value))
 }
 

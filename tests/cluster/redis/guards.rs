@@ -75,7 +75,7 @@ fn what_is_over_a_limit_is_refused_unbuffered_and_the_connection_goes_on() {
     assert_mentions(&connection.reply().unwrap(), &["over the limit"]);
     assert!(node.peak_memory_bytes() - before < 16 * MEBIBYTE);
 
-    let long_key = format!("GET {}", "k".repeat(4097));
+    let long_key = format!("SET {} 1", "k".repeat(4097));
     for (command, reply) in [
         (&*long_key, "the limit is 4096"),
         ("SET '' 1", "the key is empty"),
@@ -121,4 +121,40 @@ fn an_idle_client_stays_and_one_that_stalls_goes_within_a_bound_on_memory() {
     assert!(node.peak_memory_bytes() - before < 256 * MEBIBYTE);
     thread::sleep(Duration::from_secs(2));
     assert_eq!(idle.call("PING"), "+PONG");
+}
+
+#[test]
+fn a_name_that_cannot_be_a_key_is_a_key_that_does_not_exist() {
+    let cluster = Cluster::of(1).redis().start();
+    let mut connection = cluster.node(1).redis();
+    connection.call("SET key 1");
+    for name in ["''".to_owned(), "k".repeat(4097)] {
+        for (command, reply) in [
+            ("GET ?; GETDEL ?; GETEX ? PERSIST", "$-1; $-1; $-1"),
+            ("MGET ? key ?", "*3 $-1 $1 1 $-1"),
+            ("EXISTS ? key; STRLEN ?; TYPE ?; TTL ?", ":1; :0; +none; :-2"),
+            ("DEL ?; DELEX ? IFEQ 1; EXPIRE ? 1; PERSIST ?", ":0; :0; :0; :0"),
+            ("RENAME ? key", "-ERR no such key"),
+            ("WATCH ?; MULTI; GET ?; EXEC", "+OK; +OK; +QUEUED; *1 $-1"),
+        ] {
+            assert_eq!(connection.call(&command.replace('?', &name)), reply, "{command}");
+        }
+    }
+}
+
+#[test]
+fn a_time_to_live_that_overflows_with_todays_date_is_refused() {
+    let cluster = Cluster::of(1).redis().start();
+    let mut connection = cluster.node(1).redis();
+    connection.call("SET key 1");
+    for (name, command) in [
+        ("set", "SET key 2 PX 9223370300000000000"),
+        ("setex", "SETEX key 9223370300000000 2"),
+        ("getex", "GETEX key PX 9223370300000000000"),
+        ("pexpire", "PEXPIRE key 9223370300000000000"),
+    ] {
+        let refusal = format!("-ERR invalid expire time in '{name}' command");
+        assert_eq!(connection.call(command), refusal);
+    }
+    assert_eq!(connection.call("GET key; TTL key"), "$1 1; :-1");
 }
