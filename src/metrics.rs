@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
+    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
 };
 
 /// From a read in memory to a request that times out.
@@ -24,6 +24,9 @@ pub struct Metrics {
     pub lost_writes: IntCounter,
     pub admissions: IntCounter,
     pub removals: IntCounter,
+    pub lease_lapses: IntCounter,
+    pub stalled: Gauge,
+    pub expiry_lag_seconds: Gauge,
     pub fsync_seconds: Histogram,
 }
 
@@ -31,6 +34,7 @@ impl Metrics {
     fn new() -> Self {
         let registry = Registry::new();
         let counter = |name: &str, help: &str| register(&registry, IntCounter::new(name, help));
+        let gauge = |name: &str, help: &str| register(&registry, Gauge::new(name, help));
         let timed =
             |name: &str, help: &str| HistogramOpts::new(name, help).buckets(BUCKET_SECONDS.into());
         let requests = timed(
@@ -61,6 +65,15 @@ impl Metrics {
             removals: counter(
                 "ratchet_active_set_removals_total",
                 "Followers that this node removed from the active set.",
+            ),
+            lease_lapses: counter(
+                "ratchet_lease_lapses_total",
+                "Times that this node lost its lease, other than to a new epoch or a planned stop.",
+            ),
+            stalled: gauge("ratchet_stalled", "Whether this node leads, and commits nothing."),
+            expiry_lag_seconds: gauge(
+                "ratchet_expiry_lag_seconds",
+                "On the leader, for how long the oldest key that is still to be deleted is overdue.",
             ),
             fsync_seconds: register(&registry, Histogram::with_opts(fsyncs)),
             registry,

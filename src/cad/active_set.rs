@@ -135,6 +135,13 @@ impl ActiveSet {
         active.map(|member| member.persisted_index).fold(committed_index, Index::min)
     }
 
+    /// The highest committed index that every follower with a live lease has persisted. Writers keep
+    /// pace with these followers, and not with one that has fallen silent and awaits its removal.
+    pub fn pace_index(&self, now: Time, config: &Config, committed_index: Index) -> Index {
+        let live = self.followers.iter().filter(|it| self.lease(now, config, *it.0) == Lease::Held);
+        live.map(|(_, member)| member.persisted_index).fold(committed_index, Index::min)
+    }
+
     pub fn check(&mut self, now: Time, config: &Config, committed_index: Index) {
         for member in self.followers.values_mut() {
             member.check_pace(now, config, committed_index);

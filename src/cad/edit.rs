@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Effect, Key, MAX_VALUE_BYTES, Stored, Timestamp, float};
 
-/// Each keeps the key's deadline, unless it is about that.
+/// An edit keeps the key's deadline. Only `Retime` changes it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Edit {
     Replace(Bytes),
@@ -25,7 +25,8 @@ pub enum Edit {
     /// Takes the value and the deadline of another key.
     CopyOf(Key),
     Retime(Expiry, Proviso),
-    /// Deletes the key now if it is overdue.
+    /// Does nothing. Nodes of version 1 send it to have an overdue key deleted, which now happens
+    /// to every key that is examined.
     Reap,
 }
 
@@ -80,7 +81,6 @@ impl Edit {
             Self::AddFloat(by) => float::add(old.map_or(b"0", |it| it), by),
             Self::CopyOf(_) => return Effect::Edited { value: old.cloned(), deadline },
             Self::Retime(expiry, proviso) => return retime(stored, *expiry, *proviso, time),
-            Self::Reap if deadline.is_some_and(|it| it <= time) => return REMOVED,
             Self::Reap => return Effect::Skipped,
         };
         value.map_or_else(Effect::Unfit, |value| Effect::Edited { value: Some(value), deadline })

@@ -7,6 +7,8 @@ use super::leader_lease::LeaderLease;
 use super::message::{Body, LeaseRequest, Outbox, Session, ToFollower, ToLeader, Verdict};
 use super::replica::Common;
 use super::sequencer::Sequencer;
+use super::stall::StallDetector;
+use super::window::{SizeClass, Window};
 use super::{Attendance, Config, Index, Lease, Message, NodeId, Report, Time};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -16,6 +18,9 @@ pub struct Leader {
     pub lease: LeaderLease,
     /// The epoch is about to end, unless what would end it falls silent.
     pub draining_until: Time,
+    pub stall: StallDetector,
+    /// One for each [`SizeClass`].
+    pub windows: [Window; 2],
     active_set: ActiveSet,
     /// What each follower has in memory.
     receipts: BTreeMap<NodeId, Index>,
@@ -41,6 +46,8 @@ impl Leader {
             sequencer: Sequencer::new(epoch),
             lease: LeaderLease::new(config),
             draining_until: Time::ZERO,
+            stall: StallDetector::default(),
+            windows: Default::default(),
             active_set,
             receipts: BTreeMap::new(),
             heard_at: BTreeMap::new(),
@@ -60,6 +67,12 @@ impl Leader {
         let mut ids: Vec<_> = self.active_set.holders().chain([config.id]).collect();
         ids.sort_unstable();
         ids
+    }
+
+    pub fn has_room(&self, now: Time, common: &Common, class: SizeClass) -> bool {
+        let persisted = self.active_set.pace_index(now, &common.config, common.committed_index);
+        let applied = common.history.last_index();
+        self.windows[class as usize].has_room(&common.config, persisted, applied)
     }
 
     pub fn want_receipts(&mut self, config: &Config, index: Index) {
@@ -197,6 +210,7 @@ impl Leader {
     /// Draws the consequences of whatever has just changed.
     pub fn advance(&mut self, now: Time, common: &mut Common) {
         self.active_set.check(now, &common.config, common.committed_index);
+        self.stall.check(now, &common.config, self.sequencer.cut_index(), common.committed_index);
 
         // Until the opening entry is durable, earlier epochs' followers may be serving less.
         let durable_index = self.active_set.durable_index(common.committed_index);
@@ -206,6 +220,8 @@ impl Leader {
                 self.send(&mut common.outbox, id, ToFollower::Durable(durable_index));
             }
         }
+
+        self.windows.iter_mut().for_each(|window| window.on_settled(common.settled_index()));
 
         let released = self.stopping.extract_if(.., |_, (_, index)| common.is_safe(*index));
         for (id, (session, _)) in released.collect::<Vec<_>>() {

@@ -102,6 +102,10 @@ impl LeaderLease {
         self.given_up = true;
     }
 
+    pub fn is_given_up(&self) -> bool {
+        self.given_up
+    }
+
     fn recount(&mut self) {
         if matches!(&self.members.voters[..], [set] if set.len() == 1 && !set.contains(&self.id)) {
             (self.expires_at, self.writable_until) = (Time::ZERO, Time::ZERO);

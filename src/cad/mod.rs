@@ -16,6 +16,9 @@
 //!
 //! Conditions, counters and expiry are all a [`transaction`], which the leader turns into plain
 //! writes. Deadlines are in the time of the [`cluster_clock`].
+//!
+//! What a leader has acknowledged and not yet committed is bounded in bytes by the [`window`], and
+//! in time by the [`stall`] detector.
 
 mod active_set;
 mod cluster_clock;
@@ -36,9 +39,11 @@ mod read_lease;
 mod replica;
 mod roll;
 mod sequencer;
+mod stall;
 mod time;
 mod transaction;
 mod wall_clocks;
+mod window;
 mod write;
 
 pub use cluster_clock::Stamp;
@@ -55,12 +60,13 @@ pub use message::{Message, Report};
 pub use range::{KeyRange, Page};
 pub use replica::{
     Acknowledgement, Change, ChangeStep, Changing, Consistency, Decision, Durability, Lookup,
-    Objection, Progress, Read, ReadStep, Refusal, Replica, Role, Scan, Status, StopStep, Wait,
-    WriteState, WriteStep,
+    Objection, Progress, Read, ReadStep, Refusal, Replica, Role, Scan, Stall, Status, StopStep,
+    Wait, WriteState, WriteStep,
 };
 pub use roll::{Attendance, Lease, Roll};
 pub use time::{Time, Timestamp};
 pub use transaction::{Abort, Action, Effect, Outcome, Oversized, Test, Transaction, integer};
+pub use window::SizeClass;
 pub use write::{Batch, InvalidKey, Key, Stored, Update, Write};
 
 /// Property tests try the same cases on every run.

@@ -35,7 +35,7 @@ pub struct Sequencer {
     wanted_index: Index,
     offer: Offer,
     /// From a refusal until Raft takes the batch. Writes taken meanwhile might never be logged.
-    pub stalled: bool,
+    pub refused: bool,
 }
 
 impl Sequencer {
@@ -47,7 +47,7 @@ impl Sequencer {
             flush_at: Time::NEVER,
             wanted_index: Index::ZERO,
             offer: Offer::Settled,
-            stalled: false,
+            refused: false,
         }
     }
 
@@ -55,10 +55,17 @@ impl Sequencer {
         self.cut_index.plus(self.uncut.len())
     }
 
-    pub fn push(&mut self, update: Update, flush_at: Time) {
+    /// The last index that has been handed to Raft.
+    pub fn cut_index(&self) -> Index {
+        self.cut_index
+    }
+
+    /// Returns the update's index.
+    pub fn push(&mut self, update: Update, flush_at: Time) -> Index {
         self.flush_at = self.flush_at.min(flush_at);
         self.uncut_weight += weigh(&update);
         self.uncut.push_back(update);
+        self.last_index()
     }
 
     /// Somebody waits for `index`, so it must not wait for the flush interval.
@@ -109,7 +116,7 @@ impl Sequencer {
 
     pub fn on_appended(&mut self, last_index: Index) {
         if last_index == self.cut_index {
-            (self.offer, self.stalled) = (Offer::Settled, false);
+            (self.offer, self.refused) = (Offer::Settled, false);
         }
     }
 
@@ -118,11 +125,11 @@ impl Sequencer {
             && batch.last_index() == last_index
         {
             self.offer = Offer::Refused { batch: batch.clone(), retry_at: now + REFUSAL_PAUSE };
-            self.stalled = true;
+            self.refused = true;
         }
     }
 }
 
-fn weigh(update: &Update) -> usize {
+pub fn weigh(update: &Update) -> usize {
     update.iter().map(Write::weight).sum()
 }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES};
+use super::write::WRITE_OVERHEAD_WEIGHT;
 use super::{Edit, Index, Key, Misfit, Stored, Timestamp, Update, Write};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -23,9 +24,10 @@ pub enum Test {
     Index(Index),
     Value(Bytes),
     Exists(bool),
-    /// The key's deadline has passed.
+    /// Never holds, since an overdue key is deleted before it is tested. It keeps its place in the
+    /// encoding of version 1.
     Expired,
-    /// The key has this index, and is not overdue.
+    /// The same as `Index`. Nodes of version 1 send it.
     Live(Index),
 }
 
@@ -101,7 +103,7 @@ pub enum Oversized {
     Value,
 }
 
-/// The latest version of each key that a transaction examines.
+/// The latest version of each key that a transaction examines. None of them is overdue.
 pub(super) type View<'a> = BTreeMap<&'a Key, Option<Stored>>;
 
 impl Transaction {
@@ -109,9 +111,13 @@ impl Transaction {
         Self { then: vec![(key, action)], ..Self::default() }
     }
 
-    /// Deletes the key, unless it has been given more time.
-    pub fn expiry(key: Key) -> Self {
-        Self { conditions: vec![(key.clone(), Test::Expired)], ..Self::of(key, Action::Delete) }
+    /// Roughly the memory that its writes will take, going by what it carries. It is zero for a
+    /// transaction that only reads.
+    pub fn weight(&self) -> usize {
+        let weigh = |(key, action): &(Key, Action)| {
+            WRITE_OVERHEAD_WEIGHT + key.as_bytes().len() + action.length()
+        };
+        self.operations().filter(|(_, action)| *action != Action::Get).map(weigh).sum()
     }
 
     pub fn check_size(&self) -> Result<(), Oversized> {
@@ -163,7 +169,7 @@ impl Transaction {
         time: Timestamp,
         mut view: View<'a>,
     ) -> Result<Outcome, Abort> {
-        let holds = |(key, test): &(Key, Test)| test.holds(view[key].as_ref(), time);
+        let holds = |(key, test): &(Key, Test)| test.holds(view[key].as_ref());
         let succeeded = self.conditions.iter().all(holds);
         let (mut effects, mut skips, mut returned, mut written) = (Vec::new(), 0, 0, 0);
         for (key, action) in self.branch(succeeded) {
@@ -211,16 +217,12 @@ impl Transaction {
 }
 
 impl Test {
-    fn holds(&self, stored: Option<&Stored>, time: Timestamp) -> bool {
+    fn holds(&self, stored: Option<&Stored>) -> bool {
         match (self, stored) {
             (Self::Exists(exists), _) => *exists == stored.is_some(),
-            (_, None) => false,
-            (Self::Index(index), Some(stored)) => stored.index == *index,
+            (_, None) | (Self::Expired, _) => false,
+            (Self::Index(index) | Self::Live(index), Some(stored)) => stored.index == *index,
             (Self::Value(value), Some(stored)) => stored.value == *value,
-            (Self::Expired, Some(stored)) => stored.deadline.is_some_and(|it| it <= time),
-            (Self::Live(index), Some(it)) => {
-                it.index == *index && !Self::Expired.holds(stored, time)
-            }
         }
     }
 
@@ -257,7 +259,7 @@ impl Action {
                 Effect::Put { deadline: Some(deadline) }
             }
             Self::Delete | Self::PutUntil { .. } => Effect::Deleted,
-            Self::Guard { ref test, .. } => Effect::Tested(test.holds(stored, time)),
+            Self::Guard { ref test, .. } => Effect::Tested(test.holds(stored)),
             Self::Edit(ref edit) => edit.make(stored, time),
             Self::Get => Effect::Got(stored.cloned()),
             Self::Increment { by, ttl } => {

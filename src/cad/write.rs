@@ -9,6 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::limits::{MAX_KEY_BYTES, WRITE_OVERHEAD_BYTES};
 use super::{Index, Stamp, Timestamp};
 
+/// Roughly the memory that holding a write takes, beside its key and value.
+pub(super) const WRITE_OVERHEAD_WEIGHT: usize = 256;
+
 /// From 1 to [`MAX_KEY_BYTES`] arbitrary bytes.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "Bytes")]
@@ -57,8 +60,14 @@ impl fmt::Debug for Key {
 pub struct Stored {
     pub index: Index,
     pub value: Bytes,
-    /// When the leader is to delete the key. Until it has, the key is there.
+    /// When the leader is to delete the key.
     pub deadline: Option<Timestamp>,
+}
+
+impl Stored {
+    pub fn is_overdue(&self, time: Timestamp) -> bool {
+        self.deadline.is_some_and(|deadline| deadline <= time)
+    }
 }
 
 /// A put, or a delete where `value` is `None`.
@@ -73,13 +82,16 @@ impl Write {
     /// Roughly the memory that holding this write takes, so that tiny writes count too. It is more
     /// than [`Self::encoded_bytes`], so a bound on weight bounds the encoding as well.
     pub fn weight(&self) -> usize {
-        const BOOKKEEPING_BYTES: usize = 236;
-        BOOKKEEPING_BYTES + self.encoded_bytes()
+        WRITE_OVERHEAD_WEIGHT + self.length()
     }
 
     /// The most that this write takes in the log, or in a message.
     pub fn encoded_bytes(&self) -> usize {
-        WRITE_OVERHEAD_BYTES + self.key.0.len() + self.value.as_ref().map_or(0, Bytes::len)
+        WRITE_OVERHEAD_BYTES + self.length()
+    }
+
+    fn length(&self) -> usize {
+        self.key.0.len() + self.value.as_ref().map_or(0, Bytes::len)
     }
 
     /// What a read finds once this write has happened at `index`.

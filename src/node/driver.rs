@@ -8,7 +8,7 @@ use tracing::{info, warn};
 
 use super::slow_links::SlowLinks;
 use super::{Node, clock};
-use crate::cad::{NodeId, Role, Status};
+use crate::cad::{NodeId, Role, Stall, Status};
 use crate::metrics::METRICS;
 
 pub async fn run(node: Arc<Node>) {
@@ -37,6 +37,7 @@ pub async fn run(node: Arc<Node>) {
             node.replica.wake_all();
             if !node.stopping.load(Ordering::Relaxed) {
                 report(&reported, &status);
+                report_stall(&reported, &status);
                 slow_links.check(clock::now(), &node.settings.config, &status.round_trips);
             }
             reported = status;
@@ -77,6 +78,26 @@ fn report(before: &Status, now: &Status) {
             METRICS.admissions.inc();
             info!("admitted node {id} to the active set");
         }
+    }
+}
+
+fn report_stall(before: &Status, now: &Status) {
+    METRICS.stalled.set(now.stall.is_some().into());
+    match (&before.stall, &now.stall) {
+        (None, Some(Stall { committed_index, behind, .. })) => warn!(
+            "taking no writes, since nothing after {committed_index} gets committed: the nodes \
+             {behind:?} have not stored it, though a majority answers heartbeats. Check their disks \
+             and logs, and that large packets reach them"
+        ),
+        (Some(Stall { giving_way: false, .. }), Some(Stall { giving_way: true, .. })) => {
+            warn!("still nothing gets committed; falling silent, so that another node can lead");
+        }
+        (Some(stall), None)
+            if now.role == Role::Leader && now.durable_index > stall.committed_index =>
+        {
+            info!("writes are being committed again");
+        }
+        _ => {}
     }
 }
 

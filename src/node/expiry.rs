@@ -1,24 +1,36 @@
-//! Has the leader delete the keys whose deadlines have passed.
+//! The sweep: has the leader delete the overdue keys that nobody asks for.
+
+#[path = "throttle.rs"]
+pub mod throttle;
+#[path = "upkeep.rs"]
+mod upkeep;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::patience::{Origin, Patience};
-use super::{Failure, Node};
-use crate::cad::{
-    Durability, Key, KeyRange, Lookup, MAX_TRANSACTION_BYTES, Replica, Scan, Transaction, Wait,
-};
-use crate::store::Fetched;
+use super::Node;
+use super::patience::Origin;
+use crate::cad::{KeyRange, Replica, Scan, Wait};
+use crate::metrics::METRICS;
+use crate::store::Due;
 
-const KEYS_PER_ROUND: usize = 5000;
+const KEYS_PER_ROUND: usize = 8000;
+/// Leases need the replica's lock too.
+const KEYS_PER_LOCK: usize = 250;
 
 pub async fn run(node: Arc<Node>) {
+    tokio::spawn(upkeep::watch_compaction(node.clone()));
+    tokio::spawn(upkeep::reclaim(node.clone()));
     loop {
         let due = match node.replica.update(Replica::leader_time) {
             Some(time) => node.state.due(time, KEYS_PER_ROUND).await,
-            None => Vec::new(),
+            None => Due::default(),
         };
-        let full = due.len() >= KEYS_PER_ROUND;
-        if due.is_empty() || expire(&node, due).await.is_err() || !full {
+        node.replica.throttle.on_expiry_lag(due.lag);
+        METRICS.expiry_lag_seconds.set(due.lag.as_secs_f64());
+        let is_behind =
+            due.lag > node.settings.config.tick_interval().max(Duration::from_millis(50));
+        if due.keys.is_empty() || sweep(&node, &due).await.is_none() || !is_behind {
             // Until the next tick. A timer of its own would wake an idle node twice as often.
             node.replica.progress(Wait::Leadership).await;
         }
@@ -27,18 +39,11 @@ pub async fn run(node: Arc<Node>) {
 
 /// Returns once the deletes are applied, so that the next round finds other keys. Nothing is
 /// forwarded: whoever leads next finds these keys for itself.
-async fn expire(node: &Node, keys: Vec<Key>) -> Result<(), Failure> {
-    let mut fetched = Fetched::default();
-    for (at, key) in keys.iter().enumerate() {
-        // For all that are left, since a trip to the disk for each could not keep up with writers.
-        if let Lookup::Unknown = node.state.lookup(key, &fetched) {
-            let rest = keys[at..].to_vec();
-            fetched = node.state.fetch(rest, Fetched::default(), MAX_TRANSACTION_BYTES).await;
-        }
-        let (expiry, patience) =
-            (Transaction::expiry(key.clone()), &mut Patience::new(node, Origin::Peer));
-        node.decide(&expiry, Durability::Memory, &mut fetched, patience).await?;
-        tokio::task::consume_budget().await;
+async fn sweep(node: &Node, due: &Due) -> Option<()> {
+    for keys in due.keys.chunks(KEYS_PER_LOCK) {
+        let is_overdue = |key: &_, time| node.state.is_still_due(key, due, time);
+        node.replica.update(|replica, now| replica.sweep(now, keys, is_overdue))?;
+        tokio::task::yield_now().await;
     }
-    node.read_for(Origin::Peer, Scan::barrier(KeyRange::default(), None)).await.map(drop)
+    node.read_for(Origin::Peer, Scan::barrier(KeyRange::default(), None)).await.ok().map(drop)
 }

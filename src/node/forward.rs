@@ -152,7 +152,9 @@ mod tests {
     fn requests_keep_their_encoding() {
         let read = Read::new(key(), Consistency::Eventual, Some(INDEX));
         assert_golden(&Request::Read(read), &[0, 1, 77, 2, 1, 3, 9]);
-        let write = Request::Write(Transaction::expiry(key()), Durability::Disk);
+        let delete = Transaction::of(key(), Action::Delete);
+        let conditions = vec![(key(), Test::Expired)];
+        let write = Request::Write(Transaction { conditions, ..delete }, Durability::Disk);
         assert_golden(&write, &[1, 1, 1, 77, 3, 1, 1, 77, 1, 0, 2]);
         let scan = Scan::barrier(KeyRange::prefix(vec![5].into()), None);
         assert_golden(&Request::Scan(scan), &[2, 1, 5, 1, 1, 6, 0, 1, 0]);

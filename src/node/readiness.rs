@@ -19,6 +19,10 @@ pub enum Unready {
     Stopping,
     #[error("this node cannot reach a leader with a majority")]
     NoLeader,
+    #[error(
+        "this node leads, but its writes are not reaching a majority's disks, so it takes no more"
+    )]
+    Stalled,
 }
 
 impl Node {
@@ -28,7 +32,11 @@ impl Node {
         if self.stopping.load(Ordering::Relaxed) {
             return Err(Unready::Stopping);
         }
-        if self.status().active {
+        let status = self.status();
+        if status.stall.is_some() {
+            return Err(Unready::Stalled);
+        }
+        if status.active {
             return Ok(());
         }
         let nothing = Scan::new(KeyRange::default(), 0, Consistency::Monotonic, None);

@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::forward::{Reply, Request};
 use super::patience::{Origin, Patience};
-use super::{Failure, Node};
+use super::{Failure, Node, clock};
 use crate::cad::{
-    Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Roll, Scan, Stored, Time, Timestamp,
-    WriteState,
+    Durability, Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Roll, Scan, Stored, Time,
+    Timestamp, WriteState,
 };
 use crate::metrics::METRICS;
-use crate::store::State;
+use crate::store::{Fetched, State};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Answer<T> {
@@ -76,7 +76,7 @@ impl Query for Scan {
     }
 
     async fn fetch(&self, state: &Arc<State>) -> Page {
-        state.scan(&self.range, self.limit).await
+        state.scan(self).await
     }
 
     fn to_request(&self) -> Request {
@@ -202,6 +202,12 @@ impl Node {
             match step {
                 ReadStep::Answer(found) => return Ok(Answer { found, node: self.id(), time }),
                 ReadStep::Fetch => fetched = Some(query.fetch(&self.state).await),
+                ReadStep::Expire(expiry) => {
+                    patience.check(clock::now())?;
+                    // Boxed, or every read would carry room for a write.
+                    let fetched = &mut Fetched::default();
+                    Box::pin(self.decide(&expiry, Durability::Memory, fetched, patience)).await?;
+                }
                 ReadStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
                 ReadStep::Refuse(refusal) => return Err(Failure::Refused(refusal)),
                 ReadStep::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),

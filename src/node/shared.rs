@@ -5,11 +5,14 @@ use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 
 use super::clock;
+use super::expiry::throttle::Throttle;
 use crate::cad::{Message, Progress, Replica, Time, Wait};
+use crate::metrics::METRICS;
 use crate::peer::Links;
 use crate::raft::Host;
 
-const WAITS: [Wait; 4] = [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Leadership];
+const WAITS: [Wait; 5] =
+    [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Room, Wait::Leadership];
 
 struct Guarded {
     replica: Replica,
@@ -23,12 +26,14 @@ pub struct SharedReplica {
     waiters: [Notify; WAITS.len()],
     /// Rung when the replica has work earlier than it last said.
     pub alarm: Notify,
+    pub throttle: Throttle,
 }
 
 impl SharedReplica {
     pub fn new(replica: Replica, links: Links<Message, ()>) -> Self {
         let guarded = Guarded { replica, progress: Progress::default(), due_at: Time::ZERO };
-        Self { guarded: guarded.into(), links, waiters: Default::default(), alarm: Notify::new() }
+        let (waiters, alarm, throttle) = Default::default();
+        Self { guarded: guarded.into(), links, waiters, alarm, throttle }
     }
 
     pub fn update<T>(&self, event: impl FnOnce(&mut Replica, Time) -> T) -> T {
@@ -49,6 +54,9 @@ impl SharedReplica {
             self.alarm.notify_one();
         }
         if progress != earlier {
+            if progress.lease_lapsed_since(&earlier) {
+                METRICS.lease_lapses.inc();
+            }
             for wait in WAITS.into_iter().filter(|&wait| progress.may_end(&earlier, wait)) {
                 self.waiters[wait as usize].notify_waiters();
             }

@@ -3,8 +3,8 @@
 use super::patience::{Origin, Patience};
 use super::{Answer, Failure, Node, clock};
 use crate::cad::{
-    Acknowledgement, Decision, Durability, MAX_TRANSACTION_BYTES, NodeId, Outcome, Transaction,
-    WriteStep,
+    Acknowledgement, Decision, Durability, MAX_TRANSACTION_BYTES, NodeId, Outcome, SizeClass,
+    Transaction, WriteStep,
 };
 use crate::store::Fetched;
 
@@ -54,16 +54,31 @@ impl Node {
         fetched: &mut Fetched,
         patience: &mut Patience<'_>,
     ) -> Result<Verdict, Failure> {
+        let weight = transaction.weight();
+        let (class, mut admitted, mut turn) = (SizeClass::of(weight), weight == 0, None);
         loop {
-            let (step, waking, time) = self.replica.update(|replica, now| {
-                let lookup = |key: &_| self.state.lookup(key, fetched);
-                let step = replica.write(now, transaction, durability, lookup);
-                let waking = match step {
-                    WriteStep::Wait(wait) => patience.wait(replica, now, wait),
-                    _ => None,
-                };
-                (step, waking, replica.cluster_time(now))
+            let attempt = self.replica.update(|replica, now| {
+                let is_open =
+                    || self.replica.throttle.is_open(class) && replica.has_room(now, class);
+                (admitted || is_open()).then(|| {
+                    let lookup = |key: &_| self.state.lookup(key, fetched);
+                    let step = replica.write(now, transaction, durability, lookup);
+                    let waking = match step {
+                        WriteStep::Wait(wait) => patience.wait(replica, now, wait),
+                        _ => None,
+                    };
+                    (step, waking, replica.cluster_time(now))
+                })
             });
+            let Some((step, waking, time)) = attempt else {
+                // Boxed, or every write would carry room for it.
+                turn = Some(Box::pin(self.await_turn(transaction, patience)).await?);
+                admitted = true;
+                continue;
+            };
+            // A large write keeps its turn until it is in the window, or all that queue behind it
+            // would find room too. Small ones can do little harm, and must not take turns at the disk.
+            turn.take_if(|_| class == SizeClass::Small);
             match step {
                 WriteStep::Decided(found) => {
                     return Ok(Verdict::Decided(Answer { found, node: self.id(), time }));

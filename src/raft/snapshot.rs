@@ -25,12 +25,13 @@ pub enum Failure {
     NotTaken,
 }
 
-/// Returns the follower's vote.
+/// Calls `on_progress` for each chunk that the follower takes. Returns the follower's vote.
 pub async fn send(
     peers: &Peers,
     to: NodeId,
     vote: Vote,
     state: &Arc<State>,
+    on_progress: impl Fn(),
 ) -> Result<Vote, Failure> {
     let (connection, traffic) = Connection::dial(peers, to, Lane::Snapshot).await?;
     let offer = async |chunk| {
@@ -48,7 +49,7 @@ pub async fn send(
             let last = matches!(chunk, Chunk::Last(_));
             match offer(chunk).await? {
                 Reply::Done if last => return Some(vote),
-                Reply::Done => {}
+                Reply::Done => on_progress(),
                 reply @ Reply::Outvoted(higher) if reply.is_possible_for(vote) => {
                     return Some(higher);
                 }

@@ -6,12 +6,12 @@ use std::mem;
 use bytes::Bytes;
 
 use super::commands::{Command, Kind, Waiting};
-use super::plan::{Plan, found, key};
+use super::plan::{Plan, found, possible_key};
 use super::reply::{OK, Reply};
 use super::request::{MAX_COMMAND_WEIGHT, weigh};
 use super::session::Session;
 use crate::budget::SMALL_BYTES;
-use crate::cad::{Action, Key, Test};
+use crate::cad::{Key, Test};
 use crate::gate::Right;
 
 #[derive(Default)]
@@ -93,22 +93,18 @@ pub fn unwatch(session: &mut Session, _: &[Bytes]) -> Result<Reply, Reply> {
 
 impl Session<'_> {
     pub async fn watch(&mut self, names: &[Bytes]) -> Result<Reply, Reply> {
-        let keys = names.iter().map(key).collect::<Result<Vec<_>, _>>()?;
         let weight = self.transaction.weight + weigh(names);
         if weight > MAX_COMMAND_WEIGHT {
             return Err(Reply::too_large());
         }
         self.transaction.weight = weight;
-        for key in keys {
-            let (effects, _) = match self.read(&key).await {
-                Some(ran) => ran?,
-                None => self.run(Vec::new(), &[(key.clone(), Action::Get)]).await?,
-            };
+        for key in names.iter().filter_map(possible_key) {
+            let (effects, _) = self.read(&key).await?;
             let index = effects.and_then(|effects| Some(found(effects.first()?)?.index));
             self.transaction
                 .watched
                 .entry(key)
-                .or_insert(index.map_or(Test::Exists(false), Test::Live));
+                .or_insert(index.map_or(Test::Exists(false), Test::Index));
         }
         Ok(OK)
     }

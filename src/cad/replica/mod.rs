@@ -3,6 +3,7 @@
 
 mod change;
 mod clocks;
+mod expiry;
 mod read;
 mod scan;
 mod status;
@@ -15,7 +16,7 @@ use std::time::Duration;
 pub use change::{Change, ChangeStep, Changing, Objection};
 pub use read::{Consistency, Read, ReadStep, Refusal, WriteState};
 pub use scan::Scan;
-pub use status::{Progress, Role, Status, Wait};
+pub use status::{Progress, Role, Stall, Status, Wait};
 pub use stop::StopStep;
 pub use write::{Acknowledgement, Decision, Durability, Lookup, WriteStep};
 
@@ -25,6 +26,7 @@ use super::leader::Leader;
 use super::message::{Body, Outbox, Session};
 use super::pending::PendingSet;
 use super::read_lease::ReadLease;
+use super::stall::TIMEOUTS_OF_SILENCE;
 use super::wall_clocks::WallClocks;
 use super::{Batch, Config, History, Index, Message, NodeId, Report, Time, Write};
 
@@ -60,6 +62,11 @@ impl Common {
         if self.pending.weight() > 2 * self.config.max_pending_bytes {
             self.pending.collapse();
         }
+    }
+
+    /// Everything up to here is both applied and durable.
+    pub fn settled_index(&self) -> Index {
+        self.history.last_index().min(self.durable_index)
     }
 
     /// Whether no write of this epoch up to `index` can be lost any more.
@@ -131,12 +138,28 @@ impl Replica {
         now >= self.votes_from
     }
 
-    /// A leader that has lost its majority falls silent by turns. Otherwise the followers that it
-    /// still reaches would stay loyal, and could keep the rest from electing anyone.
+    /// A leader that has lost its majority pauses its heartbeats for four election timeouts at a
+    /// time, and so does one that gives way. Otherwise the followers that it still reaches would stay
+    /// loyal, and could keep the rest from electing a new leader.
     pub fn may_send_heartbeat(&self, now: Time) -> bool {
         let leaseless = now.since(self.common.led_at.unwrap_or(now));
-        let turn = leaseless.as_nanos() / (4 * self.common.config.election_timeout).as_nanos();
-        turn.is_multiple_of(2) || self.leader(now).is_some()
+        let pause = self.common.config.election_timeout * TIMEOUTS_OF_SILENCE;
+        let turn = leaseless.as_nanos() / pause.as_nanos();
+        !self.is_giving_way(now) && (turn.is_multiple_of(2) || self.leader(now).is_some())
+    }
+
+    /// While this is true the node must send no entries either, since they too keep a follower loyal.
+    pub fn is_giving_way(&self, now: Time) -> bool {
+        matches!(&self.state, State::Leading(leader) if leader.stall.is_giving_way(now))
+    }
+
+    /// A follower has accepted some entries, or a part of a snapshot.
+    pub fn on_replicated(&mut self, follower: NodeId) {
+        if let State::Leading(leader) = &mut self.state
+            && self.common.config.members.is_voter(follower)
+        {
+            leader.stall.on_progress();
+        }
     }
 
     /// Raft has moved to `epoch`, or learnt its leader. Must come before the node tells anyone so.
@@ -278,9 +301,12 @@ impl Replica {
             return false;
         }
         self.next_tick_at = now + self.common.config.tick_interval();
-        match &self.state {
+        match &mut self.state {
             State::Following(follower) => follower.on_tick(now, &mut self.common),
-            State::Leading(leader) if leader.lease.holds(now) => self.common.led_at = Some(now),
+            State::Leading(leader) if leader.lease.holds(now) => {
+                self.common.led_at = Some(now);
+                leader.stall.on_tick(now, &self.common.config);
+            }
             _ => {}
         }
         self.advance(now);
@@ -311,7 +337,7 @@ impl Replica {
 
     /// Everything up to here is both applied and durable.
     pub fn settled_index(&self) -> Index {
-        self.common.history.last_index().min(self.common.durable_index)
+        self.common.settled_index()
     }
 
     fn release(&mut self) {

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Replica, State, Wait};
 use crate::cad::pending::Version;
-use crate::cad::{Fate, Index, Key, NodeId, Stored, Time};
+use crate::cad::{Fate, Index, Key, NodeId, Stored, Time, Timestamp, Transaction};
 
 /// What a read must reflect.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -28,11 +28,15 @@ pub struct Read {
     /// The pending version that the read waits for.
     #[serde(skip)]
     met: Option<Version>,
+    /// Cluster time at the first step. Only keys that were overdue by then count as overdue, or a
+    /// key that keeps being written with a short time to live would starve its readers.
+    #[serde(skip)]
+    began: Option<Timestamp>,
 }
 
 impl Read {
     pub fn new(key: Key, consistency: Consistency, after: Option<Index>) -> Self {
-        Self { key, consistency, after, met: None }
+        Self { key, consistency, after, met: None, began: None }
     }
 }
 
@@ -52,6 +56,9 @@ pub enum ReadStep<T = Option<Stored>> {
     Answer(T),
     /// Get the key from the stored state, and pass it to [`Replica::fetched`].
     Fetch,
+    /// The read has met overdue keys. Pass this to [`Replica::write`], which deletes them, and then
+    /// call [`Replica::read`] again.
+    Expire(Transaction),
     /// Call [`Replica::read`] again later.
     Wait(Wait),
     Forward(NodeId),
@@ -84,6 +91,36 @@ impl Replica {
 
     /// Takes the read one step further. `now` must be read after the request arrived.
     pub fn read(&mut self, now: Time, read: &mut Read) -> ReadStep {
+        self.read_with(now, read, None)
+    }
+
+    /// The check before the fetch shows that `stored` is not too old, and this second one that it
+    /// is not too new: a write may have been marked and applied in between.
+    pub fn fetched(&mut self, now: Time, read: &mut Read, stored: Option<Stored>) -> ReadStep {
+        self.read_with(now, read, Some(stored))
+    }
+
+    fn read_with(
+        &mut self,
+        now: Time,
+        read: &mut Read,
+        fetched: Option<Option<Stored>>,
+    ) -> ReadStep {
+        let began = self.note_beginning(now, &mut read.began);
+        let step = match (self.check_durability(now, read), fetched) {
+            (ReadStep::Fetch, Some(stored)) => ReadStep::Answer(stored),
+            (step, _) => step,
+        };
+        match step {
+            ReadStep::Answer(Some(stored)) if stored.is_overdue(began) => match read.consistency {
+                Consistency::Eventual => ReadStep::Answer(None),
+                _ => self.have_expired(now, vec![read.key.clone()]),
+            },
+            step => step,
+        }
+    }
+
+    fn check_durability(&mut self, now: Time, read: &mut Read) -> ReadStep {
         // Waiting for the key to stop being pending instead would starve the readers of a hot key.
         if let Some(version) = read.met.take() {
             if self.common.durable_index.covers(version.index) {
@@ -111,15 +148,6 @@ impl Replica {
             read.met = Some(version);
         }
         step
-    }
-
-    /// The check before the fetch shows that `stored` is not too old, and this second one that it
-    /// is not too new: a write may have been marked and applied in between.
-    pub fn fetched(&mut self, now: Time, read: &mut Read, stored: Option<Stored>) -> ReadStep {
-        match self.read(now, read) {
-            ReadStep::Fetch => ReadStep::Answer(stored),
-            step => step,
-        }
     }
 
     /// `None` if this node may answer from what it has.

@@ -10,7 +10,7 @@ use std::mem;
 use serde::{Deserialize, Serialize};
 
 use super::{Consistency, ReadStep, Replica, State, Wait};
-use crate::cad::{Index, KeyRange, Page, Time};
+use crate::cad::{Index, KeyRange, Page, Stored, Time, Timestamp};
 
 /// A scan in progress.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -22,6 +22,9 @@ pub struct Scan {
     after: Option<Index>,
     #[serde(skip)]
     stage: Stage,
+    /// Cluster time at the first step. Only keys that were overdue by then count as overdue.
+    #[serde(skip)]
+    began: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -48,12 +51,22 @@ impl Scan {
         consistency: Consistency,
         after: Option<Index>,
     ) -> Self {
-        Self { range, limit, consistency, after, stage: Stage::New }
+        Self { range, limit, consistency, after, stage: Stage::New, began: None }
     }
 
     /// Ends once every write to `range` that the leader has acknowledged is durable.
     pub fn barrier(range: KeyRange, after: Option<Index>) -> Self {
         Self::new(range, 0, Consistency::Linearizable, after)
+    }
+
+    /// Whether the page that is fetched must leave this value out. An `eventual` scan hides overdue
+    /// keys, and any other needs to see them, to have them deleted.
+    pub fn hides(&self, stored: &Stored) -> bool {
+        self.consistency == Consistency::Eventual && self.is_overdue(stored)
+    }
+
+    fn is_overdue(&self, stored: &Stored) -> bool {
+        self.began.is_some_and(|began| stored.is_overdue(began))
     }
 
     fn is_unchecked(&self) -> bool {
@@ -65,6 +78,7 @@ impl Replica {
     /// Takes the scan one step further. After [`ReadStep::Fetch`], pass a page of the stored state
     /// to [`Self::scanned`].
     pub fn scan(&mut self, now: Time, scan: &mut Scan) -> ReadStep<Page> {
+        self.note_beginning(now, &mut scan.began);
         let stage = match mem::take(&mut scan.stage) {
             Stage::Ahead(page) if self.common.durable_index >= page.index => {
                 return ReadStep::Answer(page);
@@ -107,6 +121,12 @@ impl Replica {
         if scan.is_unchecked() {
             return ReadStep::Answer(self.with_pending_writes(scan, page));
         }
+        let overdue = page.items.iter().filter(|(_, stored)| scan.is_overdue(stored));
+        let overdue: Vec<_> = overdue.map(|(key, _)| key.clone()).collect();
+        if !overdue.is_empty() {
+            scan.stage = Stage::New;
+            return self.have_expired(now, overdue);
+        }
         let common = &self.common;
         let quiet = common.pending.highest_in(&scan.range) <= Some(common.durable_index);
         if scan.limit == 0 || quiet && common.pending.is_complete() {
@@ -126,11 +146,12 @@ impl Replica {
         let pending = pending.take_while(|it| last.as_ref().is_none_or(|end| it.0 <= end));
         let mut puts = 0;
         for (key, version) in pending.filter(|(_, version)| version.index > page.index) {
-            match version.stored.clone() {
+            let stored = version.stored.clone().filter(|stored| !scan.hides(stored));
+            puts += usize::from(stored.is_some());
+            match stored {
                 Some(stored) => items.insert(key.clone(), stored),
                 None => items.remove(key),
             };
-            puts += usize::from(version.stored.is_some());
             if puts > scan.limit {
                 break;
             }

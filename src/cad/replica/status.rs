@@ -16,6 +16,15 @@ pub enum Role {
     Candidate,
 }
 
+/// A leader's commit has stopped advancing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stall {
+    pub committed_index: Index,
+    /// The other voters that have nothing later on disk.
+    pub behind: Vec<NodeId>,
+    pub giving_way: bool,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Status {
     pub role: Role,
@@ -27,6 +36,7 @@ pub struct Status {
     pub last_index: Index,
     pub persisted_index: Index,
     pub durable_index: Index,
+    pub stall: Option<Stall>,
     pub cluster_time: Timestamp,
     /// In microseconds, of the members that have been heard from lately.
     pub clock_offsets: BTreeMap<NodeId, i64>,
@@ -41,6 +51,8 @@ pub enum Wait {
     /// Both durable and applied.
     Settled,
     Majority,
+    /// Room in a window, which opens as writes are committed, persisted and applied.
+    Room,
     /// A leader, a lease, or room in the pending set.
     Leadership,
 }
@@ -56,19 +68,28 @@ pub struct Progress {
     reachable_leader: Option<NodeId>,
     active: bool,
     writable: bool,
+    /// The node is stopping, or handing its leadership over.
+    leaving: bool,
 }
 
 impl Progress {
     pub fn may_end(&self, earlier: &Self, wait: Wait) -> bool {
         let leadership = |p: &Self| (p.epoch, p.reachable_leader, p.active, p.writable);
         let majority = |p: &Self| (p.committed_index, p.replicated_index);
+        let backlog = |p: &Self| (p.committed_index, p.durable_index, p.settled_index);
         leadership(self) != leadership(earlier)
             || match wait {
                 Wait::Durable => self.durable_index != earlier.durable_index,
                 Wait::Settled => self.settled_index != earlier.settled_index,
                 Wait::Majority => majority(self) != majority(earlier),
+                Wait::Room => backlog(self) != backlog(earlier),
                 Wait::Leadership => false,
             }
+    }
+
+    /// Whether the node has stopped serving reads since `earlier`, with no new epoch or plan behind it.
+    pub fn lease_lapsed_since(&self, earlier: &Self) -> bool {
+        earlier.active && !self.active && self.epoch == earlier.epoch && !self.leaving
     }
 }
 
@@ -87,6 +108,8 @@ impl Replica {
             reachable_leader: self.reachable_leader(now),
             active: self.is_active(now),
             writable: self.is_writable(now),
+            leaving: common.stopping.is_some()
+                || matches!(&self.state, State::Leading(leader) if leader.lease.is_given_up()),
         }
     }
 
@@ -127,6 +150,18 @@ impl Replica {
         })
     }
 
+    /// `None` too for a leader that has lost its majority, which has a plainer cause to report.
+    fn stall(&self, now: Time) -> Option<Stall> {
+        let (State::Leading(leader), common) = (&self.state, &self.common) else { return None };
+        let (committed_index, giving_way) = (common.committed_index, self.is_giving_way(now));
+        let is_behind = |&id: &NodeId| {
+            common.config.members.is_voter(id) && leader.persisted_index(id) <= committed_index
+        };
+        let behind = || common.config.peers().filter(is_behind).collect();
+        let stalled = leader.stall.is_stalled(now) && (leader.lease.holds(now) || giving_way);
+        stalled.then(|| Stall { committed_index, behind: behind(), giving_way })
+    }
+
     pub fn status(&self, now: Time) -> Status {
         let common = &self.common;
         let leader = self.leader(now);
@@ -149,6 +184,7 @@ impl Replica {
             },
             persisted_index: common.persisted_index,
             durable_index: common.durable_index,
+            stall: self.stall(now),
             cluster_time: self.cluster_time(now),
             clock_offsets: common.wall_clocks.offsets(now),
             round_trips: common.wall_clocks.round_trips(now),

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{Replica, State, Wait};
 use crate::cad::limits::MAX_UPDATE_BYTES;
+use crate::cad::sequencer::weigh;
 use crate::cad::transaction::View;
 use crate::cad::{
-    Abort, Index, Key, MAX_TRANSACTION_BYTES, NodeId, Outcome, Stored, Time, Transaction, Update,
-    Write,
+    Abort, Index, Key, MAX_TRANSACTION_BYTES, NodeId, Outcome, SizeClass, Stored, Time, Timestamp,
+    Transaction, Update, Write,
 };
 
 /// When a write is acknowledged.
@@ -36,9 +37,9 @@ pub enum Lookup {
 pub enum WriteStep {
     /// [`Replica::acknowledgement`] says when to tell the client.
     Decided(Decision),
-    /// Nothing has happened. Call [`Replica::write`] again once more of these keys are known.
+    /// The transaction has not run. Call [`Replica::write`] again once more of these keys are known.
     Fetch(Vec<Key>),
-    /// Nothing has happened. Call [`Replica::write`] again later.
+    /// The transaction has not run. Call [`Replica::write`] again later.
     Wait(Wait),
     /// Pass the outcome to [`Replica::on_forwarded`] before replying.
     Forward(NodeId),
@@ -78,6 +79,15 @@ struct Examined<'a> {
 }
 
 impl Replica {
+    /// Whether a write of this class may go ahead now, or should [`Wait::Room`]. Only speed rests on
+    /// this, so [`Self::write`] leaves it to the caller, who can keep the waiting writers in order.
+    pub fn has_room(&self, now: Time, class: SizeClass) -> bool {
+        match &self.state {
+            State::Leading(leader) => leader.has_room(now, &self.common, class),
+            _ => true,
+        }
+    }
+
     pub fn write(
         &mut self,
         now: Time,
@@ -90,7 +100,7 @@ impl Replica {
             // Until then the pending set may hold writes that were lost, and lack others.
             && (transaction.examined().next().is_none() || self.is_active(now))
             && (time.is_some() || !transaction.needs_time());
-        let examined = ready.then(|| self.examine(transaction, lookup));
+        let examined = ready.then(|| self.examine(transaction, time, lookup)).flatten();
         let (State::Leading(leader), common) = (&mut self.state, &mut self.common) else {
             let leader = self.reachable_leader(now);
             return leader.map_or(WriteStep::Wait(Wait::Leadership), WriteStep::Forward);
@@ -120,6 +130,8 @@ impl Replica {
                 // Only applied keys can expire.
                 let ttls = update.iter().filter_map(|write| Some(write.deadline?.since(time?)));
                 let delay = ttls.fold(common.config.flush_interval, Ord::min);
+                let class = SizeClass::of(transaction.weight());
+                leader.windows[class as usize].on_sequenced(index, weigh(&update));
                 leader.sequencer.push(update, now + delay);
                 decision.written = Some(index);
                 if outcome.effects.iter().any(|effect| effect.reveals(index)) {
@@ -136,19 +148,22 @@ impl Replica {
         WriteStep::Decided(decision)
     }
 
+    /// Finds the latest version of each key that the transaction examines, and deletes those that
+    /// are overdue. `None` if one has a deadline, and the leader does not know the `time` yet.
     fn examine<'a>(
-        &self,
+        &mut self,
         transaction: &'a Transaction,
+        time: Option<Timestamp>,
         lookup: impl Fn(&Key) -> Lookup,
-    ) -> Examined<'a> {
+    ) -> Option<Examined<'a>> {
         let mut examined = Examined::default();
         for key in transaction.examined() {
             if examined.view.contains_key(key) {
                 continue;
             }
             let pending = self.common.pending.get(key);
-            examined.highest_pending = examined.highest_pending.max(pending.map(|it| it.index));
-            let stored =
+            let mut index = pending.map(|it| it.index);
+            let mut stored =
                 match pending.map_or_else(|| lookup(key), |it| Lookup::Known(it.stored.clone())) {
                     Lookup::Known(stored) => stored,
                     Lookup::Unknown => {
@@ -156,10 +171,16 @@ impl Replica {
                         None
                     }
                 };
+            if let Some(deadline) = stored.as_ref().and_then(|it| it.deadline)
+                && deadline <= time?
+            {
+                (index, stored) = (self.expire(key.clone()), None);
+            }
+            examined.highest_pending = examined.highest_pending.max(index);
             examined.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
             examined.view.insert(key, stored);
         }
-        examined
+        Some(examined)
     }
 
     pub fn acknowledgement(&self, decision: &Decision) -> Acknowledgement {
@@ -200,7 +221,8 @@ impl Replica {
         let State::Leading(leader) = &self.state else { return false };
         leader.is_established(now, common)
             && leader.lease.allows_writes(now)
-            && !leader.sequencer.stalled
+            && !leader.sequencer.refused
+            && !leader.stall.is_stalled(now)
             && now >= leader.draining_until
             && common.stopping.is_none()
             && common.pending.weight() < common.config.max_pending_bytes

@@ -29,7 +29,7 @@ impl Client {
         let (vote, previous) = (request.vote, request.prev_log_id);
         let last = request.entries.last().map(|entry| entry.log_id).or(previous);
         let entries: Vec<Entry> = request.entries.into_iter().map(Into::into).collect();
-        let weight = entries.iter().map(Entry::weight).sum();
+        let weight: usize = entries.iter().map(Entry::weight).sum();
         let request = Request::Append(Append {
             vote: vote.into(),
             previous: previous.map(Into::into),
@@ -57,7 +57,12 @@ impl Client {
                 }
                 _ => return Err(unreachable("it is not taking entries").into()),
             };
-            host.update(|replica, now| replica.on_confirmed(now, to, epoch, sent_at, report));
+            host.update(|replica, now| {
+                replica.on_confirmed(now, to, epoch, sent_at, report);
+                if weight > 0 && outcome.is_ok() {
+                    replica.on_replicated(to);
+                }
+            });
             Ok(outcome)
         };
         (weight, reply)

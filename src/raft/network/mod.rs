@@ -145,6 +145,9 @@ impl RaftNetworkV2<Types> for Client {
             if !self.shared.host.update(|replica, _| replica.may_send_entries(self.to)) {
                 return Err(unreachable("the voters come first").into());
             }
+            if self.shared.host.update(|replica, now| replica.is_giving_way(now)) {
+                return Err(unreachable("this leader is giving way").into());
+            }
             // Taking a request reads the log, which is wasted on a follower that is down.
             self.lanes.log.ready(self.to).await.map_err(unreachable)?;
             Ok(self.pipeline(requests))
@@ -196,9 +199,12 @@ impl RaftNetworkV2<Types> for Client {
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         let send = async {
             self.lanes.log.ready(self.to).await.map_err(unreachable)?;
-            let Shared { peers, state, transfers, .. } = &*self.shared;
+            let Shared { host, peers, state, transfers, .. } = &*self.shared;
             let _transfer = transfers.begin();
-            snapshot::send(peers, self.to, vote.into(), state).await.map_err(unreachable)
+            let on_progress = || host.update(|replica, _| replica.on_replicated(self.to));
+            snapshot::send(peers, self.to, vote.into(), state, on_progress)
+                .await
+                .map_err(unreachable)
         };
         tokio::select! {
             theirs = send => Ok(SnapshotResponse::new(theirs?.into())),

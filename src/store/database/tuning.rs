@@ -2,10 +2,28 @@
 
 use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DBCompressionType, LogLevel, Options};
 
-use super::Kind;
+use super::{Database, Kind};
+use crate::store::Error;
 
 /// Read by every RocksDB that Ratchet links against, so each build opens the others' data.
 const TABLE_FORMAT_VERSION: i32 = 5;
+
+/// Compaction counts as behind from the first of each pair on, and as far behind at the second.
+const LEVEL_0_TABLES: [u64; 2] = [8, 24];
+const UNCOMPACTED_BYTES: [u64; 2] = [2 << 30, 16 << 30];
+
+impl Database {
+    /// From 0 while compaction keeps up, to 1 shortly before RocksDB would hold up writes.
+    pub fn compaction_pressure(&self) -> Result<f64, Error> {
+        let pressure = |property: &str, [least, most]: [u64; 2]| {
+            let value = self.engine().property_int_value(property).map_err(|it| self.failed(it))?;
+            Ok(value.unwrap_or(0).saturating_sub(least) as f64 / (most - least) as f64)
+        };
+        let tables = pressure("rocksdb.num-files-at-level0", LEVEL_0_TABLES)?;
+        let bytes = pressure("rocksdb.estimate-pending-compaction-bytes", UNCOMPACTED_BYTES)?;
+        Ok(f64::max(tables, bytes).min(1.0))
+    }
+}
 
 pub fn options(kind: &Kind) -> Options {
     let mut table = BlockBasedOptions::default();
@@ -14,6 +32,10 @@ pub fn options(kind: &Kind) -> Options {
     let mut options = Options::default();
     options.set_max_write_buffer_number(3);
     options.set_level_compaction_dynamic_level_bytes(true);
+    // RocksDB's own brake stops a node from applying the log, and so from serving reads. It stays as a
+    // last resort, well past the point at which the leader slows writers down.
+    options.set_level_zero_slowdown_writes_trigger(2 * LEVEL_0_TABLES[1] as i32);
+    options.set_level_zero_stop_writes_trigger(3 * LEVEL_0_TABLES[1] as i32);
     // Tables go out steadily, so that the log's fsync never queues behind a whole one.
     options.set_bytes_per_sync(1 << 20);
     options.set_log_level(LogLevel::Warn);

@@ -2,6 +2,9 @@
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::time::Duration;
+
+use itertools::Itertools;
 
 use super::layout::{DEADLINES_END, deadline_key, parse_deadline_key};
 use super::{Delta, Layers, State};
@@ -9,53 +12,77 @@ use crate::cad::{Key, Timestamp};
 use crate::store::database::Database;
 use crate::store::{Error, on_disk};
 
+/// Keys that were overdue at one revision of the database.
+#[derive(Default)]
+pub struct Due {
+    /// The longest overdue come first.
+    pub keys: Vec<Key>,
+    /// For how long the first has been overdue.
+    pub lag: Duration,
+    time: Timestamp,
+    revision: u64,
+}
+
+type Deadlines = Vec<(Timestamp, Key)>;
+
 impl Delta {
-    fn due(&self, time: Timestamp) -> impl Iterator<Item = &Key> {
-        self.deadlines.iter().take_while(move |it| it.0 <= time).map(|(_, key)| key)
+    fn due(&self, time: Timestamp) -> impl Iterator<Item = &(Timestamp, Key)> {
+        self.deadlines.iter().take_while(move |&&(deadline, _)| deadline <= time)
     }
 }
 
 impl State {
-    /// Keys that were due at some instant during the call: up to `limit` from memory and as many
-    /// from the disk, so that neither starves the other. The rest come up in a later call.
-    pub async fn due(self: &Arc<Self>, time: Timestamp, limit: usize) -> Vec<Key> {
-        let (mut keys, on_disk_too) = {
-            let Layers { fresh, leaving, first_deadline, .. } = &*self.layers.lock();
-            let leaving = leaving.due(time).filter(|&key| !fresh.values.contains_key(key));
-            let keys: Vec<_> = fresh.due(time).chain(leaving).take(limit).cloned().collect();
-            (keys, first_deadline.is_some_and(|first| first <= time))
+    /// The first `limit` keys that are overdue at `time`. It reads no values.
+    pub async fn due(self: &Arc<Self>, time: Timestamp, limit: usize) -> Due {
+        // A write-back would move keys between the places that are searched, and void the result.
+        let _writing = self.writing.lock().await;
+        let (in_memory, on_disk_too, revision) = {
+            let Layers { fresh, first_deadline, revision, .. } = &*self.layers.lock();
+            let in_memory: Deadlines = fresh.due(time).take(limit).cloned().collect();
+            (in_memory, first_deadline.is_some_and(|first| first <= time), *revision)
         };
-        if on_disk_too {
-            let state = self.clone();
-            keys.extend(on_disk(move || state.due_on_disk(time, limit)).await);
-        }
-        keys
+        let state = self.clone();
+        let stored = match on_disk_too {
+            true => on_disk(move || state.due_on_disk(time, limit)).await,
+            false => Vec::new(),
+        };
+        let mut due = in_memory.into_iter().merge(stored).take(limit).peekable();
+        let lag = due.peek().map(|&(deadline, _)| time.since(deadline)).unwrap_or_default();
+        Due { keys: due.map(|(_, key)| key).collect(), lag, time, revision }
     }
 
-    fn due_on_disk(&self, time: Timestamp, limit: usize) -> Result<Vec<Key>, Error> {
-        let (database, revision, start) = {
+    /// Whether one of the keys in `due` is overdue at this very instant. If only the disk could tell,
+    /// the answer is no, and the key comes up again in a later call of [`Self::due`].
+    pub fn is_still_due(&self, key: &Key, due: &Due, time: Timestamp) -> bool {
+        let layers = self.layers.lock();
+        match layers.get(key) {
+            Some(newer) => newer.as_ref().is_some_and(|stored| stored.is_overdue(time)),
+            None => layers.revision == due.revision && due.time <= time,
+        }
+    }
+
+    /// The caller holds `writing`.
+    fn due_on_disk(&self, time: Timestamp, limit: usize) -> Result<Deadlines, Error> {
+        let (database, start) = {
             let layers = self.layers.lock();
-            (layers.database.clone(), layers.revision, layers.first_deadline.unwrap_or_default())
+            (layers.database.clone(), layers.first_deadline.unwrap_or_default())
         };
-        let (mut keys, mut first) = (Vec::new(), None);
+        let (mut due, mut first) = (Vec::new(), None);
         database.scan(&deadline_key(start, &[]), DEADLINES_END, |key, _| {
             let (deadline, key) = parse_deadline_key(&database, key)?;
             if deadline <= time && self.layers.lock().get(&key).is_some() {
                 return Ok(ControlFlow::Continue(()));
             }
             first.get_or_insert(deadline);
-            if deadline > time || keys.len() == limit {
+            if deadline > time || due.len() == limit {
                 return Ok(ControlFlow::Break(()));
             }
-            keys.push(key);
+            due.push((deadline, key));
             Ok(ControlFlow::Continue(()))
         })?;
-        let mut layers = self.layers.lock();
-        if layers.revision == revision {
-            // Never `None`: the records that were skipped are still to be deleted.
-            layers.first_deadline = Some(first.unwrap_or(Timestamp::MAX));
-        }
-        Ok(keys)
+        // Never `None`: the records that were skipped are still to be deleted.
+        self.layers.lock().first_deadline = Some(first.unwrap_or(Timestamp::MAX));
+        Ok(due)
     }
 }
 
@@ -75,12 +102,31 @@ mod tests {
     use crate::store::state::tests::open;
 
     #[tokio::test]
-    async fn a_backlog_in_memory_does_not_hide_what_is_due_on_disk() {
+    async fn the_longest_overdue_come_first_wherever_they_are() {
+        let root = tempfile::TempDir::new().unwrap();
+        let state = open(&root, 0);
+        for (slot, name, deadline) in [(1, "b", 2), (2, "d", 4), (3, "a", 1), (4, "c", 3)] {
+            state.apply(&timed_entry(1, slot, name, Some(b""), Some(Timestamp(deadline)))).await;
+            if slot == 2 {
+                state.checkpoint().await;
+            }
+        }
+        let due = state.due(Timestamp(9), 3).await;
+        assert_eq!((due.keys, due.lag.as_micros()), (["a", "b", "c"].map(key).into(), 8));
+    }
+
+    #[tokio::test]
+    async fn a_key_that_is_written_again_is_not_due_in_memory_or_on_disk() {
         let root = tempfile::TempDir::new().unwrap();
         let (state, time) = (open(&root, 0), Timestamp(1));
-        state.apply(&timed_entry(1, 1, "old", Some(b""), Some(time))).await;
+        state.apply(&timed_entry(1, 1, "key", Some(b""), Some(time))).await;
         state.checkpoint().await;
-        state.apply(&timed_entry(1, 2, "new", Some(b""), Some(time))).await;
-        assert_eq!(state.due(time, 1).await, [key("new"), key("old")]);
+        let due = state.due(time, 1).await;
+        assert!(state.is_still_due(&key("key"), &due, time));
+
+        state.apply(&timed_entry(1, 2, "key", Some(b""), None)).await;
+        assert!(!state.is_still_due(&key("key"), &due, time));
+        state.checkpoint().await;
+        assert!(!state.is_still_due(&key("key"), &due, time));
     }
 }

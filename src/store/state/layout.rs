@@ -5,6 +5,7 @@
 //! | `a` | how far the log is applied |
 //! | `k`, the key | its value, update-index and deadline |
 //! | `x`, the deadline as eight big-endian bytes, the key | none |
+//! | `y`, one of those keys | a sample of the garbage that deletes have left; see `database/reclaim.rs` |
 
 use bytes::Bytes;
 

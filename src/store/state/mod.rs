@@ -6,6 +6,7 @@
 mod deadlines;
 pub(super) mod layout;
 mod scan;
+mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
@@ -17,6 +18,7 @@ use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
+pub use self::deadlines::Due;
 use self::deadlines::first_deadline;
 use self::layout::{APPLIED_KEY, deadline_key, put_value, value_key};
 use super::database::{BlockCache, Changes, Database, Kind};
@@ -60,19 +62,23 @@ impl Delta {
         self.deadlines.extend(new_deadline);
     }
 
-    /// Only a database with deadlines pays for looking up what each write replaces.
+    /// A put looks up what it replaces only if the database has deadlines, of which one may have to go.
     fn changes(&self, database: &Database, has_deadlines: bool) -> Result<Changes, Error> {
         let mut changes = Changes::default();
         for (key, stored) in &self.values {
             let name = key.as_bytes();
-            if has_deadlines
-                && let Some(Stored { deadline: Some(old), .. }) = database.get(&value_key(name))?
-            {
-                changes.delete(&deadline_key(old, name));
+            let old: Option<Stored> = match has_deadlines || stored.is_none() {
+                true => database.get(&value_key(name))?,
+                false => None,
+            };
+            if let Some(deadline) = old.as_ref().and_then(|old| old.deadline) {
+                changes.discard(&deadline_key(deadline, name), 0);
             }
-            match stored {
-                Some(stored) => put_value(&mut changes, key, stored),
-                None => changes.delete(&value_key(name)),
+            match (stored, old) {
+                (Some(stored), _) => put_value(&mut changes, key, stored),
+                (None, Some(old)) => changes.discard(&value_key(name), old.value.len()),
+                // It came and went in memory, as the items of a queue do, and needs no tombstone.
+                (None, None) => {}
             }
         }
         Ok(changes)
@@ -84,6 +90,7 @@ impl Delta {
 pub struct Fetched {
     revision: u64,
     values: BTreeMap<Key, Option<Stored>>,
+    bytes: usize,
 }
 
 /// Newest first: `fresh`, then `leaving`, then the database.
@@ -95,6 +102,8 @@ struct Layers {
     revision: u64,
     /// No deadline in the database that still counts is earlier. `None` if it holds none at all.
     first_deadline: Option<Timestamp>,
+    /// Whether there may be garbage that [`State::reclaim`] has not looked at.
+    has_new_deletes: bool,
     applied: Applied,
 }
 
@@ -136,6 +145,7 @@ impl State {
             leaving: Arc::default(),
             database: Arc::new(database),
             revision: 0,
+            has_new_deletes: true,
             applied,
         };
         Ok(Arc::new(Self {
@@ -170,19 +180,18 @@ impl State {
     pub async fn fetch(&self, keys: Vec<Key>, mut fetched: Fetched, max_bytes: usize) -> Fetched {
         let database = {
             let layers = self.layers.lock();
-            if fetched.revision != layers.revision {
+            // A transaction that has fetched too much and goes on has found those values overdue.
+            if fetched.revision != layers.revision || fetched.bytes > max_bytes {
                 fetched = Fetched { revision: layers.revision, ..Fetched::default() };
             }
             layers.database.clone()
         };
         on_disk(move || {
-            let length = |stored: &Option<Stored>| stored.as_ref().map_or(0, |it| it.value.len());
-            let mut bytes: usize = fetched.values.values().map(length).sum();
             for key in keys {
-                let stored = database.get(&value_key(key.as_bytes()))?;
-                bytes += length(&stored);
+                let stored: Option<Stored> = database.get(&value_key(key.as_bytes()))?;
+                fetched.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
                 fetched.values.insert(key, stored);
-                if bytes > max_bytes {
+                if fetched.bytes > max_bytes {
                     break;
                 }
             }
@@ -238,6 +247,7 @@ impl State {
                 // Fails for a key that is not cached, which is as it should be.
                 let _ = self.cache.replace(key.clone(), stored.clone(), true);
             }
+            layers.has_new_deletes |= stored.is_none();
             layers.fresh.insert(key, stored);
         }
         layers.applied.advance(entry);
@@ -298,7 +308,7 @@ pub mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::cad::{KeyRange, Page};
+    use crate::cad::{Consistency, KeyRange, Page, Scan};
     use crate::store::directory::tests::founded;
     use crate::store::records::tests::{key, timed_entry};
 
@@ -338,13 +348,21 @@ pub mod tests {
                 let range = range.ending_before(other.as_bytes().to_vec().into());
                 let (limit, items) = (random.usize(..6), range.select(&model));
                 let page = Page::fill(index, limit, items.map(|it| (it.0.clone(), it.1.clone())));
-                assert!(state.scan(&range, limit).await == page, "{place}");
+                assert!(
+                    state.scan(&Scan::new(range, limit, Consistency::Monotonic, None)).await
+                        == page,
+                    "{place}"
+                );
+
+                if random.u8(..50) == 0 {
+                    state.reclaim().await;
+                }
 
                 // Not beside a write-back, which may make a key count as due twice.
                 drop(state.writing.lock().await);
                 let time = Timestamp(slot);
                 let due = model.iter().filter(|(_, it)| it.deadline.is_some_and(|it| it <= time));
-                let found = state.due(time, 100).await.into_iter().sorted();
+                let found = state.due(time, 100).await.keys.into_iter().sorted();
                 assert!(found.eq(due.map(|(key, _)| key.clone())), "{place}");
             }
             assert_eq!(state.checkpoint().await.position.unwrap().slot, 1499);

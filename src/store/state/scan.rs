@@ -7,7 +7,7 @@ use itertools::Itertools;
 
 use super::State;
 use super::layout::{VALUES_END, parse_key, value_key};
-use crate::cad::{Key, KeyRange, Page, Stored};
+use crate::cad::{Key, Page, Scan, Stored};
 use crate::store::database::{Caching, Cursor, Database};
 use crate::store::{Error, OrHalt, on_disk};
 
@@ -16,15 +16,16 @@ type Version = (Key, Option<Stored>);
 
 impl State {
     /// The state at one instant during the call.
-    pub async fn scan(self: &Arc<Self>, range: &KeyRange, limit: usize) -> Page {
-        if limit == 0 {
+    pub async fn scan(self: &Arc<Self>, scan: &Scan) -> Page {
+        if scan.limit == 0 {
             return Page::fill(self.applied_end().1, 0, iter::empty());
         }
-        let (state, range) = (self.clone(), range.clone());
-        on_disk(move || Ok(state.read_page(&range, limit))).await
+        let (state, scan) = (self.clone(), scan.clone());
+        on_disk(move || Ok(state.read_page(&scan))).await
     }
 
-    fn read_page(&self, range: &KeyRange, limit: usize) -> Page {
+    fn read_page(&self, scan: &Scan) -> Page {
+        let (range, limit) = (&scan.range, scan.limit);
         let layers = self.layers.lock();
         let (database, leaving) = (layers.database.clone(), layers.leaving.clone());
         // Made under the lock, so that the database holds nothing newer than `leaving`.
@@ -33,7 +34,7 @@ impl State {
         let mut values = 0;
         let fresh = range.select(&layers.fresh.values).take_while(|(_, stored)| {
             let needed = values <= limit;
-            values += usize::from(stored.is_some());
+            values += usize::from(stored.as_ref().is_some_and(|it| !scan.hides(it)));
             needed
         });
         let fresh: Vec<_> = fresh.map(|(key, stored)| (key.clone(), stored.clone())).collect();
@@ -44,7 +45,8 @@ impl State {
         cursor.seek(&value_key(range.start()).min(end));
         let on_disk = iter::from_fn(|| next_version(&database, &mut cursor).or_halt());
         let versions = overlay(fresh.into_iter(), overlay(leaving, on_disk));
-        Page::fill(index, limit, versions.filter_map(|(key, stored)| Some((key, stored?))))
+        let items = versions.filter_map(|(key, stored)| Some((key, stored?)));
+        Page::fill(index, limit, items.filter(|(_, stored)| !scan.hides(stored)))
     }
 }
 

@@ -49,7 +49,7 @@ impl Machine {
     pub fn page(&self, scan: &Scan) -> Page {
         let index = last_index(&self.log[..self.applied]);
         let items = scan.range.select(&self.values).map(|(key, it)| (key.clone(), it.clone()));
-        Page::fill(index, scan.limit, items)
+        Page::fill(index, scan.limit, items.filter(|(_, stored)| !scan.hides(stored)))
     }
 
     pub fn write(&mut self, now: Time, txn: &Transaction, durability: Durability) -> WriteStep {
@@ -68,11 +68,9 @@ impl Machine {
     }
 
     pub fn expire(&mut self, now: Time) {
-        let Some(time) = self.replica.leader_time(now) else { return };
-        let due = self.values.iter().filter(|(_, it)| it.deadline.is_some_and(|it| it <= time));
-        for key in due.map(|(key, _)| key.clone()).collect::<Vec<_>>() {
-            self.write(now, &Transaction::expiry(key), Durability::Memory);
-        }
+        let mortal = self.values.iter().filter(|(_, stored)| stored.deadline.is_some());
+        let keys: Vec<_> = mortal.map(|(key, _)| key.clone()).collect();
+        self.replica.sweep(now, &keys, |key, time| self.values[key].is_overdue(time));
     }
 
     /// The epoch of the last of the first `length` entries.

@@ -7,6 +7,7 @@ fn two_thousand_seeds_keep_the_guarantees() {
     let rarest = [
         coverage.reads_at_followers,
         coverage.reads_that_waited,
+        coverage.reads_of_overdue_keys,
         coverage.lost_writes,
         coverage.elections,
         coverage.hand_overs,

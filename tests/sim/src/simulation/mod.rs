@@ -34,6 +34,7 @@ pub struct Coverage {
     pub operations: u64,
     pub reads_at_followers: u64,
     pub reads_that_waited: u64,
+    pub reads_of_overdue_keys: u64,
     pub lost_writes: u64,
     pub elections: u64,
     pub hand_overs: u64,
@@ -64,6 +65,7 @@ impl AddAssign for Coverage {
         self.operations += other.operations;
         self.reads_at_followers += other.reads_at_followers;
         self.reads_that_waited += other.reads_that_waited;
+        self.reads_of_overdue_keys += other.reads_of_overdue_keys;
         self.lost_writes += other.lost_writes;
         self.elections += other.elections;
         self.hand_overs += other.hand_overs;

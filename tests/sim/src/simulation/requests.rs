@@ -84,6 +84,7 @@ pub struct Request {
 enum Step {
     Done(Outcome),
     Then(State),
+    Expire(Transaction),
 }
 
 impl Step {
@@ -92,6 +93,7 @@ impl Step {
             ReadStep::Answer(found) => Self::Done(outcome(found)),
             ReadStep::Refuse(refusal) => Self::Done(Outcome::Refused(refusal)),
             ReadStep::Fetch => Self::Then(State::Fetching),
+            ReadStep::Expire(txn) => Self::Expire(txn),
             ReadStep::Wait(wait) => Self::Then(State::Waiting(wait)),
             ReadStep::Forward(leader) => Self::Then(State::Forwarded(leader)),
         }
@@ -225,6 +227,11 @@ impl Node {
         request.state = match self.step(context, &mut request) {
             Step::Done(outcome) => return self.finish(context, request.origin, outcome),
             Step::Then(state) => state,
+            Step::Expire(txn) => {
+                context.coverage.reads_of_overdue_keys += 1;
+                self.machine.write(self.now, &txn, Durability::Memory);
+                State::Waiting(Wait::Durable)
+            }
         };
         self.last_serial += 1;
         request.serial = self.last_serial;

@@ -2,9 +2,13 @@
 
 use std::time::Duration;
 
-use ratchet_sim::cad::{Action, Durability, NodeId, Time, Timestamp, Transaction};
+use ratchet_sim::cad::{
+    Acknowledgement, Action, Consistency, Durability, KeyRange, NodeId, Read, Scan, Test, Time,
+    Timestamp, Transaction,
+};
 
-use crate::stage::{ALL, Stage, key};
+use crate::scans::scan;
+use crate::stage::{ALL, Stage, key, monotonic, write};
 
 const NOON: Timestamp = Timestamp(1 << 50);
 const A_DAY: Duration = Duration::from_secs(24 * 60 * 60);
@@ -75,6 +79,63 @@ fn a_key_that_is_written_again_just_before_its_deadline_stays() {
     stage.put(1, "b", "lasting");
     stage.run(6000, ALL);
     assert_eq!(stage.get(1, "b"), "lasting");
+}
+
+/// `b` is overdue on every node's clock, and the sweep has not come to it.
+fn overdue_stage() -> Stage {
+    let mut stage = stage();
+    stage.run(9990, ALL);
+    stage.wait(15);
+    stage
+}
+
+#[test]
+fn a_read_of_an_overdue_key_waits_until_its_delete_is_durable() {
+    let mut stage = overdue_stage();
+    assert_eq!([2, 1].map(|id| stage.get(id, "b")), ["forwards", "waits"]);
+    stage.round(ALL);
+    assert_eq!([2, 1].map(|id| stage.get(id, "b")), ["404", "404"]);
+}
+
+#[test]
+fn a_scan_over_an_overdue_key_waits_until_its_delete_is_durable() {
+    let mut stage = overdue_stage();
+    assert_eq!([2, 1].map(|id| stage.list(id, &mut scan(""))), ["forwards", "waits"]);
+    stage.round(ALL);
+    assert_eq!(stage.list(2, &mut scan("")), "a=old");
+}
+
+#[test]
+fn an_eventual_read_or_scan_hides_an_overdue_key_at_once() {
+    let mut stage = overdue_stage();
+    assert_eq!(stage.resume(2, &mut Read::new(key("b"), Consistency::Eventual, None)), "404");
+    let mut scan = Scan::new(KeyRange::default(), 9, Consistency::Eventual, None);
+    assert_eq!(stage.list(2, &mut scan), "a=old");
+}
+
+#[test]
+fn a_condition_finds_an_overdue_key_gone_and_says_so_once_that_is_durable() {
+    for exists in [true, false] {
+        let mut stage = overdue_stage();
+        let conditions = vec![(key("b"), Test::Exists(exists))];
+        let decision =
+            stage.decide(1, &Transaction { conditions, ..write("c", None) }, Durability::Memory);
+        assert_eq!(decision.outcome.as_ref().unwrap().succeeded, !exists);
+        assert_ne!(stage.replica(1).acknowledgement(&decision), Acknowledgement::Due);
+        stage.round(ALL);
+        assert_eq!(stage.replica(1).acknowledgement(&decision), Acknowledgement::Due);
+    }
+}
+
+#[test]
+fn a_key_that_keeps_expiring_does_not_starve_its_readers() {
+    let (mut stage, mut read) = (stage(), monotonic("b"));
+    let put = Action::Put { value: "fleeting".into(), ttl: Some(Duration::from_millis(1)) };
+    stage.write(1, &Transaction::of(key("b"), put), Durability::Memory);
+    assert_eq!(stage.resume(1, &mut read), "waits");
+    stage.wait(5);
+    stage.round(ALL);
+    assert_eq!(stage.resume(1, &mut read), "fleeting");
 }
 
 /// The time from which the node would count down a time to live is the true one.

@@ -3,6 +3,7 @@
 //! Node 1 starts as the leader, with every node in the active set and the key `a` durable as "old".
 //! Timeouts are the defaults: mark-out 100 ms, election 300 ms, removal 500 ms.
 
+mod backlog;
 mod expiry;
 mod figures;
 mod leaders;

@@ -5,7 +5,7 @@ use ratchet_sim::cad::{Consistency, Durability, Index, KeyRange, NodeId, ReadSte
 use crate::reads::delete_without_node_3;
 use crate::stage::{ALL, Stage, write};
 
-fn scan(prefix: &'static str) -> Scan {
+pub fn scan(prefix: &'static str) -> Scan {
     Scan::new(KeyRange::prefix(prefix.into()), 100, Consistency::Monotonic, None)
 }
 
@@ -16,6 +16,10 @@ impl Stage {
             ReadStep::Fetch => machine.replica.scanned(now, scan, machine.page(scan)),
             step => step,
         };
+        if let ReadStep::Expire(txn) = &step {
+            self.decide(id, txn, Durability::Memory);
+            return self.page(id, scan);
+        }
         let ReadStep::Answer(page) = step else {
             return Err(if matches!(step, ReadStep::Forward(_)) { "forwards" } else { "waits" });
         };
@@ -24,7 +28,7 @@ impl Stage {
     }
 
     /// The items as "a=old b=new", or one of "waits" and "forwards".
-    fn list(&mut self, id: NodeId, scan: &mut Scan) -> String {
+    pub fn list(&mut self, id: NodeId, scan: &mut Scan) -> String {
         self.page(id, scan).map_or_else(String::from, |(_, items)| items)
     }
 }

@@ -155,6 +155,10 @@ impl Stage {
             ReadStep::Answer(None) => "404".into(),
             ReadStep::Refuse(_) => "lost".into(),
             ReadStep::Wait(_) | ReadStep::Fetch => "waits".into(),
+            ReadStep::Expire(txn) => match self.try_write(id, &txn, Durability::Memory) {
+                WriteStep::Decided(_) => self.resume(id, read),
+                _ => "waits".into(),
+            },
             ReadStep::Forward(_) => "forwards".into(),
         }
     }

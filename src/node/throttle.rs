@@ -1,0 +1,147 @@
+//! Slows writers down before the node falls behind them, and keeps those that wait in order.
+//!
+//! A writer waits for three things:
+//!
+//! | It waits for | Or else |
+//! |---|---|
+//! | room in the replica's window | followers would trail the leader, and lose their leases |
+//! | its share of a rate that falls as expiry lags | overdue keys would pile up faster than they are deleted |
+//! | its share of a rate that falls as compaction lags | RocksDB would stop taking writes, and every request would stop with it |
+//!
+//! Small and large writes queue apart, so that a small one never waits behind megabytes.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::{Instant, sleep_until};
+
+use crate::cad::{SizeClass, Transaction, Wait};
+use crate::node::patience::Patience;
+use crate::node::{Failure, Node, clock};
+
+/// Writers are slowed from the first of these lags on, and as far as they ever are at the second.
+const EXPIRY_LAG: [Duration; 2] = [Duration::from_millis(150), Duration::from_millis(600)];
+/// The rates at the least and at the most pressure.
+const OPERATIONS_PER_SECOND: [f64; 2] = [300_000.0, 5_000.0];
+const WEIGHT_PER_SECOND: [f64; 2] = [128e6, 2e6];
+/// The most that one write can cost those behind it.
+const LONGEST_DELAY: Duration = Duration::from_secs(1);
+/// Timers are too coarse to sleep for each write, so writers may run this far ahead of their rate.
+const LEEWAY: Duration = Duration::from_millis(2);
+
+#[derive(Default)]
+pub struct Throttle {
+    queues: [Queue; 2],
+    per_operation: Rate,
+    per_weight: Rate,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// The writers that hold the turn or wait for it.
+    length: AtomicUsize,
+    /// Given out in order of arrival. It holds the time at which the next write may go.
+    turn: Mutex<Option<Instant>>,
+}
+
+/// Stored as picoseconds for each unit, which is zero while there is no limit.
+#[derive(Default)]
+struct Rate(AtomicU64);
+
+impl Rate {
+    /// `pressure` runs from 0, for no limit, to 1. Each step of it cuts the rate by the same factor.
+    fn set(&self, [fastest, slowest]: [f64; 2], pressure: f64) {
+        let per_second = fastest * (slowest / fastest).powf(pressure.min(1.0));
+        self.0.store(if pressure > 0.0 { (1e12 / per_second) as u64 } else { 0 }, Relaxed);
+    }
+
+    fn time_for(&self, units: usize) -> Duration {
+        Duration::from_nanos(self.0.load(Relaxed).saturating_mul(units as u64) / 1000)
+    }
+
+    fn is_limited(&self) -> bool {
+        self.0.load(Relaxed) > 0
+    }
+}
+
+/// A writer's place in its queue. Once it has come to the front, the next writer waits for its drop.
+pub struct Turn<'a> {
+    queue: &'a Queue,
+    next_at: Option<MutexGuard<'a, Option<Instant>>>,
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.queue.length.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Throttle {
+    pub fn on_expiry_lag(&self, lag: Duration) {
+        let [least, most] = EXPIRY_LAG;
+        let pressure = lag.saturating_sub(least).div_duration_f64(most - least);
+        self.per_operation.set(OPERATIONS_PER_SECOND, pressure);
+    }
+
+    pub fn on_compaction_pressure(&self, pressure: f64) {
+        self.per_weight.set(WEIGHT_PER_SECOND, pressure);
+    }
+
+    /// Whether a write that finds room in its window may go without a turn.
+    pub fn is_open(&self, class: SizeClass) -> bool {
+        self.queues[class as usize].length.load(Relaxed) == 0
+            && !self.per_operation.is_limited()
+            && !self.per_weight.is_limited()
+    }
+}
+
+impl Node {
+    /// Waits until the transaction may be sequenced.
+    pub(in crate::node) async fn await_turn(
+        &self,
+        transaction: &Transaction,
+        patience: &mut Patience<'_>,
+    ) -> Result<Turn<'_>, Failure> {
+        let (throttle, weight) = (&self.replica.throttle, transaction.weight());
+        let class = SizeClass::of(weight);
+        let queue = &throttle.queues[class as usize];
+        // This starts the request's time. Those ahead in the queue give up no later than it must.
+        patience.check(clock::now())?;
+        queue.length.fetch_add(1, Relaxed);
+        let mut turn = Turn { queue, next_at: None };
+        let next_at = turn.next_at.insert(queue.turn.lock().await);
+        patience.check(clock::now())?;
+
+        if let Some(at) = next_at.filter(|&at| at > Instant::now() + LEEWAY) {
+            sleep_until(at).await;
+        }
+        while let Some(waking) = self.replica.update(|replica, now| {
+            (!replica.has_room(now, class)).then(|| patience.wait(replica, now, Wait::Room))
+        }) {
+            waking.ok_or(Failure::Unavailable)?.await;
+        }
+
+        let operations = transaction.then.len().max(transaction.otherwise.len());
+        let delay = throttle.per_operation.time_for(operations);
+        let delay = delay.max(throttle.per_weight.time_for(weight)).min(LONGEST_DELAY);
+        **next_at = next_at.max(Some(Instant::now())).map(|start| start + delay);
+        Ok(turn)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_rate_falls_with_the_lag_down_to_a_floor_and_then_is_lifted() {
+        let throttle = Throttle::default();
+        let rates = [100, 151, 375, 600, 60_000, 0].map(|lag| {
+            throttle.on_expiry_lag(Duration::from_millis(lag));
+            let seconds = throttle.per_operation.time_for(1_000_000).as_secs_f64();
+            (!throttle.is_open(SizeClass::Small)).then(|| (1000.0 / seconds).round() as u32)
+        });
+        assert_eq!(rates, [None, Some(297), Some(39), Some(5), Some(5), None]);
+    }
+}

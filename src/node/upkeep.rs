@@ -1,0 +1,37 @@
+//! Looks after the state's database while the node runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::Node;
+
+const PRESSURE_INTERVAL: Duration = Duration::from_millis(250);
+const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
+const LONGEST_PAUSE: Duration = Duration::from_secs(45);
+/// After reclaiming space the node pauses this many times as long as that took.
+const PAUSE_FACTOR: u32 = 10;
+
+/// Tells the throttle how far compaction is behind.
+pub async fn watch_compaction(node: Arc<Node>) {
+    let (mut revision, mut pressure) = (None, 0.0);
+    loop {
+        // Only a write-back raises the pressure, so an idle node need not ask.
+        let current = Some(node.state.revision());
+        if std::mem::replace(&mut revision, current) != current || pressure > 0.0 {
+            pressure = node.state.compaction_pressure().await;
+            node.replica.throttle.on_compaction_pressure(pressure);
+        }
+        sleep(PRESSURE_INTERVAL).await;
+    }
+}
+
+/// Has the state give back what deleted keys cost.
+pub async fn reclaim(node: Arc<Node>) {
+    loop {
+        let started = Instant::now();
+        node.state.reclaim().await;
+        sleep((started.elapsed() * PAUSE_FACTOR).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
+    }
+}
