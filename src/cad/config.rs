@@ -39,8 +39,9 @@ impl Config {
         self.members.ids() == [self.id].into()
     }
 
-    /// Followers renew this often, so a lease outlives two lost renewals.
+    /// Followers renew this often, so a lease outlives two lost renewals. The answers also tell a
+    /// follower that the leader is within reach, which it believes for an election timeout.
     pub fn tick_interval(&self) -> Duration {
-        self.mark_out_timeout / 4
+        (self.mark_out_timeout / 4).min(self.election_timeout / 3)
     }
 }

@@ -14,7 +14,7 @@
 //! That argument needs "may serve" to end before a node stops being waited for. Followers hold a
 //! [`read_lease`] for this, and the leader a [`leader_lease`].
 //!
-//! Conditions, counters and expiry are all a [`transaction`], which the leader turns into plain
+//! Conditions and counters are part of a [`transaction`], which the leader turns into plain
 //! writes. Deadlines are in the time of the [`cluster_clock`].
 //!
 //! What a leader has acknowledged and not yet committed is bounded in bytes by the [`window`], and
