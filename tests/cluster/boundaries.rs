@@ -1,1 +1,0 @@
-//! Requests at and around every limit.
