@@ -36,6 +36,10 @@ fn an_export_imports_whole_and_is_durable_when_the_command_returns() {
     cluster.settle();
     assert_eq!(shell.run("cat dump | ratchet import --json | jq .keys"), "6002\n");
     assert!(shell.run(CONTENTS) == before);
+    shell.run(
+        "ratchet delete --prefix key/; ratchet delete large; jq --slurp . dump | ratchet import",
+    );
+    assert!(shell.run(CONTENTS) == before);
     assert_eq!(shell.run("ratchet export --prefix key/599 | wc -l"), "11\n");
     shell.fail(2, "ratchet delete --prefix ''");
     let rest = shell.run("ratchet delete --prefix key/; ratchet list --keys");

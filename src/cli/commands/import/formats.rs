@@ -12,6 +12,7 @@ use serde::de::{
 };
 use serde::{Deserialize, Deserializer};
 
+use super::array::Dialect;
 use super::source::Source;
 use crate::cad::{Key, MAX_VALUE_BYTES};
 use crate::wire::{self, Ttl, join};
@@ -37,7 +38,8 @@ pub struct Stop;
 enum Format {
     Lines,
     Etcd,
-    Consul,
+    /// Consul's export, or our own lines gathered into one document.
+    Array,
 }
 
 impl Format {
@@ -47,7 +49,7 @@ impl Format {
         let opens_with = |name| start.starts_with(format!("{{\"{name}\"").as_bytes());
         match start.first() {
             _ if ["header", "kvs", "count", "more"].into_iter().any(opens_with) => Some(Self::Etcd),
-            Some(b'[') => Some(Self::Consul),
+            Some(b'[') => Some(Self::Array),
             Some(b'{') | None => Some(Self::Lines),
             Some(_) => None,
         }
@@ -75,10 +77,15 @@ pub fn read(
             ));
         }
         let json = &mut serde_json::Deserializer::from_reader(&mut source);
+        let mut dialect = Dialect::default();
         let outcome = match format {
-            Format::Lines => Line::deserialize(json).and_then(|line| sink.accept(line)),
+            Format::Lines => Line::deserialize(json).and_then(|line| {
+                line.into_entry().and_then(|entry| sink.accept(entry)).map_err(de::Error::custom)
+            }),
             Format::Etcd => json.deserialize_map(EtcdReply(&mut sink)),
-            Format::Consul => Array::<ConsulPair>(&mut sink, PhantomData).deserialize(json),
+            Format::Array => {
+                elements(|element| sink.accept(dialect.read(element)?)).deserialize(json)
+            }
         };
         outcome.map_err(|error| match (format, wire::explain(&error)) {
             (Format::Lines, (cause, _)) => format!("line {first_line}: {cause}"),
@@ -88,6 +95,7 @@ pub fn read(
                 format!("line {line}, at key number {}: {cause}", sink.count + 1)
             }
         })?;
+        dialect.check_is_known().map_err(|cause| format!("line {first_line}: {cause}"))?;
     }
     Ok(())
 }
@@ -99,39 +107,36 @@ struct Sink<'a> {
 }
 
 impl Sink<'_> {
-    fn accept<E: de::Error>(&mut self, record: impl Record) -> Result<(), E> {
-        let entry = record.into_entry().map_err(E::custom)?;
-        Key::try_from(entry.key.clone()).map_err(E::custom)?;
+    fn accept(&mut self, entry: Entry) -> Result<(), String> {
+        Key::try_from(entry.key.clone()).map_err(|error| error.to_string())?;
         let length = entry.value.len();
         if length > MAX_VALUE_BYTES {
-            let cause = format!("the value has {length} bytes, and the limit is {MAX_VALUE_BYTES}");
-            return Err(E::custom(cause));
+            return Err(format!(
+                "the value has {length} bytes, and the limit is {MAX_VALUE_BYTES}"
+            ));
         }
         self.entry_bytes.set(0);
         self.count += 1;
-        (self.take)(entry).map_err(|Stop| E::custom("stopped"))
+        (self.take)(entry).map_err(|Stop| "stopped".into())
     }
 }
 
-trait Record: DeserializeOwned {
-    fn into_entry(self) -> Result<Entry, String>;
-}
-
+/// One key as `ratchet export` writes it.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Line {
-    key: Option<String>,
-    key_base64: Option<String>,
-    value: Option<String>,
-    value_base64: Option<String>,
-    ttl: Option<Ttl>,
+pub(super) struct Line {
+    pub key: Option<String>,
+    pub key_base64: Option<String>,
+    pub value: Option<String>,
+    pub value_base64: Option<String>,
+    pub ttl: Option<Ttl>,
     /// The key gets a new one.
     #[serde(rename = "index")]
-    _index: Option<IgnoredAny>,
+    pub _index: Option<IgnoredAny>,
 }
 
-impl Record for Line {
-    fn into_entry(self) -> Result<Entry, String> {
+impl Line {
+    pub fn into_entry(self) -> Result<Entry, String> {
         let key = join("key", self.key, self.key_base64)?.ok_or("there is no `key`")?;
         let value = join("value", self.value, self.value_base64)?.ok_or("there is no `value`")?;
         Ok(Entry { key, value, ttl: self.ttl, ..Entry::default() })
@@ -149,37 +154,27 @@ struct EtcdPair {
     lease: f64,
 }
 
-impl Record for EtcdPair {
+impl EtcdPair {
     fn into_entry(self) -> Result<Entry, String> {
         let (key, value) = (base64("key", self.key)?, base64("value", self.value)?);
         Ok(Entry { key, value, leased: self.lease != 0.0, ..Entry::default() })
     }
 }
 
-/// `flags` must be there: it is all that tells these from pairs whose values are plain text.
-#[derive(Deserialize)]
-#[serde(expecting = "one of Consul's keys")]
-struct ConsulPair {
-    key: String,
-    flags: Option<u64>,
-    value: String,
-}
-
-impl Record for ConsulPair {
-    fn into_entry(self) -> Result<Entry, String> {
-        let flags = self.flags.ok_or_else(|| format!("Consul's `flags` is missing; {KINDS}"))?;
-        let (key, value) = (self.key.into(), base64("value", self.value)?);
-        Ok(Entry { key, value, flagged: flags != 0, ..Entry::default() })
-    }
-}
-
-fn base64(name: &str, text: String) -> Result<Bytes, String> {
+pub(super) fn base64(name: &str, text: String) -> Result<Bytes, String> {
     BASE64_STANDARD.decode(text).map(Bytes::from).map_err(|_| format!("`{name}` is not base64"))
 }
 
-struct Array<'s, 'a, R>(&'s mut Sink<'a>, PhantomData<R>);
+/// Passes each element of an array to a function, as soon as it has been read.
+struct Elements<T, F>(F, PhantomData<T>);
 
-impl<'de, R: Record> DeserializeSeed<'de> for Array<'_, '_, R> {
+fn elements<T, F: FnMut(T) -> Result<(), String>>(take: F) -> Elements<T, F> {
+    Elements(take, PhantomData)
+}
+
+impl<'de, T: DeserializeOwned, F: FnMut(T) -> Result<(), String>> DeserializeSeed<'de>
+    for Elements<T, F>
+{
     type Value = ();
 
     fn deserialize<D: Deserializer<'de>>(self, json: D) -> Result<(), D::Error> {
@@ -187,16 +182,16 @@ impl<'de, R: Record> DeserializeSeed<'de> for Array<'_, '_, R> {
     }
 }
 
-impl<'de, R: Record> Visitor<'de> for Array<'_, '_, R> {
+impl<'de, T: DeserializeOwned, F: FnMut(T) -> Result<(), String>> Visitor<'de> for Elements<T, F> {
     type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an array of keys")
     }
 
-    fn visit_seq<A: SeqAccess<'de>>(self, mut array: A) -> Result<(), A::Error> {
-        while let Some(record) = array.next_element::<R>()? {
-            self.0.accept(record)?;
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut array: A) -> Result<(), A::Error> {
+        while let Some(element) = array.next_element()? {
+            self.0(element).map_err(de::Error::custom)?;
         }
         Ok(())
     }
@@ -215,7 +210,9 @@ impl<'de> Visitor<'de> for EtcdReply<'_, '_> {
         let (before, mut claimed) = (self.0.count, None);
         while let Some(name) = reply.next_key::<String>()? {
             match &*name {
-                "kvs" => reply.next_value_seed(Array::<EtcdPair>(self.0, PhantomData))?,
+                "kvs" => reply.next_value_seed(elements(|pair: EtcdPair| {
+                    self.0.accept(pair.into_entry()?)
+                }))?,
                 "count" => claimed = Some(reply.next_value::<u64>()?),
                 "header" | "more" => drop(reply.next_value::<IgnoredAny>()?),
                 _ => return Err(de::Error::unknown_field(&name, &["header", "kvs", "count"])),
@@ -250,13 +247,25 @@ mod tests {
                     \"lease\":7587869753155676435},\n{\"key\":\"Yg==\"}],\"count\":2}\n";
         let consul = "[\n{\"key\":\"é\",\"flags\":0,\"value\":\"/w==\"},\n\
                       {\"key\":\"b\",\"flags\":7,\"value\":\"\"}\n]\n";
+        let array = format!("[\n{}\n]\n", lines.trim().replace('\n', ",\n"));
         let expected = Ok(vec![("é".into(), vec![255].into()), ("b".into(), Bytes::new())]);
-        for clean in [lines, etcd, consul] {
+        for clean in [lines, etcd, consul, &array] {
             let untidy = format!("\u{feff}\r\n{}", clean.replace('\n', "\r\n \r\n"));
             let utf16: Vec<_> = untidy.encode_utf16().flat_map(u16::to_le_bytes).collect();
             for input in [clean.as_bytes(), untidy.as_bytes(), &utf16] {
                 assert_eq!(pairs(input), expected);
             }
+        }
+    }
+
+    #[test]
+    fn an_array_without_flags_has_plain_values_once_anything_in_it_shows_that() {
+        let looks_encoded = r#"{"key":"a","value":"text"}"#;
+        for proof in
+            [r#"{"key":"b","value":"no base64"}"#, r#"{"key":"b","value":"","index":"1-2"}"#]
+        {
+            let found = pairs(format!("[{looks_encoded},{proof}]")).unwrap();
+            assert_eq!(found[0], ("a".into(), "text".into()));
         }
     }
 
@@ -271,7 +280,15 @@ mod tests {
             (format!("{good}{{\"key\":\"b\",\"vaule\":\"\"}}"), "line 3: unknown field `vaule`"),
             (format!("{good}{{\"key\":\"b\",\"value\":\"{endless}"), "line 3: a value may have"),
             (format!("{good}[\"b\",null,\"\",null,null,null]"), "line 3: expected an object"),
-            ("[\n{\"key\":\"a\",\"value\":\"text\"}]".into(), "line 2, at key number 1: Consul"),
+            ("[\n{\"key\":\"a\",\"value\":\"text\"}]".into(), "line 1: cannot tell whether"),
+            (
+                r#"[{"key":"a","flags":0,"value":""},{"key":"b","value":"?"}]"#.into(),
+                "line 1, at key number 2: only some",
+            ),
+            (
+                r#"[{"key":"a","value":"?","tll":"1s"}]"#.into(),
+                "line 1, at key number 1: unknown field `tll`",
+            ),
             ("{\"kvs\":[{\"key\":\"YQ==\"},".into(), "line 1, at key number 2: EOF"),
             ("{\"kvs\":[],\"more\":true,\"count\":2}".into(), "line 1, at key number 1: etcd"),
             ("key,value".into(), "line 1: this is no export"),

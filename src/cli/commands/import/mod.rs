@@ -1,28 +1,25 @@
 //! `import`. It reads the file twice: to check all of it, and then to store it.
 
+mod array;
+mod batch;
 mod formats;
 mod source;
 
 use std::fs::File;
 use std::io::{self, BufReader, IsTerminal, Seek};
-use std::mem;
 use std::path::PathBuf;
 
 use clap::Args;
 use serde_json::json;
 use tokio::runtime::Runtime;
 
+use self::batch::{Batches, Put};
 pub use self::formats::read;
 use self::formats::{Entry, Stop};
 use super::output::{count_of_keys, note, print, print_json, progress};
 use super::{Context, Failure, Outcome, is_dash};
-use crate::cad::MAX_TRANSACTION_PARTS;
-use crate::client::{Client, Error, Index, Op, Txn};
+use crate::client::Index;
 use crate::wire::Ttl;
-
-/// A batch ends before the key that would take it past this.
-const BATCH_BYTES: usize = 1 << 20;
-const ATTEMPTS: usize = 5;
 
 #[derive(Args)]
 pub struct Import {
@@ -78,23 +75,22 @@ impl Import {
     }
 
     fn store(&self, file: &File, context: &Context, runtime: &Runtime) -> Outcome<Index> {
-        let mut batch = Batch { client: &context.client, ops: Vec::new(), bytes: 0, sent: false };
+        let mut batches = Batches::new(&context.client);
         let outcome = self.pass(file, "importing", |Entry { key, value, ttl, leased, .. }| {
-            let bytes = key.len() + value.len();
-            if batch.ops.len() == MAX_TRANSACTION_PARTS || batch.bytes + bytes > BATCH_BYTES {
-                runtime.block_on(batch.commit())?;
+            batches.add(Put { key, value, ttl: if leased { self.leased_ttl } else { ttl } });
+            while batches.has_a_full_batch() {
+                runtime.block_on(batches.send_one())?;
             }
-            let ttl = if leased { self.leased_ttl } else { ttl };
-            batch.ops.push(ttl.into_iter().fold(Op::put(key, value), |put, Ttl(it)| put.ttl(it)));
-            batch.bytes += bytes;
             Ok(())
         });
         let finish = async {
             outcome?;
-            batch.commit().await?;
+            while !batches.is_empty() {
+                batches.send_one().await?;
+            }
             Ok(context.client.sync().await?)
         };
-        runtime.block_on(finish).map_err(|failure: Failure| match batch.sent {
+        runtime.block_on(finish).map_err(|failure: Failure| match batches.sent {
             true => failure.and("some keys may be stored, and it is safe to import the file again"),
             false => failure.and("nothing was imported"),
         })
@@ -134,31 +130,5 @@ impl Import {
             Some(path) => Failure::input(format!("{}: {cause}", path.display())),
             None => Failure::input(format!("standard input: {cause}")),
         }
-    }
-}
-
-struct Batch<'a> {
-    client: &'a Client,
-    ops: Vec<Op>,
-    bytes: usize,
-    /// Whether anything may have been stored so far.
-    sent: bool,
-}
-
-impl Batch<'_> {
-    /// Returns once a majority has the batch on disk. A batch in doubt is sent again, since it
-    /// would only store the same values twice.
-    async fn commit(&mut self) -> Result<(), Error> {
-        let txn = mem::take(&mut self.ops).into_iter().fold(Txn::new(), Txn::then);
-        self.bytes = 0;
-        for attempt in 1.. {
-            match self.client.txn(txn.clone()).await {
-                Ok(_) => break,
-                Err(Error::OutcomeUnknown(_)) if attempt < ATTEMPTS => self.sent = true,
-                Err(error) => return Err(error),
-            }
-        }
-        self.sent = true;
-        Ok(())
     }
 }
