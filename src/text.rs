@@ -1,16 +1,16 @@
-//! Text as editors and shells save it: with a byte-order mark, or in UTF-16.
+//! Text as editors and shells save it: with a byte-order mark, in UTF-16, or with any line ends.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 use std::path::Path;
 
-/// For a file of settings. The error never quotes it.
+/// Reads a file of settings, and turns CRLF and CR into LF. The error never quotes the file.
 pub fn read_file(path: &Path, max_bytes: u64) -> Result<String, String> {
     let read = || io::read_to_string(utf8(BufReader::new(File::open(path)?))?.take(max_bytes + 1));
     let text = read().map_err(|error| format!("cannot read {path:?}: {error}"))?;
     match text.len() as u64 > max_bytes {
         true => Err(format!("{path:?} is over {max_bytes} bytes; is it the right file?")),
-        false => Ok(text),
+        false => Ok(text.replace("\r\n", "\n").replace('\r', "\n")),
     }
 }
 

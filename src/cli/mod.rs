@@ -11,6 +11,7 @@ mod serve;
 mod signals;
 mod sockets;
 
+use std::ffi::OsStr;
 use std::io::Write;
 
 use clap::error::ErrorKind;
@@ -63,7 +64,7 @@ enum Command {
 }
 
 pub fn main() -> ! {
-    let matches = interface().get_matches();
+    let matches = without_empty_variables(interface()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let (name, own_matches) = matches.subcommand().expect("clap requires a subcommand");
     if LOCAL.contains(&name) {
@@ -86,6 +87,15 @@ fn interface() -> clap::Command {
         command.args(client_options().into_iter().map(|it| it.hide(true).global(false)))
     };
     LOCAL.into_iter().fold(Cli::command(), |cli, name| cli.mut_subcommand(name, hide))
+}
+
+/// An empty variable counts as unset, since Compose and other templates turn an unset one into
+/// that. The environment itself stays as it is, for the command that `lock` runs.
+fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name: &OsStr| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    command
+        .mut_args(|flag| if flag.get_env().is_some_and(is_empty) { flag.env(None) } else { flag })
+        .mut_subcommands(without_empty_variables)
 }
 
 fn client_options() -> Vec<clap::Arg> {

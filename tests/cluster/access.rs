@@ -8,7 +8,7 @@ use crate::assert_mentions;
 fn guarded_cluster() -> Cluster {
     let cluster = Cluster::of(3).build();
     let directory = Shell::new(&cluster).run(
-        r"printf '\xef\xbb\xbf# ops\r\nalpha-1\r\n\r\nalpha-2\r\n' >full; echo beta >read; pwd",
+        r"printf '\xef\xbb\xbf# ops\r\nalpha-1\r\n\r\nalpha-2\r\n' >full; printf '# viewers\rbeta\r' >read; pwd",
     );
     let [full, read] = ["full", "read"].map(|name| format!("{}/{name}", directory.trim()));
     for node in cluster.nodes() {

@@ -4,7 +4,7 @@ use std::net::TcpListener;
 use std::time::Duration;
 
 use crate::{assert_mentions, is_durable};
-use ratchet_harness::{Cluster, holds_for, ratchet, wait_until};
+use ratchet_harness::{Cluster, Shell, holds_for, ratchet, wait_until};
 
 #[test]
 fn every_flag_is_also_a_variable() {
@@ -22,6 +22,28 @@ fn every_flag_is_also_a_variable() {
     assert!(leader.data_dir.join("FORMAT").exists());
     let index = leader.put("key", "value").acknowledged();
     holds_for(Duration::from_millis(200), "the flush waits", || !is_durable(leader, index));
+}
+
+#[test]
+fn an_empty_variable_is_unset() {
+    let cluster = Cluster::of(1).build();
+    let (node, shell) = (cluster.node(1), Shell::new(&cluster));
+    let help = shell.run("ratchet serve --help; ratchet get --help");
+    let words = help.split(|it: char| !it.is_ascii_uppercase() && it != '_');
+    let names: Vec<_> = words.filter(|it| it.starts_with("RATCHET_")).collect();
+    assert!(names.contains(&"RATCHET_JOIN") && names.contains(&"RATCHET_TIMEOUT"), "{names:?}");
+
+    let mut command = node.command(&[]);
+    command.envs(names.iter().map(|name| (name, "")));
+    node.launch(command);
+    node.wait_until_listening();
+    let export = format!("export {}=", names.join("= "));
+    let lock = r#"ratchet -e $NODE lock job -- sh -c 'echo "${RATCHET_JOIN-unset}."'"#;
+    assert_eq!(shell.run(&format!("{export}; {lock}")), ".\n");
+    // `dev` has parsed its flags by the time that it objects to this one.
+    let refusal =
+        shell.fail(1, &format!("{export} RATCHET_NODES=; ratchet dev --active-set-size 1"));
+    assert_mentions(&refusal, &["2 of 3 nodes"]);
 }
 
 #[test]
