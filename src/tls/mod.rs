@@ -1,5 +1,8 @@
 //! A node's certificates: for its clients, and for both ends of a connection between peers.
 
+mod defects;
+mod inspection;
+
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,6 +16,8 @@ use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
+pub use self::defects::Defect;
+use self::inspection::{Audience, Inspector};
 use crate::reloading::Reloading;
 use crate::text;
 
@@ -33,57 +38,81 @@ pub struct Mutual {
     pub connector: TlsConnector,
 }
 
+/// What those files hold.
+struct Credentials {
+    chain: Vec<CertificateDer<'static>>,
+    key: PrivateKeyDer<'static>,
+}
+
 impl Identity {
     pub fn for_clients(self) -> Result<Reloading<TlsAcceptor>, String> {
         let paths = vec![self.certificate.clone(), self.key.clone()];
+        let mut inspector = Inspector::of(self.certificate.clone());
         Reloading::open("certificate for clients", paths, move || {
-            self.acceptor(Arc::new(NoClientAuth))
+            let own = self.read()?;
+            let acceptor = own.acceptor(Arc::new(NoClientAuth)).map_err(|it| self.unfit(it))?;
+            inspector.admit(&own.chain, Audience::Clients)?;
+            Ok(acceptor)
         })
     }
 
     pub fn for_peers(self, authority: PathBuf) -> Result<Reloading<Mutual>, String> {
         let paths = vec![self.certificate.clone(), self.key.clone(), authority.clone()];
+        let mut inspector = Inspector::of(self.certificate.clone());
         Reloading::open("certificates for peers", paths, move || {
-            let roots = roots(&authority)?;
-            let (chain, key) = self.read()?;
-            let connector = ClientConfig::builder_with_provider(default_provider().into())
-                .with_safe_default_protocol_versions()
-                .and_then(|it| {
-                    it.with_root_certificates(roots.clone()).with_client_auth_cert(chain, key)
-                })
-                .map_err(|error| self.unfit(error))?;
-            Ok(Mutual {
-                acceptor: self.acceptor(verifier(roots)?)?,
-                connector: Arc::new(connector).into(),
-            })
+            let (roots, own) = (roots(&authority)?, self.read()?);
+            let verifier = verifier(roots.clone())?;
+            let acceptor = own.acceptor(verifier.clone()).map_err(|it| self.unfit(it))?;
+            let connector = own.connector(roots).map_err(|it| self.unfit(it))?;
+            inspector.admit(&own.chain, Audience::Peers(&*verifier))?;
+            Ok(Mutual { acceptor, connector })
         })
     }
 
-    fn acceptor(&self, callers: Arc<dyn ClientCertVerifier>) -> Result<TlsAcceptor, String> {
-        let (chain, key) = self.read()?;
-        let config = ServerConfig::builder_with_provider(default_provider().into())
-            .with_safe_default_protocol_versions()
-            .and_then(|it| it.with_client_cert_verifier(callers).with_single_cert(chain, key));
-        Ok(Arc::new(config.map_err(|error| self.unfit(error))?).into())
-    }
-
-    fn read(&self) -> Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>), String> {
+    fn read(&self) -> Result<Credentials, String> {
         let chain = certificates(&self.certificate)?;
         // The parser's errors quote the file.
-        let key = PrivateKeyDer::from_pem_slice(read_pem(&self.key)?.as_bytes());
-        let no_key = |_| format!("{:?} has no unencrypted private key in PEM", self.key);
-        Ok((chain, key.map_err(no_key)?))
+        let key = PrivateKeyDer::from_pem_slice(read_pem(&self.key)?.as_bytes()).map_err(|_| {
+            format!(
+                "{:?} has no unencrypted private key in PEM; if it has a passphrase, `openssl \
+                 pkey` writes a copy without one",
+                self.key
+            )
+        })?;
+        Ok(Credentials { chain, key })
     }
 
     fn unfit(&self, error: rustls::Error) -> String {
-        let error = match error {
-            rustls::Error::InconsistentKeys(_) => "they are not a pair".into(),
+        let Self { certificate, key } = self;
+        if let Some(defect) = Defect::behind(&error) {
+            return format!("the certificate {certificate:?} {defect}");
+        }
+        let cause = match error {
+            rustls::Error::InconsistentKeys(_) => {
+                "they are not a pair; the node's own certificate must be the first in its file"
+                    .into()
+            }
             error => error.to_string(),
         };
-        format!(
-            "cannot use the certificate {:?} with the key {:?}: {error}",
-            self.certificate, self.key
-        )
+        format!("cannot use the certificate {certificate:?} with the key {key:?}: {cause}")
+    }
+}
+
+impl Credentials {
+    fn acceptor(&self, callers: Arc<dyn ClientCertVerifier>) -> Result<TlsAcceptor, rustls::Error> {
+        let config = ServerConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_client_cert_verifier(callers)
+            .with_single_cert(self.chain.clone(), self.key.clone_key())?;
+        Ok(Arc::new(config).into())
+    }
+
+    fn connector(&self, roots: Arc<RootCertStore>) -> Result<TlsConnector, rustls::Error> {
+        let config = ClientConfig::builder_with_provider(default_provider().into())
+            .with_safe_default_protocol_versions()?
+            .with_root_certificates(roots)
+            .with_client_auth_cert(self.chain.clone(), self.key.clone_key())?;
+        Ok(Arc::new(config).into())
     }
 }
 
