@@ -17,7 +17,8 @@ RUN groupadd --gid 10001 ratchet \
 # By number, so that an orchestrator can tell that it is not root.
 USER 10001:10001
 ENV PATH=/opt/ratchet:$PATH \
-    RATCHET_DATA_DIR=/var/lib/ratchet
+    RATCHET_DATA_DIR=/var/lib/ratchet \
+    RATCHET_FOUND=all
 EXPOSE 7401
 ENTRYPOINT ["ratchet"]
 CMD ["serve"]

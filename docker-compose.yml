@@ -24,6 +24,8 @@ x-node: &node
     timeout: 3s
     retries: 3
     start_period: 10s
+  # A node takes up to 8 s to make its writes durable and hand over.
+  stop_grace_period: 15s
   # Docker would otherwise look up a stopped node's name outside, where it may be another machine's.
   dns: 127.0.0.1
 
@@ -32,8 +34,11 @@ x-environment: &environment
   RATCHET_LISTEN: 0.0.0.0:7401
   RATCHET_PEER_LISTEN: 0.0.0.0:7501
   RATCHET_PEERS: 1=node1:7501,2=node2:7501,3=node3:7501,4=node4:7501,5=node5:7501
+  RATCHET_FOUND: all
   # Nothing is authenticated, which is why the ports are published on loopback only.
   RATCHET_INSECURE: "true"
+  # Other containers use these names. Any other could be that of a web page, pointed at 127.0.0.1.
+  RATCHET_ALLOWED_HOSTS: node1,node2,node3,node4,node5
 
 services:
   node1:

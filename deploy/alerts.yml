@@ -9,8 +9,9 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer; the last line of its log says why it stopped."
 
+      # A comparison would give no series, and so no alert, when every node is down.
       - alert: RatchetNoLeader
-        expr: max(ratchet_is_leader) == 0
+        expr: absent(ratchet_is_leader == 1)
         for: 30s
         labels: { severity: critical }
         annotations:
@@ -69,6 +70,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} keeps failing to serve requests."
+
+      - alert: RatchetConnectionsRefused
+        expr: increase(ratchet_connections_refused_total[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is at --max-connections, and turns clients away."
 
       - alert: RatchetCausalMoveStalls
         expr: ratchet_causal_moving_partitions > 0

@@ -74,6 +74,15 @@ need_promtool() {
         "'systemctl disable --now prometheus' turns it off"
 }
 
+need_proxies() {
+    # Debian puts both in /usr/sbin, which only root has on its path.
+    local PATH=$PATH:/usr/sbin
+    have nginx && have haproxy && [[ -f /usr/lib/nginx/modules/ngx_stream_module.so ]] && return
+    need_packages haproxy nginx libnginx-mod-stream
+    say "the packages may have started nginx and HAProxy services, which nothing here uses;" \
+        "'systemctl disable --now nginx haproxy' turns them off"
+}
+
 need_redis() {
     have redis-server && have redis-benchmark && return
     need_packages redis-server redis-tools

@@ -9,6 +9,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::sockets::is_loopback;
 use crate::gate::Tokens;
+use crate::http::hosts::{AllowedHosts, Callers, parse_host};
 use crate::reloading::Reloading;
 use crate::tls::{Identity, Mutual};
 
@@ -23,6 +24,12 @@ pub struct Security {
     #[arg(long, env = "RATCHET_READ_TOKEN_FILE", value_name = "FILE")]
     #[arg(requires = "auth_token_file")]
     read_token_file: Option<PathBuf>,
+
+    /// Without tokens, the only names that an HTTP request's Host may have, besides IP addresses,
+    /// localhost and this node's own
+    #[arg(long, env = "RATCHET_ALLOWED_HOSTS", value_name = "NAME,...")]
+    #[arg(value_delimiter = ',', value_parser = parse_host)]
+    allowed_hosts: Vec<String>,
 
     /// Clients must use TLS, and are shown this certificate
     #[arg(long, env = "RATCHET_TLS_CERT", value_name = "FILE", requires = "tls_key")]
@@ -63,6 +70,20 @@ impl Security {
 
     pub fn exposes_tokens(&self, address: SocketAddr) -> bool {
         !self.insecure && self.tls_cert.is_none() && !is_loopback(&address)
+    }
+
+    /// `own` has each `HOST:PORT` by which the node's other flags name it.
+    pub fn allowed_hosts<'a>(
+        &self,
+        listener: SocketAddr,
+        own: impl Iterator<Item = &'a String>,
+    ) -> AllowedHosts {
+        let own = own.filter_map(|address| parse_host(address).ok());
+        let is_list_complete = is_loopback(&listener) || !self.allowed_hosts.is_empty();
+        AllowedHosts {
+            names: own.chain(self.allowed_hosts.clone()).collect(),
+            applies_to: if is_list_complete { Callers::All } else { Callers::Browsers },
+        }
     }
 
     pub fn tokens(&self) -> Result<Option<Tokens>, String> {

@@ -1,9 +1,11 @@
 //! What the protocols share: who may connect, how many at once, and how much they may hold.
 
 mod activity;
+mod overflow;
 mod tokens;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use rustix::net::sockopt;
@@ -16,6 +18,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 pub use self::activity::Activity;
+use self::overflow::Overflow;
+pub use self::overflow::Seat;
 pub use self::tokens::{Credential, Right, Tokens};
 use crate::budget::Budget;
 use crate::reloading::Reloading;
@@ -23,11 +27,11 @@ use crate::tls;
 
 /// For large values on their way to or from clients.
 pub const BUDGET_BYTES: usize = 256 << 20;
-/// Connections over the limit that are told so. Any more are closed without a word.
-const MAX_REFUSALS: usize = 64;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(10);
 const LINGER: Duration = Duration::from_secs(2);
+/// How long a connection past the limit may take over its one request, TLS included.
+const OVERFLOW_LIMIT: Duration = Duration::from_secs(2);
 const CLOSING_LIMIT: Duration = Duration::from_secs(1);
 /// Finds idle clients whose machines have gone.
 const KEEPALIVE_AFTER: Duration = Duration::from_secs(300);
@@ -58,6 +62,24 @@ pub trait Protocol: Send + Sync + 'static {
 
     fn refuse(&self, stream: &mut impl Stream, refusal: Refusal)
     -> impl Future<Output = ()> + Send;
+
+    /// Takes a connection past `--max-connections`. A protocol that has probes answers one.
+    fn serve_overflow(
+        &self,
+        stream: &mut impl Stream,
+        seat: &Seat,
+    ) -> impl Future<Output = ()> + Send {
+        seat.count_as_refused();
+        self.refuse(stream, Refusal::TooManyConnections)
+    }
+}
+
+/// What a connection gets.
+#[derive(Clone, Copy)]
+enum Admission<'a> {
+    Full,
+    Overflow(&'a Seat),
+    Refused(Refusal),
 }
 
 pub struct Gate {
@@ -67,7 +89,8 @@ pub struct Gate {
     pub closing: CancellationToken,
     tls: Option<Reloading<TlsAcceptor>>,
     places: Arc<Semaphore>,
-    refusals: Arc<Semaphore>,
+    overflow: Arc<Overflow>,
+    stop_announced: AtomicBool,
     tasks: TaskTracker,
 }
 
@@ -77,11 +100,17 @@ impl Gate {
         tokens: Option<Tokens>,
         tls: Option<Reloading<TlsAcceptor>>,
     ) -> Arc<Self> {
-        let [places, refusals] =
-            [limits.max_connections, MAX_REFUSALS].map(|it| Semaphore::new(it).into());
-        let (budget, closing, tasks) =
-            (Budget::of(BUDGET_BYTES), CancellationToken::new(), TaskTracker::new());
-        Arc::new(Self { limits, tokens, budget, closing, tls, places, refusals, tasks })
+        Arc::new(Self {
+            limits,
+            tokens,
+            budget: Budget::of(BUDGET_BYTES),
+            closing: CancellationToken::new(),
+            tls,
+            places: Semaphore::new(limits.max_connections).into(),
+            overflow: Overflow::new(limits.max_connections),
+            stop_announced: false.into(),
+            tasks: TaskTracker::new(),
+        })
     }
 
     pub fn open(self: &Arc<Self>, listener: TcpListener, protocol: impl Protocol) {
@@ -99,6 +128,15 @@ impl Gate {
 
     pub fn connections(&self) -> usize {
         self.limits.max_connections - self.places.available_permits()
+    }
+
+    /// Makes readiness probes fail from now on. Everything else is served as before.
+    pub fn announce_stop(&self) {
+        self.stop_announced.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_stop_announced(&self) -> bool {
+        self.stop_announced.load(Ordering::Relaxed)
     }
 
     /// Gives the requests in flight a moment to be answered.
@@ -120,31 +158,35 @@ impl Gate {
             };
             let (gate, protocol) = (self.clone(), protocol.clone());
             if let Ok(place) = self.places.clone().try_acquire_owned() {
-                self.tasks
-                    .spawn(async move { (gate.greet(stream, &*protocol, None).await, place).0 });
-            } else if let Ok(place) = self.refusals.clone().try_acquire_owned() {
                 self.tasks.spawn(async move {
-                    let refusing =
-                        gate.greet(stream, &*protocol, Some(Refusal::TooManyConnections));
-                    (timeout(LINGER, refusing).await, place).0
+                    gate.greet(stream, &*protocol, Admission::Full).await;
+                    drop(place);
+                });
+            } else {
+                let seat = self.overflow.seat().await;
+                self.tasks.spawn(async move {
+                    let visit = gate.greet(stream, &*protocol, Admission::Overflow(&seat));
+                    seat.eviction.run_until_cancelled(timeout(OVERFLOW_LIMIT, visit)).await;
                 });
             }
         }
     }
 
-    async fn greet(&self, stream: TcpStream, protocol: &impl Protocol, refusal: Option<Refusal>) {
+    async fn greet(&self, stream: TcpStream, protocol: &impl Protocol, admission: Admission<'_>) {
         let _ = stream.set_nodelay(true);
         let _ = sockopt::set_socket_keepalive(&stream, true);
         let _ = sockopt::set_tcp_keepidle(&stream, KEEPALIVE_AFTER);
-        let Some(acceptor) = &self.tls else { return self.attend(stream, protocol, refusal).await };
+        let Some(acceptor) = &self.tls else {
+            return self.attend(stream, protocol, admission).await;
+        };
         let deadline = Instant::now() + HANDSHAKE_LIMIT.min(self.limits.stall_timeout);
         let Ok(Ok(offered)) = timeout_at(deadline, tls::is_offered(&stream)).await else { return };
         if !offered {
-            return self.attend(stream, protocol, Some(Refusal::TlsRequired)).await;
+            return self.attend(stream, protocol, Admission::Refused(Refusal::TlsRequired)).await;
         }
         let encrypted = async {
             if let Ok(Ok(stream)) = timeout_at(deadline, acceptor.get().accept(stream)).await {
-                self.attend(stream, protocol, refusal).await;
+                self.attend(stream, protocol, admission).await;
             }
         };
         // Boxed, or plain connections would carry room for it.
@@ -155,16 +197,20 @@ impl Gate {
         &self,
         mut stream: impl Stream,
         protocol: &impl Protocol,
-        refusal: Option<Refusal>,
+        admission: Admission<'_>,
     ) {
-        if let Some(refusal) = refusal {
-            let _ = timeout(LINGER, protocol.refuse(&mut stream, refusal)).await;
-        } else {
-            let activity = &Arc::<Activity>::default();
-            tokio::select! {
-                biased;
-                () = protocol.serve(&mut stream, activity) => {}
-                () = activity.stalled(self.limits.stall_timeout) => return,
+        match admission {
+            Admission::Full => {
+                let activity = &Arc::<Activity>::default();
+                tokio::select! {
+                    biased;
+                    () = protocol.serve(&mut stream, activity) => {}
+                    () = activity.stalled(self.limits.stall_timeout) => return,
+                }
+            }
+            Admission::Overflow(seat) => protocol.serve_overflow(&mut stream, seat).await,
+            Admission::Refused(refusal) => {
+                let _ = timeout(LINGER, protocol.refuse(&mut stream, refusal)).await;
             }
         }
         self.closing.run_until_cancelled(timeout(LINGER, linger(stream))).await;

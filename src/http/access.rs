@@ -20,8 +20,7 @@ impl Api {
             browsers::check_origin(headers)?;
         }
         let Some(tokens) = &self.gate.tokens else {
-            let check = |own: &String| browsers::check_host(headers, browsers::without_port(own));
-            return self.loopback.iter().try_for_each(check).map(|()| None);
+            return self.hosts.check(headers).map(|()| None);
         };
         let credential = bearer(headers);
         match tokens.right(credential) {

@@ -1,9 +1,7 @@
 //! Keeps out web pages, which a browser would let reach any node that its user can.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-
 use hyper::HeaderMap;
-use hyper::header::{HOST, HeaderName, ORIGIN};
+use hyper::header::{HOST, HeaderName, ORIGIN, USER_AGENT};
 
 use super::Problem;
 
@@ -32,21 +30,12 @@ pub fn check_origin(headers: &HeaderMap) -> Result<(), Problem> {
     if own { Ok(()) } else { Err(Problem::ForeignOrigin) }
 }
 
-/// A page becomes of the node's own origin if its owner points its name at loopback. Only `Host`
-/// gives that away. Nobody can repoint an address, `localhost`, or the name that the operator chose.
-pub fn check_host(headers: &HeaderMap, own_name: &str) -> Result<(), Problem> {
-    let Some(host) = headers.get(HOST) else { return Ok(()) };
-    let name = without_port(host.to_str().map_err(|_| Problem::ForeignHost)?);
-    let bracketed = name.strip_prefix('[').and_then(|it| it.strip_suffix(']'));
-    let own = name.parse::<Ipv4Addr>().is_ok()
-        || bracketed.is_some_and(|it| it.parse::<Ipv6Addr>().is_ok())
-        || ["localhost", own_name].iter().any(|it| it.eq_ignore_ascii_case(name));
-    if own { Ok(()) } else { Err(Problem::ForeignHost) }
-}
-
-pub fn without_port(address: &str) -> &str {
-    match address.rsplit_once(':') {
-        Some((name, port)) if port.bytes().all(|it| it.is_ascii_digit()) => name,
-        _ => address,
-    }
+/// Whether a request comes from a browser, and not from some other program.
+///
+/// A browser puts `Origin` on every write, and no page can take it off. A read over plain HTTP
+/// shows only in `User-Agent`, which some browsers let a page replace. Every browser claims to be
+/// like Gecko there, while programs that call themselves Mozilla, such as PowerShell, do not.
+pub fn is_browser(headers: &HeaderMap) -> bool {
+    let agent = headers.get(USER_AGENT).and_then(|it| it.to_str().ok()).unwrap_or_default();
+    headers.contains_key(ORIGIN) || headers.contains_key(SEC_FETCH_SITE) || agent.contains("Gecko")
 }

@@ -7,6 +7,7 @@ mod body;
 mod browsers;
 mod causal;
 mod encoder;
+pub mod hosts;
 mod members;
 mod monitoring;
 mod openapi;
@@ -34,6 +35,7 @@ use serde::Serialize;
 
 use self::arguments::{Arguments, check_headers_of_write};
 use self::encoder::Encoder;
+use self::hosts::AllowedHosts;
 use self::problem::Problem;
 use self::routes::Endpoint;
 use crate::gate::{Activity, Gate};
@@ -47,7 +49,7 @@ type Response = hyper::Response<Body>;
 pub struct Api {
     node: Arc<Node>,
     gate: Arc<Gate>,
-    loopback: Option<String>,
+    hosts: AllowedHosts,
     /// For each endpoint, since finding one by its label takes a lock.
     durations: Vec<Histogram>,
     encoder: Encoder,
@@ -82,7 +84,8 @@ impl Api {
             Endpoint::OpenApi => Ok(json(&openapi::document())),
             Endpoint::Health => Ok(monitoring::ok()),
             Endpoint::Metrics => Ok(self.metrics()),
-            Endpoint::Dashboard | Endpoint::DashboardFile => ui::serve(arguments),
+            Endpoint::Dashboard => Ok(ui::page()),
+            Endpoint::DashboardFile => ui::file(arguments),
             // Boxed, or every request would carry room for the largest of these.
             Endpoint::Readiness => Box::pin(self.readiness()).await,
             Endpoint::Scan => Box::pin(self.scan(arguments)).await,

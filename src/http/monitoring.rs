@@ -6,7 +6,9 @@ use prometheus::{Gauge, GaugeVec, Opts, Registry, TEXT_FORMAT, TextEncoder};
 use super::{Api, Problem, Response, guarded, whole};
 use crate::cad::{Role, Status};
 use crate::causal::Census;
+use crate::gate::Gate;
 use crate::metrics::{METRICS, register};
+use crate::node::Unready;
 
 pub(super) fn ok() -> Response {
     guarded("text/plain", whole(Bytes::from_static(b"ok\n")))
@@ -14,12 +16,15 @@ pub(super) fn ok() -> Response {
 
 impl Api {
     pub(super) async fn readiness(&self) -> Result<Response, Problem> {
+        if self.gate.is_stop_announced() {
+            return Err(Problem::NotReady(Unready::Stopping));
+        }
         self.node.readiness().await.map(|()| ok()).map_err(Problem::NotReady)
     }
 
     pub(super) fn metrics(&self) -> Response {
         let families = [
-            gauges(&self.node.status(), self.node.causal.census()).gather(),
+            gauges(&self.node.status(), self.node.causal.census(), &self.gate).gather(),
             METRICS.registry.gather(),
         ];
         let text = TextEncoder::new().encode_to_string(&families.concat());
@@ -28,7 +33,7 @@ impl Api {
 }
 
 /// Made afresh for each request, so that they are of one instant and a silent peer has none.
-fn gauges(status: &Status, census: Census) -> Registry {
+fn gauges(status: &Status, census: Census, gate: &Gate) -> Registry {
     let registry = Registry::new();
     let Status { last_index, durable_index, .. } = status;
     let lag = match last_index.epoch == durable_index.epoch {
@@ -48,6 +53,8 @@ fn gauges(status: &Status, census: Census) -> Registry {
         ("ratchet_active_set_size", "Nodes that hold leases.", status.active_set.len() as f64),
         ("ratchet_members", "Nodes in the cluster.", status.members.ids().len() as f64),
         ("ratchet_durable_index_lag", "Writes in its memory that are not yet durable.", lag as f64),
+        ("ratchet_connections", "Open client connections.", gate.connections() as f64),
+        ("ratchet_max_connections", "The limit on those.", gate.limits.max_connections as f64),
         ("ratchet_causal_partitions", "Of which it has a copy.", census.partitions as f64),
         (
             "ratchet_causal_moving_partitions",

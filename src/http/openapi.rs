@@ -65,8 +65,13 @@ fn operation(generator: &mut SchemaGenerator, route: &Route, method: &Method) ->
     }
 
     let parameters: Vec<_> = route.parameters.iter().map(|it| parameter(generator, it)).collect();
+    let variant = match *method {
+        Method::HEAD => "Headers",
+        Method::OPTIONS => "Options",
+        _ => "",
+    };
     let mut operation = json!({
-        "operationId": format!("{:?}{}", route.endpoint, if has_body { "" } else { "Headers" }),
+        "operationId": format!("{:?}{variant}", route.endpoint),
         "summary": route.summary,
         "parameters": parameters,
         "responses": responses,

@@ -40,6 +40,11 @@ pub enum Endpoint {
 }
 
 impl Endpoint {
+    /// Whether it is answered even when `--max-connections` is used up.
+    pub fn is_probe(self) -> bool {
+        matches!(self, Self::Health | Self::Readiness | Self::Metrics)
+    }
+
     /// What a request's token must allow, on a node that has tokens.
     pub fn right(self) -> Right {
         match self {
@@ -84,6 +89,9 @@ pub struct Route {
     /// Beside 400, 403 and 503, which any request can get, and 401.
     pub errors: &'static [u16],
 }
+
+/// HAProxy checks with OPTIONS unless it is told otherwise.
+const HEALTH_CHECK_METHODS: &[Method] = &[Method::GET, Method::HEAD, Method::OPTIONS];
 
 pub static ROUTES: [Route; 26] = [
     Route {
@@ -298,7 +306,7 @@ pub static ROUTES: [Route; 26] = [
     },
     Route {
         endpoint: Endpoint::Health,
-        methods: &[Method::GET, Method::HEAD],
+        methods: HEALTH_CHECK_METHODS,
         path: "/healthz",
         summary: "Check that this node is alive",
         parameters: &[],
@@ -308,7 +316,7 @@ pub static ROUTES: [Route; 26] = [
     },
     Route {
         endpoint: Endpoint::Readiness,
-        methods: &[Method::GET, Method::HEAD],
+        methods: HEALTH_CHECK_METHODS,
         path: "/readyz",
         summary: "Check that this node can serve",
         parameters: &[],

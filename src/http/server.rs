@@ -4,14 +4,16 @@ use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
 
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 
-use super::routes::ROUTES;
-use super::{Api, Encoder, Problem};
+use super::routes::{self, ROUTES};
+use super::{AllowedHosts, Api, Encoder, Problem};
 use crate::budget::Budget;
-use crate::gate::{Activity, BUDGET_BYTES, Gate, Protocol, Refusal, Stream};
+use crate::gate::{Activity, BUDGET_BYTES, Gate, Protocol, Refusal, Seat, Stream};
 use crate::metrics::METRICS;
 use crate::node::Node;
 
@@ -19,8 +21,7 @@ use crate::node::Node;
 const MAX_HEAD_BYTES: usize = 64 << 10;
 
 impl Api {
-    /// `loopback` is the `HOST:PORT` that the node was told to listen on, if that is on loopback.
-    pub fn new(node: Arc<Node>, gate: Arc<Gate>, loopback: Option<String>) -> Self {
+    pub fn new(node: Arc<Node>, gate: Arc<Gate>, hosts: AllowedHosts) -> Self {
         let [encoder, watch_encoder] =
             [gate.budget.clone(), Budget::of(BUDGET_BYTES)].map(Encoder::new);
         let mut endpoints = ROUTES.each_ref().map(|route| route.endpoint);
@@ -29,7 +30,7 @@ impl Api {
         Self {
             node,
             gate,
-            loopback,
+            hosts,
             durations: endpoints.map(duration).into(),
             encoder,
             watch_encoder,
@@ -63,13 +64,35 @@ impl Protocol for Api {
     }
 
     async fn refuse(&self, stream: &mut impl Stream, refusal: Refusal) {
-        let service = service_fn(|_| async move {
-            let problem = match refusal {
-                Refusal::TooManyConnections => Problem::Overloaded("connections"),
-                Refusal::TlsRequired => Problem::TlsRequired,
+        let service =
+            service_fn(
+                |_| async move { Ok::<_, Infallible>(Problem::from(refusal).into_response()) },
+            );
+        let _ = protocol().keep_alive(false).serve_connection(TokioIo::new(stream), service).await;
+    }
+
+    async fn serve_overflow(&self, stream: &mut impl Stream, seat: &Seat) {
+        let service = service_fn(|request: Request<Incoming>| async move {
+            let route = routes::find(request.method(), request.uri().path());
+            let response = if route.is_ok_and(|(route, _)| route.endpoint.is_probe()) {
+                seat.keep_for_probe();
+                // Boxed, or every connection would carry room for a second request.
+                Box::pin(self.respond(request, &Arc::default())).await
+            } else {
+                seat.count_as_refused();
+                Problem::from(Refusal::TooManyConnections).into_response()
             };
-            Ok::<_, Infallible>(problem.into_response())
+            Ok::<_, Infallible>(response)
         });
         let _ = protocol().keep_alive(false).serve_connection(TokioIo::new(stream), service).await;
+    }
+}
+
+impl From<Refusal> for Problem {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::TooManyConnections => Self::Overloaded("connections"),
+            Refusal::TlsRequired => Self::TlsRequired,
+        }
     }
 }

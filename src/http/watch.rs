@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body_util::Either;
+use hyper::header::HeaderValue;
 
 use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
@@ -34,6 +35,8 @@ impl Api {
         let (sender, events) = stream::open(activity.clone(), STALL_LIMIT, Ending::Anywhere);
         let mut response = guarded("text/event-stream", Either::Right(events));
         response.headers_mut().insert(RATCHET_INDEX, header(watch.index().to_string()));
+        // nginx would hold the events back until they fill a buffer.
+        response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
         let stream = Stream {
             sender,
             encoder: self.watch_encoder.clone(),

@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
-use ratchet_harness::{Browser, Cluster, Node, wait_until};
+use ratchet_harness::{Browser, Cluster, Node, Shell, wait_until};
 use serde_json::{Value, json};
 
+use crate::deployment::proxy::{Kind, Proxy};
 use crate::{assert_mentions, causal};
 
 fn open<'a>(cluster: &'a Cluster, node: &Node) -> Browser<'a> {
@@ -289,4 +290,65 @@ fn another_site_may_link_to_the_dashboard_and_do_no_more() {
     assert!(
         document["paths"]["/ui"]["get"]["responses"]["200"]["content"]["text/html"].is_object()
     );
+}
+
+#[test]
+fn the_dashboard_works_under_a_path_behind_either_proxy() {
+    let cluster = Cluster::of(3).redis().build();
+    let browser = Browser::start(&cluster.sandbox);
+    cluster.start_all();
+    cluster.settle().0.put("greeting?durability=disk", "hello").acknowledged();
+    for kind in Kind::ALL {
+        let proxy = Proxy::before(&cluster, kind);
+        for path in ["/ratchet/ui", "/ratchet/ui/", "/ratchet/ui/index.html"] {
+            browser.open(&proxy.url(path));
+            browser.wait_for("#state", "Live");
+            browser.wait_for("#keys td", "hello");
+            // These proxies also pass on what is outside that path, which others need not.
+            let script = "return performance.getEntriesByType('resource').map((it) => it.name)";
+            let fetched: Vec<String> =
+                serde_json::from_value(browser.run(script, json!([]))).unwrap();
+            assert!(fetched.contains(&proxy.url("/ratchet/ui/style.css")), "{fetched:?}");
+            assert!(
+                fetched.iter().all(|it| it.starts_with(&proxy.url("/ratchet/"))),
+                "{fetched:?}"
+            );
+        }
+        edit(&browser, "greeting");
+        commit(&browser, "#save");
+        assert_eq!(browser.errors(), [""; 0]);
+    }
+}
+
+#[test]
+fn the_dashboard_cuts_no_number_of_a_restored_cluster_at_any_width() {
+    let cluster = Cluster::of(1).start();
+    let (node, shell) = (cluster.node(1), Shell::new(&cluster));
+    shell.run("ratchet put key value --ttl 100h; ratchet backup file");
+    node.terminate();
+    fs::remove_dir_all(&node.data_dir).unwrap();
+    shell.run(&format!("ratchet restore file --data-dir '{}'", node.data_dir.display()));
+    node.start();
+    cluster.settle();
+    let index = node.put("later?durability=disk", "value").acknowledged();
+    assert_eq!(index.epoch.to_string().len(), 10);
+
+    let browser = open(&cluster, node);
+    browser.wait_for(".persisted", &index.to_string());
+    browser.wait_for("#keys td", "later");
+    // The texts that are broken over lines, or reach past their cell or the window. Each index first
+    // gets a counter of ten digits too.
+    let cut = "const cells = '.figures dd, .persisted, .lag, #keys td:nth-child(n + 3)';
+        const shown = [...document.querySelectorAll(cells)].filter((it) => it.checkVisibility());
+        for (const it of shown) it.textContent = it.textContent.replace(/-\\d+$/, '-1234567890');
+        return shown.filter((it) => {
+            const text = document.createRange();
+            text.selectNodeContents(it);
+            const room = Math.min(it.closest('td, dd').getBoundingClientRect().right, innerWidth);
+            return text.getClientRects().length > 1 || text.getBoundingClientRect().right > room;
+        }).map((it) => it.textContent)";
+    for width in [320, 375, 641, 961, 1280] {
+        browser.resize(width, 800);
+        assert_eq!(browser.run(cut, json!([])), json!([]), "at {width} px");
+    }
 }

@@ -15,7 +15,7 @@ fn metrics(node: &Node) -> String {
     String::from_utf8(node.request("GET", "/metrics", &[], ()).body).unwrap()
 }
 
-fn sample(node: &Node, series: &str) -> Option<f64> {
+pub fn sample(node: &Node, series: &str) -> Option<f64> {
     let value = |line: &str| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok();
     metrics(node).lines().find_map(value)
 }
@@ -109,6 +109,13 @@ fn promtool_takes_the_metrics_and_the_alert_rules_name_no_others() {
     };
     let (named, known) = (words(&rules), words(&metrics));
     assert!(!named.is_empty() && named.iter().all(|it| known.contains(it)), "{named:?}");
+}
+
+#[test]
+fn the_alerts_fire_when_they_should() {
+    let cluster = Cluster::of(1).build();
+    let cases = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/deployment/alerts.yml");
+    Shell::new(&cluster).run(&format!("promtool test rules '{cases}' >&2"));
 }
 
 #[test]

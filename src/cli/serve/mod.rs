@@ -4,6 +4,7 @@ mod membership;
 
 use std::path::PathBuf;
 use std::thread::available_parallelism;
+use std::time::Duration;
 
 use clap::Args;
 use tokio::net::TcpListener;
@@ -11,12 +12,13 @@ use tokio::runtime::{self, Handle};
 use tracing::{info, warn};
 
 use self::membership::Membership;
-use super::flags::Tuning;
+use super::flags::{self, Tuning};
 use super::security::Security;
-use super::sockets::{affordable_connections, is_loopback, listen};
+use super::signals::{Stop, StopOrders};
+use super::sockets::{affordable_connections, listen};
 use super::{Error, conclude, logging, signals};
 use crate::gate::{Gate, Limits};
-use crate::node::{Node, Settings};
+use crate::node::{Node, PeerPort, Settings};
 use crate::{address, http, resp};
 
 const MAX_DISK_THREADS: usize = 32;
@@ -37,6 +39,12 @@ pub struct Flags {
     #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
     redis_listen: Option<String>,
 
+    /// After SIGTERM, for how long the node fails /readyz and still serves, so that load balancers
+    /// can move on
+    #[arg(long, env = "RATCHET_SHUTDOWN_DELAY", default_value = "0s")]
+    #[arg(value_name = "DURATION", value_parser = flags::duration)]
+    shutdown_delay: Duration,
+
     /// Stop when standard input ends, so that no node outlives `ratchet dev`
     #[arg(long, hide = true)]
     supervised: bool,
@@ -52,9 +60,6 @@ pub struct Flags {
 }
 
 pub fn run(flags: Flags) -> Result<(), Error> {
-    let settings = flags.membership.settings(flags.data_dir.clone(), &flags.tuning)?;
-    logging::start(settings.config.id, flags.tuning.log_level, flags.tuning.log_format);
-
     // The other half is for the kernel's network work, the log's thread and RocksDB's.
     let half_the_cores = || available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let clients = runtime::Builder::new_multi_thread()
@@ -68,30 +73,57 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         .max_blocking_threads(MAX_DISK_THREADS)
         .enable_all()
         .build()?;
+    // Before anything that takes time, since until now a signal kills the process.
+    let orders = {
+        let _context = clients.enter();
+        clients.spawn(signals::reload_on_hangup()?);
+        StopOrders::catch()?
+    };
+
+    let settings = flags.membership.settings(flags.data_dir.clone(), &flags.tuning)?;
+    logging::start(settings.config.id, flags.tuning.log_level, flags.tuning.log_format);
     // Tasks expect one another to be there, so the process ends with the runtimes still running.
-    conclude(cluster.block_on(serve(flags, settings, clients.handle())))
+    conclude(cluster.block_on(serve(flags, settings, orders, clients.handle())))
 }
 
-async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(), Error> {
-    let signal = signals::stop_signal()?;
-    let security = &flags.security;
-    let listener = listen("--listen", &flags.listen, security.lacks_for_clients()).await?;
-    let redis_listener = match &flags.redis_listen {
-        Some(address) => {
-            Some(listen("--redis-listen", address, security.lacks_for_clients()).await?)
-        }
+struct Ports {
+    http: TcpListener,
+    redis: Option<TcpListener>,
+    peer: Option<PeerPort>,
+}
+
+async fn open_ports(flags: &Flags) -> Result<Ports, Error> {
+    let lacking = flags.security.lacks_for_clients();
+    let http = listen("--listen", &flags.listen, lacking).await?;
+    let redis = match &flags.redis_listen {
+        Some(address) => Some(listen("--redis-listen", address, lacking).await?),
         None => None,
     };
-    let peer_port = flags.membership.open_peer_port(security).await?;
+    Ok(Ports { http, redis, peer: flags.membership.open_peer_port(&flags.security).await? })
+}
+
+async fn serve(
+    flags: Flags,
+    settings: Settings,
+    mut orders: StopOrders,
+    clients: &Handle,
+) -> Result<(), Error> {
+    // Looking up the node's own name can take any time, and so far there is nothing to drain.
+    let ports = tokio::select! {
+        ports = open_ports(&flags) => ports?,
+        _ = orders.next() => return Ok(()),
+    };
+    let security = &flags.security;
     let limits = Limits {
         max_connections: affordable_connections(flags.tuning.max_connections),
         // A client that waits for the node has not stalled.
         stall_timeout: flags.tuning.client_timeout.max(2 * flags.tuning.request_timeout),
     };
-
     let gate = Gate::new(limits, security.tokens()?, security.client_tls()?);
+    let own_addresses = [&flags.listen].into_iter().chain(&settings.own_address);
+    let hosts = security.allowed_hosts(ports.http.local_addr()?, own_addresses);
 
-    let node = Node::start(settings, peer_port, clients).await?;
+    let node = Node::start(settings, ports.peer, clients).await?;
     {
         let _context = clients.enter();
         let announce = |scheme: &str, listener: TcpListener| {
@@ -104,17 +136,13 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
             }
             TcpListener::from_std(listener.into_std()?)
         };
-        let loopback = is_loopback(&listener.local_addr()?).then(|| flags.listen.clone());
-        gate.open(
-            announce("http", listener)?,
-            http::Api::new(node.clone(), gate.clone(), loopback),
-        );
-        if let Some(listener) = redis_listener {
+        gate.open(announce("http", ports.http)?, http::Api::new(node.clone(), gate.clone(), hosts));
+        if let Some(listener) = ports.redis {
             gate.open(announce("redis", listener)?, resp::Server::new(node.clone(), gate.clone()));
         }
     }
     tokio::select! {
-        () = signal => {}
+        () = time_to_stop(&mut orders, &gate, flags.shutdown_delay) => {}
         () = signals::end_of_input(), if flags.supervised => {}
         () = node.removal() => {}
         failure = node.failure() => return Err(failure.into()),
@@ -125,4 +153,13 @@ async fn serve(flags: Flags, settings: Settings, clients: &Handle) -> Result<(),
     node.close().await;
     info!("stopped");
     Ok(drained?)
+}
+
+/// Waits for an order to stop, and then for any delay that load balancers are due.
+async fn time_to_stop(orders: &mut StopOrders, gate: &Gate, delay: Duration) {
+    if orders.next().await == Stop::AfterDelay && !delay.is_zero() {
+        gate.announce_stop();
+        info!("failing /readyz, and stopping in {}", humantime::format_duration(delay));
+        let _ = tokio::time::timeout(delay, orders.impatience()).await;
+    }
 }

@@ -3,6 +3,8 @@
 
 import { equal, fromBase64, fromText, toBase64, toQuery } from "./bytes.js";
 
+// Where the node's routes begin. A proxy may have put them under a path.
+const ROOT = new URL("..", import.meta.url).href.slice(0, -1);
 const TOKEN = "ratchet-token";
 // Past any sensible --request-timeout, so that the node's own answer comes first.
 const PATIENCE_MS = 30_000;
@@ -23,7 +25,7 @@ async function send(path, { method = "GET", body, headers = {} }) {
   const token = sessionStorage.getItem(TOKEN);
   let response, reply;
   try {
-    response = await fetch(path, {
+    response = await fetch(ROOT + path, {
       method,
       body,
       headers: token === null ? headers : { ...headers, Authorization: `Bearer ${token}` },

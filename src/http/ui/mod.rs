@@ -15,9 +15,10 @@ const SVG: &str = "image/svg+xml";
 pub const MEDIA_TYPES: [&str; 4] = [HTML, CSS, SCRIPT, SVG];
 
 const PAGE: &str = "index.html";
+const PAGE_TEXT: &str = include_str!("index.html");
 
 static FILES: [(&str, &str, &str); 14] = [
-    (PAGE, HTML, include_str!("index.html")),
+    (PAGE, HTML, PAGE_TEXT),
     ("icon.svg", SVG, include_str!("icon.svg")),
     ("style.css", CSS, include_str!("style.css")),
     ("main.js", SCRIPT, include_str!("main.js")),
@@ -46,14 +47,26 @@ pub static FILE: Parameter = Parameter {
     schema: |_| json!({ "type": "string", "enum": FILES.map(|(name, ..)| name) }),
 };
 
-pub(super) fn serve(arguments: &Arguments) -> Result<Response, Problem> {
+/// Serves `/ui`. The page names its files by relative URLs, so that a proxy can put it under any
+/// path. They are written for `/ui/`, and from here need the directory in front.
+pub(super) fn page() -> Response {
+    let page = PAGE_TEXT.replace("=\"./", "=\"./ui/");
+    reply(HTML, page.into())
+}
+
+/// Serves `/ui/` and what is in it.
+pub(super) fn file(arguments: &Arguments) -> Result<Response, Problem> {
     let wanted = arguments.bytes(&FILE).filter(|it| !it.is_empty()).unwrap_or(PAGE.as_bytes());
     let file = FILES.iter().find(|(name, ..)| name.as_bytes() == wanted);
     let &(_, media_type, text) = file.ok_or(Problem::NoSuchRoute)?;
-    let mut response = guarded(media_type, whole(Bytes::from_static(text.as_bytes())));
+    Ok(reply(media_type, Bytes::from_static(text.as_bytes())))
+}
+
+fn reply(media_type: &'static str, text: Bytes) -> Response {
+    let mut response = guarded(media_type, whole(text));
     let headers = response.headers_mut();
     headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
     // A site that opens the dashboard keeps no hold on its tab.
     headers.insert("cross-origin-opener-policy", HeaderValue::from_static("same-origin"));
-    Ok(response)
+    response
 }

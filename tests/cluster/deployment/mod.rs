@@ -1,1 +1,8 @@
 //! Ordinary deployments: proxies, probes, signals, and files as other tools make them.
+
+mod certificates;
+mod hosts;
+mod probes;
+mod proxies;
+pub mod proxy;
+mod signals;
