@@ -17,6 +17,14 @@ groups:
         annotations:
           summary: No node leads, so nothing is served. Bring a majority back.
 
+      # A stalled leader soon gives way, so one sample is enough. Without a majority that can
+      # commit, RatchetNoLeader or RatchetFrequentElections follows.
+      - alert: RatchetCommitStalled
+        expr: max_over_time(ratchet_stalled[5m]) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} led and could not commit. Its log says why."
+
       - alert: RatchetFrequentElections
         expr: max(delta(ratchet_epoch[15m])) > 3
         labels: { severity: warning }
@@ -42,6 +50,19 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Each removal can stall fresh reads. Compare fsync times and round trips with --mark-out-timeout.
+
+      - alert: RatchetLeasesLapse
+        expr: increase(ratchet_lease_lapses_total[15m]) > 3
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing its lease. Look for a starved processor, a slow disk or lost packets."
+
+      - alert: RatchetExpiryLags
+        expr: ratchet_expiry_lag_seconds > 1 and ratchet_is_leader == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} deletes keys over a second after they are due, and slows writers meanwhile."
 
       - alert: RatchetDurabilityLags
         expr: ratchet_durable_index_lag > 10000
