@@ -25,8 +25,8 @@ pub enum Edit {
     /// Takes the value and the deadline of another key.
     CopyOf(Key),
     Retime(Expiry, Proviso),
-    /// Does nothing. Nodes of version 1 send it to have an overdue key deleted, which now happens
-    /// to every key that is examined.
+    /// Asks a leader of version 1 to delete the key if it is overdue. Later ones do that to every
+    /// key that is examined, so here it does nothing.
     Reap,
 }
 

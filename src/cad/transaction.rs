@@ -27,7 +27,7 @@ pub enum Test {
     /// Never holds, since an overdue key is deleted before it is tested. It keeps its place in the
     /// encoding of version 1.
     Expired,
-    /// The same as `Index`. Nodes of version 1 send it.
+    /// The same as `Index`, but a leader of version 1 also checks that the key is not overdue.
     Live(Index),
 }
 
@@ -117,7 +117,7 @@ impl Transaction {
         let weigh = |(key, action): &(Key, Action)| {
             WRITE_OVERHEAD_WEIGHT + key.as_bytes().len() + action.length()
         };
-        self.operations().filter(|(_, action)| *action != Action::Get).map(weigh).sum()
+        self.operations().filter(|(_, action)| action.may_write()).map(weigh).sum()
     }
 
     pub fn check_size(&self) -> Result<(), Oversized> {
@@ -240,6 +240,10 @@ impl Action {
             Self::Edit(edit) => edit.bytes().len(),
             Self::Delete | Self::Get | Self::Increment { .. } => 0,
         }
+    }
+
+    fn may_write(&self) -> bool {
+        !matches!(self, Self::Get | Self::Guard { .. } | Self::Edit(Edit::Reap))
     }
 
     /// The key on which its effect depends, if it is taken on `key`.

@@ -20,7 +20,7 @@ const WINDOWS_UNAPPLIED: u64 = 6;
 const MAX_SMALL_WEIGHT: usize = 16 << 10;
 
 /// Which window a transaction goes through.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SizeClass {
     Small,
     Large,

@@ -14,7 +14,8 @@ use crate::cad::{KeyRange, Replica, Scan, Wait};
 use crate::metrics::METRICS;
 use crate::store::Due;
 
-const KEYS_PER_ROUND: usize = 8000;
+/// About 8,000 short keys. The sweep takes no turns with writers, so this is its window.
+const ROUND_WEIGHT: usize = 1600 << 10;
 /// Leases need the replica's lock too.
 const KEYS_PER_LOCK: usize = 250;
 
@@ -23,7 +24,7 @@ pub async fn run(node: Arc<Node>) {
     tokio::spawn(upkeep::reclaim(node.clone()));
     loop {
         let due = match node.replica.update(Replica::leader_time) {
-            Some(time) => node.state.due(time, KEYS_PER_ROUND).await,
+            Some(time) => node.state.due(time, ROUND_WEIGHT).await,
             None => Due::default(),
         };
         node.replica.throttle.on_expiry_lag(due.lag);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 
 use super::members::Newcomer;
@@ -11,7 +12,7 @@ use super::reads::{Query, RollCall};
 use super::{Answer, Failure, Node};
 use crate::cad::{
     Change, Durability, Index, MAX_INTERNAL_PARTS, NodeId, Outcome, Page, Read, Roll, Scan, Stored,
-    Transaction, Wait, WriteState,
+    Time, Transaction, Wait, WriteState,
 };
 use crate::peer::{Invalid, Lost, NotSent, Pending};
 
@@ -37,6 +38,18 @@ pub enum Reply {
     Changed(u64),
 }
 
+/// Moves a write that has to wait to a task of its own. A peer's requests are not polled while that
+/// peer takes no replies, and a write that stood still in the throttle's queue would block all others.
+async fn detached<T: Send + 'static>(
+    write: impl Future<Output = Result<T, Failure>> + Send + 'static,
+) -> Result<T, Failure> {
+    let mut write = Box::pin(write);
+    match write.as_mut().now_or_never() {
+        Some(outcome) => outcome,
+        None => tokio::spawn(write).await.unwrap_or(Err(Failure::Unknown)),
+    }
+}
+
 impl Node {
     pub(super) async fn serve_forwarded(
         self: &Arc<Self>,
@@ -51,7 +64,10 @@ impl Node {
                 transaction
                     .check_size_within(MAX_INTERNAL_PARTS)
                     .map_err(|_| Invalid("a transaction over the limit"))?;
-                self.write_for(Origin::Peer, &transaction, durability).await.map(Reply::Written)
+                let node = self.clone();
+                let write =
+                    async move { node.write_for(Origin::Peer, &transaction, durability).await };
+                detached(write).await.map(Reply::Written)
             }
             Request::Scan(scan) => self.read_for(Origin::Peer, scan).await.map(Reply::Scanned),
             Request::WriteState(write) => {
@@ -86,7 +102,8 @@ impl Node {
         patience: &mut Patience<'_>,
     ) -> Result<Answer<Outcome>, Failure> {
         let pending = self.send(leader, &Request::Write(transaction.clone(), durability))?;
-        // A leader that has just handed over still says what became of the write.
+        // A leader that has just handed over, or whose own wait has just run out, still says what
+        // became of the write.
         let grace = self.settings.config.election_timeout;
         match self.await_reply(leader, pending, grace, patience).await {
             Ok(Reply::Written(answer)) => Ok(answer),
@@ -105,7 +122,7 @@ impl Node {
         self.forwarding.call(leader, request).map_err(|NotSent| Failure::Unavailable)
     }
 
-    /// Gives up once `leader` has not been the leader for `grace`.
+    /// Gives up `grace` after the request's time has run out, or `leader` has ceased to lead.
     async fn await_reply(
         &self,
         leader: NodeId,
@@ -122,7 +139,7 @@ impl Node {
             }
             let (now, current) = self.replica.update(|replica, now| (now, replica.leader(now)));
             deposed_at = deposed_at.or(Some(now)).filter(|_| current != Some(leader));
-            if !patience.remains(now) || deposed_at.is_some_and(|at| now >= at + grace) {
+            if now >= patience.deadline(now).min(deposed_at.unwrap_or(Time::NEVER)) + grace {
                 return Err(Lost);
             }
         }

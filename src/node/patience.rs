@@ -1,6 +1,7 @@
 //! How long a request waits, and for what.
 
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use tokio::sync::futures::Notified;
 
@@ -32,7 +33,15 @@ impl<'a> Patience<'a> {
     }
 
     pub fn remains(&mut self, now: Time) -> bool {
-        now < *self.deadline.get_or_insert_with(|| now + self.node.settings.request_timeout)
+        now < self.deadline(now)
+    }
+
+    pub fn time_left(&mut self, now: Time) -> Duration {
+        self.deadline(now).since(now)
+    }
+
+    pub fn deadline(&mut self, now: Time) -> Time {
+        *self.deadline.get_or_insert_with(|| now + self.node.settings.request_timeout)
     }
 
     pub fn check(&mut self, now: Time) -> Result<(), Failure> {

@@ -14,9 +14,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{Mutex, MutexGuard};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::cad::{SizeClass, Transaction, Wait};
+use crate::cad::{SizeClass, Wait};
 use crate::node::patience::Patience;
 use crate::node::{Failure, Node, clock};
 
@@ -97,32 +97,32 @@ impl Throttle {
 }
 
 impl Node {
-    /// Waits until the transaction may be sequenced.
+    /// Waits until a transaction of this size may be sequenced.
     pub(in crate::node) async fn await_turn(
         &self,
-        transaction: &Transaction,
+        weight: usize,
+        operations: usize,
         patience: &mut Patience<'_>,
     ) -> Result<Turn<'_>, Failure> {
-        let (throttle, weight) = (&self.replica.throttle, transaction.weight());
-        let class = SizeClass::of(weight);
+        let (throttle, class) = (&self.replica.throttle, SizeClass::of(weight));
         let queue = &throttle.queues[class as usize];
-        // This starts the request's time. Those ahead in the queue give up no later than it must.
-        patience.check(clock::now())?;
         queue.length.fetch_add(1, Relaxed);
         let mut turn = Turn { queue, next_at: None };
-        let next_at = turn.next_at.insert(queue.turn.lock().await);
-        patience.check(clock::now())?;
-
-        if let Some(at) = next_at.filter(|&at| at > Instant::now() + LEEWAY) {
-            sleep_until(at).await;
-        }
+        let front = async {
+            let next_at = queue.turn.lock().await;
+            if let Some(at) = next_at.filter(|&at| at > Instant::now() + LEEWAY) {
+                sleep_until(at).await;
+            }
+            next_at
+        };
+        let front = timeout(patience.time_left(clock::now()), front).await;
+        let next_at = turn.next_at.insert(front.or(Err(Failure::Unavailable))?);
         while let Some(waking) = self.replica.update(|replica, now| {
             (!replica.has_room(now, class)).then(|| patience.wait(replica, now, Wait::Room))
         }) {
             waking.ok_or(Failure::Unavailable)?.await;
         }
 
-        let operations = transaction.then.len().max(transaction.otherwise.len());
         let delay = throttle.per_operation.time_for(operations);
         let delay = delay.max(throttle.per_weight.time_for(weight)).min(LONGEST_DELAY);
         **next_at = next_at.max(Some(Instant::now())).map(|start| start + delay);

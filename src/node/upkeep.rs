@@ -13,7 +13,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(45);
 /// After reclaiming space the node pauses this many times as long as that took.
 const PAUSE_FACTOR: u32 = 10;
 
-/// Tells the throttle how far compaction is behind.
+/// Tells the throttle how far compaction is behind. A follower's writers are slowed by the leader.
 pub async fn watch_compaction(node: Arc<Node>) {
     let (mut revision, mut pressure) = (None, 0.0);
     loop {
@@ -21,7 +21,8 @@ pub async fn watch_compaction(node: Arc<Node>) {
         let current = Some(node.state.revision());
         if std::mem::replace(&mut revision, current) != current || pressure > 0.0 {
             pressure = node.state.compaction_pressure().await;
-            node.replica.throttle.on_compaction_pressure(pressure);
+            let leads = node.replica.update(|replica, now| replica.leader(now)) == Some(node.id());
+            node.replica.throttle.on_compaction_pressure(if leads { pressure } else { 0.0 });
         }
         sleep(PRESSURE_INTERVAL).await;
     }

@@ -54,15 +54,15 @@ impl Node {
         fetched: &mut Fetched,
         patience: &mut Patience<'_>,
     ) -> Result<Verdict, Failure> {
-        let weight = transaction.weight();
-        let (class, mut admitted, mut turn) = (SizeClass::of(weight), weight == 0, None);
+        let (mut weight, mut admitted, mut turn) = (transaction.weight(), false, None);
         loop {
+            let class = SizeClass::of(weight);
             let attempt = self.replica.update(|replica, now| {
                 let is_open =
                     || self.replica.throttle.is_open(class) && replica.has_room(now, class);
-                (admitted || is_open()).then(|| {
+                (weight == 0 || admitted || is_open()).then(|| {
                     let lookup = |key: &_| self.state.lookup(key, fetched);
-                    let step = replica.write(now, transaction, durability, lookup);
+                    let step = replica.write(now, transaction, durability, class, lookup);
                     let waking = match step {
                         WriteStep::Wait(wait) => patience.wait(replica, now, wait),
                         _ => None,
@@ -71,19 +71,21 @@ impl Node {
                 })
             });
             let Some((step, waking, time)) = attempt else {
+                let operations = transaction.then.len().max(transaction.otherwise.len());
                 // Boxed, or every write would carry room for it.
-                turn = Some(Box::pin(self.await_turn(transaction, patience)).await?);
+                turn = Some(Box::pin(self.await_turn(weight, operations, patience)).await?);
                 admitted = true;
                 continue;
             };
             // A large write keeps its turn until it is in the window, or all that queue behind it
-            // would find room too. Small ones can do little harm, and must not take turns at the disk.
+            // would find room too. A small one lets go, so that small writes fetch side by side.
             turn.take_if(|_| class == SizeClass::Small);
             match step {
                 WriteStep::Decided(found) => {
                     return Ok(Verdict::Decided(Answer { found, node: self.id(), time }));
                 }
                 WriteStep::Forward(leader) => return Ok(Verdict::Forward(leader)),
+                WriteStep::Outgrown(actual) => (weight, admitted) = (actual, false),
                 WriteStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
                 WriteStep::Fetch(keys) => {
                     *fetched = self

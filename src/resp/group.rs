@@ -1,5 +1,6 @@
 //! Runs the plans of a pipeline together, and replies to each in turn.
 
+use std::collections::BTreeSet;
 use std::mem;
 
 use super::commands::Command;
@@ -7,8 +8,8 @@ use super::plan::{Operation, Plan, Render};
 use super::reply::{Reply, Version};
 use super::session::Session;
 use crate::cad::{
-    Abort, Action, Consistency, Durability, Effect, Key, MAX_INTERNAL_PARTS, Read, Test, Timestamp,
-    Transaction,
+    Abort, Action, Consistency, Durability, Edit, Effect, Key, MAX_INTERNAL_PARTS, Read, Test,
+    Timestamp, Transaction,
 };
 use crate::node::{Answer, Failure};
 
@@ -50,7 +51,7 @@ impl Session<'_> {
         let alone = match &operations[..] {
             _ if !self.group.parts.is_empty() => None,
             [] => Some(Ok((Some(Vec::new()), Timestamp::default()))),
-            [(key, Action::Get)] => Some(self.read(key).await),
+            [(key, Action::Get)] => self.read(key).await,
             _ => None,
         };
         match alone {
@@ -104,11 +105,21 @@ impl Session<'_> {
         }
     }
 
-    pub async fn read(&mut self, key: &Key) -> Ran {
+    /// `None` if the key is overdue, as it can be in the answer of a leader of version 1. The caller
+    /// then reads it through [`Self::run`], which has it deleted first.
+    pub async fn read(&mut self, key: &Key) -> Option<Ran> {
         let answer =
             self.server.node.read(Read::new(key.clone(), Consistency::Monotonic, None)).await;
         self.last_index = answer.as_ref().ok().and_then(|it| Some(it.found.as_ref()?.index));
-        answer.map(|Answer { found, time, .. }| (Some(vec![Effect::Got(found)]), time))
+        match answer {
+            Ok(Answer { found: Some(it), time, .. })
+                if it.deadline.is_some_and(|it| it <= time) =>
+            {
+                None
+            }
+            Ok(Answer { found, time, .. }) => Some(Ok((Some(vec![Effect::Got(found)]), time))),
+            Err(failure) => Some(Err(failure)),
+        }
     }
 
     pub async fn run(&mut self, conditions: Vec<(Key, Test)>, operations: &[Operation]) -> Ran {
@@ -118,10 +129,14 @@ impl Session<'_> {
         if self.is_over {
             return Err(Failure::Unavailable);
         }
+        // A leader of version 1 deletes overdue keys only when it is asked to.
+        let examined: BTreeSet<_> =
+            operations.iter().filter_map(|(key, it)| it.examines(key)).collect();
+        let reaps = examined.iter().map(|&key| (key.clone(), Action::Edit(Edit::Reap)));
+        let then = reaps.chain(operations.iter().cloned()).collect();
         // Others act on the outcome of a condition. Guards and edits wait for more than this anyway.
         let durability = if conditions.is_empty() { Durability::Memory } else { Durability::Disk };
-        let transaction =
-            Transaction { conditions, then: operations.to_vec(), otherwise: Vec::new() };
+        let transaction = Transaction { conditions, then, otherwise: Vec::new() };
         transaction
             .check_size_within(MAX_INTERNAL_PARTS)
             .or(Err(Failure::Aborted(Abort::TooLarge)))?;
@@ -133,11 +148,12 @@ impl Session<'_> {
             // It could still overtake whatever this connection did next.
             self.is_over = true;
         }
-        let Answer { found: outcome, time, .. } = outcome?;
+        let Answer { found: mut outcome, time, .. } = outcome?;
         if outcome.effects.len() != transaction.branch(outcome.succeeded).len() {
             return Err(Failure::Unknown);
         }
         self.unconfirmed.on_written(&self.server.node, outcome.index);
+        outcome.effects.drain(..examined.len().min(outcome.effects.len()));
         Ok((outcome.succeeded.then_some(outcome.effects), time))
     }
 

@@ -11,7 +11,7 @@ use super::reply::{OK, Reply};
 use super::request::{MAX_COMMAND_WEIGHT, weigh};
 use super::session::Session;
 use crate::budget::SMALL_BYTES;
-use crate::cad::{Key, Test};
+use crate::cad::{Action, Key, Test};
 use crate::gate::Right;
 
 #[derive(Default)]
@@ -99,12 +99,15 @@ impl Session<'_> {
         }
         self.transaction.weight = weight;
         for key in names.iter().filter_map(possible_key) {
-            let (effects, _) = self.read(&key).await?;
+            let (effects, _) = match self.read(&key).await {
+                Some(ran) => ran?,
+                None => self.run(Vec::new(), &[(key.clone(), Action::Get)]).await?,
+            };
             let index = effects.and_then(|effects| Some(found(effects.first()?)?.index));
             self.transaction
                 .watched
                 .entry(key)
-                .or_insert(index.map_or(Test::Exists(false), Test::Index));
+                .or_insert(index.map_or(Test::Exists(false), Test::Live));
         }
         Ok(OK)
     }

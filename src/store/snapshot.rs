@@ -180,6 +180,6 @@ mod tests {
         assert_eq!(receiver.applied().position.unwrap().slot, 9);
         assert_eq!(receiver.get(&key("9")).await.unwrap().value, value);
         assert_eq!(receiver.get(&key("stale")).await, None);
-        assert_eq!(receiver.due(Timestamp(2), 9).await.keys, [key("1"), key("2")]);
+        assert_eq!(receiver.due(Timestamp(2), usize::MAX).await.keys, [key("1"), key("2")]);
     }
 }

@@ -148,7 +148,8 @@ impl Replica {
         !self.is_giving_way(now) && (turn.is_multiple_of(2) || self.leader(now).is_some())
     }
 
-    /// While this is true the node must send no entries either, since they too keep a follower loyal.
+    /// While this is true the node should not try again to send entries that failed, since each try
+    /// that arrives keeps a follower loyal.
     pub fn is_giving_way(&self, now: Time) -> bool {
         matches!(&self.state, State::Leading(leader) if leader.stall.is_giving_way(now))
     }

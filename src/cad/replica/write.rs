@@ -41,6 +41,9 @@ pub enum WriteStep {
     Fetch(Vec<Key>),
     /// The transaction has not run. Call [`Replica::write`] again later.
     Wait(Wait),
+    /// The transaction has not run, since its writes weigh this much, which is more than it was
+    /// admitted for. A short command can rewrite a long value.
+    Outgrown(usize),
     /// Pass the outcome to [`Replica::on_forwarded`] before replying.
     Forward(NodeId),
 }
@@ -88,11 +91,13 @@ impl Replica {
         }
     }
 
+    /// `admitted` is the largest class of write for which the caller has found room.
     pub fn write(
         &mut self,
         now: Time,
         transaction: &Transaction,
         durability: Durability,
+        admitted: SizeClass,
         lookup: impl Fn(&Key) -> Lookup,
     ) -> WriteStep {
         let time = self.leader_time(now);
@@ -120,6 +125,10 @@ impl Replica {
         if update.iter().map(Write::encoded_bytes).sum::<usize>() > MAX_UPDATE_BYTES {
             (outcome, update) = (Err(Abort::TooLarge), Update::new());
         }
+        let weight = weigh(&update);
+        if SizeClass::of(weight) > admitted {
+            return WriteStep::Outgrown(weight);
+        }
         let revealed = highest_pending.filter(|&it| it > common.durable_index);
         let mut decision = Decision { outcome, written: None, durability, revealed };
         if let Ok(outcome) = &mut decision.outcome {
@@ -130,8 +139,7 @@ impl Replica {
                 // Only applied keys can expire.
                 let ttls = update.iter().filter_map(|write| Some(write.deadline?.since(time?)));
                 let delay = ttls.fold(common.config.flush_interval, Ord::min);
-                let class = SizeClass::of(transaction.weight());
-                leader.windows[class as usize].on_sequenced(index, weigh(&update));
+                leader.windows[SizeClass::of(weight) as usize].on_sequenced(index, weight);
                 leader.sequencer.push(update, now + delay);
                 decision.written = Some(index);
                 if outcome.effects.iter().any(|effect| effect.reveals(index)) {
@@ -223,6 +231,7 @@ impl Replica {
             && leader.lease.allows_writes(now)
             && !leader.sequencer.refused
             && !leader.stall.is_stalled(now)
+            && !leader.stall.is_giving_way(now)
             && now >= leader.draining_until
             && common.stopping.is_none()
             && common.pending.weight() < common.config.max_pending_bytes

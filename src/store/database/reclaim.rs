@@ -26,8 +26,6 @@ const MAX_WORK_PER_BYTE: u64 = 4;
 const LEAST_GARBAGE_BYTES: u64 = 1 << 20;
 /// A scan takes about a millisecond to step over this many tombstones and deleted records.
 const LONG_RUN: u64 = 8192;
-/// How many samples one pass checks for a long run.
-const PROBES: usize = 64;
 
 /// The first and the last key of a range.
 type Span = (Vec<u8>, Vec<u8>);
@@ -64,7 +62,7 @@ impl Database {
         }
 
         let scanned = samples.keys().filter(|&key| (start..end).contains(&&key[..]));
-        for key in fastrand::choose_multiple(scanned.cloned(), PROBES) {
+        for key in scanned.cloned().collect::<Vec<_>>() {
             if samples.contains_key(&key) && self.starts_long_run(&key, end)? {
                 self.compact(self.gap_around(&key, start, end)?, &mut samples)?;
             }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use itertools::Itertools;
 
 use super::layout::{DEADLINES_END, deadline_key, parse_deadline_key};
-use super::{Delta, Layers, State};
+use super::{Delta, Layers, State, weigh};
 use crate::cad::{Key, Timestamp};
 use crate::store::database::Database;
 use crate::store::{Error, on_disk};
@@ -25,6 +25,16 @@ pub struct Due {
 
 type Deadlines = Vec<(Timestamp, Key)>;
 
+/// Accepts keys up to and including the one that reaches `max_weight`.
+fn within(max_weight: usize) -> impl FnMut(&(Timestamp, Key)) -> bool {
+    let mut weight = 0;
+    move |(_, key)| {
+        let fits = weight < max_weight;
+        weight += weigh(key, None);
+        fits
+    }
+}
+
 impl Delta {
     fn due(&self, time: Timestamp) -> impl Iterator<Item = &(Timestamp, Key)> {
         self.deadlines.iter().take_while(move |&&(deadline, _)| deadline <= time)
@@ -32,21 +42,22 @@ impl Delta {
 }
 
 impl State {
-    /// The first `limit` keys that are overdue at `time`. It reads no values.
-    pub async fn due(self: &Arc<Self>, time: Timestamp, limit: usize) -> Due {
+    /// The first keys that are overdue at `time`, up to about `max_weight`. It reads no values.
+    pub async fn due(self: &Arc<Self>, time: Timestamp, max_weight: usize) -> Due {
         // A write-back would move keys between the places that are searched, and void the result.
         let _writing = self.writing.lock().await;
         let (in_memory, on_disk_too, revision) = {
             let Layers { fresh, first_deadline, revision, .. } = &*self.layers.lock();
-            let in_memory: Deadlines = fresh.due(time).take(limit).cloned().collect();
+            let in_memory: Deadlines =
+                fresh.due(time).cloned().take_while(within(max_weight)).collect();
             (in_memory, first_deadline.is_some_and(|first| first <= time), *revision)
         };
         let state = self.clone();
         let stored = match on_disk_too {
-            true => on_disk(move || state.due_on_disk(time, limit)).await,
+            true => on_disk(move || state.due_on_disk(time, max_weight)).await,
             false => Vec::new(),
         };
-        let mut due = in_memory.into_iter().merge(stored).take(limit).peekable();
+        let mut due = in_memory.into_iter().merge(stored).take_while(within(max_weight)).peekable();
         let lag = due.peek().map(|&(deadline, _)| time.since(deadline)).unwrap_or_default();
         Due { keys: due.map(|(_, key)| key).collect(), lag, time, revision }
     }
@@ -62,22 +73,23 @@ impl State {
     }
 
     /// The caller holds `writing`.
-    fn due_on_disk(&self, time: Timestamp, limit: usize) -> Result<Deadlines, Error> {
+    fn due_on_disk(&self, time: Timestamp, max_weight: usize) -> Result<Deadlines, Error> {
         let (database, start) = {
             let layers = self.layers.lock();
             (layers.database.clone(), layers.first_deadline.unwrap_or_default())
         };
-        let (mut due, mut first) = (Vec::new(), None);
+        let (mut due, mut first, mut fits) = (Vec::new(), None, within(max_weight));
         database.scan(&deadline_key(start, &[]), DEADLINES_END, |key, _| {
             let (deadline, key) = parse_deadline_key(&database, key)?;
             if deadline <= time && self.layers.lock().get(&key).is_some() {
                 return Ok(ControlFlow::Continue(()));
             }
             first.get_or_insert(deadline);
-            if deadline > time || due.len() == limit {
+            let next = (deadline, key);
+            if deadline > time || !fits(&next) {
                 return Ok(ControlFlow::Break(()));
             }
-            due.push((deadline, key));
+            due.push(next);
             Ok(ControlFlow::Continue(()))
         })?;
         // Never `None`: the records that were skipped are still to be deleted.
@@ -111,7 +123,7 @@ mod tests {
                 state.checkpoint().await;
             }
         }
-        let due = state.due(Timestamp(9), 3).await;
+        let due = state.due(Timestamp(9), 3 * weigh(&key("a"), None)).await;
         assert_eq!((due.keys, due.lag.as_micros()), (["a", "b", "c"].map(key).into(), 8));
     }
 

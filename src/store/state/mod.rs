@@ -180,7 +180,8 @@ impl State {
     pub async fn fetch(&self, keys: Vec<Key>, mut fetched: Fetched, max_bytes: usize) -> Fetched {
         let database = {
             let layers = self.layers.lock();
-            // A transaction that has fetched too much and goes on has found those values overdue.
+            // Overdue values do not count toward a transaction's limit, so it can come back for more
+            // after fetching the most that it may. Dropping them bounds its memory.
             if fetched.revision != layers.revision || fetched.bytes > max_bytes {
                 fetched = Fetched { revision: layers.revision, ..Fetched::default() };
             }
@@ -362,7 +363,7 @@ pub mod tests {
                 drop(state.writing.lock().await);
                 let time = Timestamp(slot);
                 let due = model.iter().filter(|(_, it)| it.deadline.is_some_and(|it| it <= time));
-                let found = state.due(time, 100).await.keys.into_iter().sorted();
+                let found = state.due(time, usize::MAX).await.keys.into_iter().sorted();
                 assert!(found.eq(due.map(|(key, _)| key.clone())), "{place}");
             }
             assert_eq!(state.checkpoint().await.position.unwrap().slot, 1499);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::cad::{
     Batch, Config, Durability, History, Index, Key, Lookup, Members, NodeId, Page, Replica, Scan,
-    Stored, Time, Transaction, Update, WriteState, WriteStep,
+    SizeClass, Stored, Time, Transaction, Update, WriteState, WriteStep,
 };
 use crate::entry::{Entry, is_majority, last_index};
 
@@ -53,7 +53,8 @@ impl Machine {
     }
 
     pub fn write(&mut self, now: Time, txn: &Transaction, durability: Durability) -> WriteStep {
-        self.replica.write(now, txn, durability, |key| Lookup::Known(self.values.get(key).cloned()))
+        let lookup = |key: &Key| Lookup::Known(self.values.get(key).cloned());
+        self.replica.write(now, txn, durability, SizeClass::Large, lookup)
     }
 
     /// What a watch may show.

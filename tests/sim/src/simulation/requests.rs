@@ -210,6 +210,7 @@ impl Node {
                     self.step(context, request)
                 }
                 WriteStep::Fetch(_) => unreachable!("the state is in memory"),
+                WriteStep::Outgrown(_) => unreachable!("writes of any size are admitted"),
                 WriteStep::Wait(wait) => Step::Then(State::Waiting(wait)),
                 WriteStep::Forward(leader) => Step::Then(State::Forwarded(leader)),
             },

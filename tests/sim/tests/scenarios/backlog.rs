@@ -3,7 +3,9 @@
 use std::iter;
 
 use ratchet_sim::cad::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
-use ratchet_sim::cad::{Abort, Action, Durability, Edit, Key, NodeId, SizeClass, Transaction};
+use ratchet_sim::cad::{
+    Abort, Action, Durability, Edit, Key, Lookup, NodeId, SizeClass, Transaction, WriteStep,
+};
 
 use crate::stage::{ALL, Stage, key, write};
 
@@ -153,6 +155,17 @@ fn large_writes_wait_for_every_follower_with_a_lease_and_small_ones_do_not() {
     assert!(!stage.has_room(SizeClass::Large));
     stage.round(ALL);
     assert_eq!(stage.fill_the_window(), 32);
+}
+
+#[test]
+fn a_short_command_that_rewrites_a_long_value_does_not_pass_for_a_small_write() {
+    let mut stage = roomy_stage();
+    let edit = Edit::Overwrite { offset: 1 << 20, bytes: "x".into() };
+    let (now, txn) = (stage.now, Transaction::of(key("b"), Action::Edit(edit)));
+    let missing = |_: &Key| Lookup::Known(None);
+    let step = stage.replica(1).write(now, &txn, Durability::Memory, SizeClass::Small, missing);
+    assert!(matches!(step, WriteStep::Outgrown(weight) if weight > 1 << 20), "{step:?}");
+    assert_eq!(stage.get(1, "b"), "404");
 }
 
 #[test]
