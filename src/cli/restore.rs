@@ -12,7 +12,7 @@ use super::{Error, logging};
 use crate::cad::NodeId;
 use crate::causal::PARTITIONS;
 use crate::store::backup::{Reader, Summary};
-use crate::store::{Restore, Survivor};
+use crate::store::{Findings, Holdings, Restore, Survivor};
 
 const READ_BYTES: usize = 1 << 20;
 
@@ -29,9 +29,13 @@ pub struct Flags {
     #[arg(long, default_value_t = 1)]
     id: NodeId,
 
-    /// Only say what the source holds, and whether a backup is whole
+    /// Only say what the source holds, and whether it is whole
     #[arg(long, conflicts_with_all = ["data_dir", "id"])]
     check: bool,
+
+    /// Take what is whole from a damaged data directory, and say what is missing
+    #[arg(long)]
+    salvage: bool,
 }
 
 pub fn run(flags: Flags) -> Result<(), Error> {
@@ -45,31 +49,49 @@ pub fn run(flags: Flags) -> Result<(), Error> {
 
 impl Flags {
     async fn restore(&self) -> Result<String, Error> {
-        let (held, epoch) = match self.source.is_dir() {
-            true => self.restore_survivor().await?,
-            false => self.restore_backup().await?,
+        let source = &self.source;
+        if self.salvage && !source.is_dir() {
+            return Err(format!("--salvage needs a data directory, and {source:?} is none").into());
+        }
+        if !source.is_dir() {
+            let (held, epoch) = self.restore_backup().await?;
+            return Ok(self.report(&held, "", epoch));
+        }
+        let findings = if self.salvage { Findings::salvaging() } else { Findings::strict() };
+        let survivor = Survivor::open(source, findings)?;
+        let (holdings, epoch) = match &self.data_dir {
+            Some(path) => {
+                let (holdings, epoch) = Restore::begin(path, self.id).await?.copy(survivor).await?;
+                (holdings, Some(epoch))
+            }
+            None => (survivor.check().await?, None),
         };
+        let Holdings { last_index, missing_partitions, findings } = holdings;
+        let mut held = format!("the writes up to {last_index}");
+        if !findings.missing.is_empty() {
+            held += " except as listed below";
+        }
+        if missing_partitions > 0 {
+            held += &format!(
+                ", but not {missing_partitions} of the causal keyspace's {PARTITIONS} partitions"
+            );
+        }
+        let losses = if self.salvage { describe(&findings) } else { String::new() };
+        Ok(self.report(&held, &losses, epoch))
+    }
+
+    /// There is no `epoch` if the source was only checked.
+    fn report(&self, held: &str, losses: &str, epoch: Option<u64>) -> String {
         let (Some(epoch), Some(path)) = (epoch, &self.data_dir) else {
-            return Ok(format!("{} holds {held}", self.source.display()));
+            return format!("{} holds {held}{losses}", self.source.display());
         };
-        Ok(format!(
-            "restored {held}; the new cluster starts at epoch {epoch}\n\
+        format!(
+            "restored {held}; the new cluster starts at epoch {epoch}{losses}\n\
              Start its first node with --id {} --data-dir {}, and --advertise in place of --peers. \
              Then start the others with --join.",
             self.id,
             path.display()
-        ))
-    }
-
-    async fn restore_survivor(&self) -> Result<(String, Option<u64>), Error> {
-        let survivor = Survivor::open(&self.source)?;
-        let mut held = format!("the writes up to {}", survivor.last_index());
-        if let missing @ 1.. = survivor.missing_partitions() {
-            held +=
-                &format!(", but not {missing} of the causal keyspace's {PARTITIONS} partitions");
-        }
-        let Some(path) = &self.data_dir else { return Ok((held, None)) };
-        Ok((held, Some(Restore::begin(path, self.id).await?.copy(&survivor).await?)))
+        )
     }
 
     async fn restore_backup(&self) -> Result<(String, Option<u64>), Error> {
@@ -87,6 +109,18 @@ impl Flags {
                 Err(failed(cause).into())
             }
         }
+    }
+}
+
+/// One line for each finding, each after a line break.
+fn describe(Findings { damage, missing, .. }: &Findings) -> String {
+    let damaged = damage.iter().map(|line| format!("\ndamaged: {line}"));
+    let lines: String =
+        damaged.chain(missing.iter().map(|it| format!("\nmissing: {it}"))).collect();
+    match (damage.is_empty(), missing.is_empty()) {
+        (true, true) => "\nNothing is damaged.".into(),
+        (false, true) => lines + "\nNo data is missing.",
+        (_, false) => lines,
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, ErrorKind, Write};
+use std::io::Write;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,11 +10,12 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::identity::Identity;
-use super::{CausalStore, Error, Log, State, Timeouts};
+use super::log::agreement;
+use super::{CausalStore, Error, Findings, Log, State, Timeouts, decode, files, format_1};
 use crate::cad::NodeId;
 use crate::codec;
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const FORMAT_FILE: &str = "FORMAT";
 const IDENTITY_FILE: &str = "IDENTITY";
 /// Present until the directory is complete, so that a crash on the way is not taken for damage.
@@ -23,6 +24,7 @@ const CREATING_FILE: &str = "CREATING";
 const RESTORING_FILE: &str = "RESTORING";
 const LOG_DIRECTORY: &str = "log";
 const CAUSAL_DIRECTORY: &str = "causal";
+const CAUSAL_LOG_DIRECTORY: &str = "causal-log";
 const STATE_PREFIX: &str = "state-";
 
 pub struct Directory {
@@ -36,38 +38,60 @@ pub struct Directory {
 
 impl Directory {
     /// Creates the directory if it is missing or empty: for a node that will join, if there are no
-    /// `founders`.
+    /// `founders`. Migrates one of an earlier format.
     pub fn open(
         path: &Path,
         id: NodeId,
         founders: BTreeSet<NodeId>,
         timeouts: Timeouts,
     ) -> Result<Arc<Self>, Error> {
-        let directory = Self::lock(path, Identity::new(id, founders, timeouts))?;
+        let directory = Self::make_and_lock(path, Identity::new(id, founders, timeouts))?;
         let names = directory.known_names()?;
         if names.is_empty() || names.contains(CREATING_FILE) {
             directory.create()?;
             return Ok(Arc::new(directory));
         }
-        directory.load(&names)?;
+        let format = directory.read_format(&names)?;
+        *directory.identity.lock() = directory.read_identity()?;
         match directory.identity.lock().id {
             owner if owner == id => {}
             owner => return Err(Error::OtherNode { path: path.to_owned(), owner }),
         }
+        directory.remove_other_states()?;
+        if format == format_1::FORMAT {
+            format_1::migrate(&directory)?;
+            directory.lock.sync_all().map_err(Error::io(path))?;
+            directory.write_format()?;
+            tracing::info!("migrated {path:?} from format {format} to format {FORMAT}");
+        }
+        format_1::remove_old_log(&directory.log_path())?;
         directory.rewrite(|identity| identity.run_with(timeouts))?;
         Ok(Arc::new(directory))
     }
 
-    /// That of any node that is not running.
-    pub fn open_stopped(path: &Path) -> Result<Arc<Self>, Error> {
+    /// That of any node that is not running, with its format. It is only read.
+    pub(super) fn open_stopped(path: &Path, findings: &mut Findings) -> Result<(Self, u32), Error> {
         let directory = Self::lock(path, Identity::default())?;
-        directory.load(&directory.known_names()?)?;
-        Ok(Arc::new(directory))
+        let names = directory.known_names()?;
+        let format = findings.tolerate(directory.read_format(&names))?.unwrap_or_else(|| {
+            if format_1::has_old_log(&directory.log_path()) { format_1::FORMAT } else { FORMAT }
+        });
+        match findings.tolerate(directory.read_identity())? {
+            Some(identity) => *directory.identity.lock() = identity,
+            // A second state is most likely a snapshot that was still on its way in.
+            None => {
+                let generation = |name: &String| name.strip_prefix(STATE_PREFIX)?.parse().ok();
+                let oldest = names.iter().filter_map(generation).min();
+                directory.identity.lock().state_generation = oldest.unwrap_or(1);
+            }
+        }
+        Ok((directory, format))
     }
 
     /// That of the only founder of a new cluster. No node runs on it until [`Self::end_restore`].
     pub fn begin_restore(path: &Path, id: NodeId) -> Result<Arc<Self>, Error> {
-        let directory = Self::lock(path, Identity::new(id, [id].into(), Timeouts::default()))?;
+        let directory =
+            Self::make_and_lock(path, Identity::new(id, [id].into(), Timeouts::default()))?;
         if !directory.names()?.is_empty() {
             return Err(Error::NotEmpty(directory.path));
         }
@@ -86,19 +110,32 @@ impl Directory {
         [IDENTITY_FILE, FORMAT_FILE, RESTORING_FILE].into_iter().try_for_each(|it| self.unmark(it))
     }
 
+    fn make_and_lock(path: &Path, identity: Identity) -> Result<Self, Error> {
+        if path.is_file() {
+            return Err(Error::Foreign(path.to_owned()));
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(Error::io(path))?;
+        Self::lock(path, identity)
+    }
+
     fn lock(path: &Path, identity: Identity) -> Result<Self, Error> {
+        let lock = File::open(path).map_err(Error::io(path))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::InUse(path.to_owned()),
+            TryLockError::Error(error) => Error::io(path)(error),
+        })?;
         let (identity, rewriting) = (Mutex::new(identity), Mutex::default());
-        Ok(Self { path: path.to_owned(), lock: lock(path)?, identity, rewriting })
+        Ok(Self { path: path.to_owned(), lock, identity, rewriting })
     }
 
     fn mark(&self, name: &str) -> Result<(), Error> {
         let path = self.path.join(name);
-        File::create(&path).and_then(|_| self.lock.sync_all()).map_err(failed(&path))
+        File::create(&path).and_then(|_| self.lock.sync_all()).map_err(Error::io(&path))
     }
 
     fn unmark(&self, name: &str) -> Result<(), Error> {
         let path = self.path.join(name);
-        fs::remove_file(&path).and_then(|()| self.lock.sync_all()).map_err(failed(&path))
+        fs::remove_file(&path).and_then(|()| self.lock.sync_all()).map_err(Error::io(&path))
     }
 
     /// Refuses a directory that this release must not touch.
@@ -107,45 +144,55 @@ impl Directory {
         if names.contains(RESTORING_FILE) {
             return Err(Error::HalfRestored(self.path.clone()));
         }
-        if names.contains(FORMAT_FILE) {
-            self.check_format()?;
+        if names.contains(FORMAT_FILE)
+            && let Err(unknown @ Error::UnknownFormat { .. }) = self.read_format(&names)
+        {
+            return Err(unknown);
         }
         Ok(names)
     }
 
+    /// Leaves out what is nobody's data: a new volume has `lost+found`, a home directory has
+    /// `.bashrc`, and a storage appliance adds `.snapshot`.
     fn names(&self) -> Result<BTreeSet<String>, Error> {
-        let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
-        let entries = fs::read_dir(&self.path).map_err(failed(&self.path))?;
-        let names: io::Result<BTreeSet<_>> = entries.map(|entry| entry.map(name)).collect();
-        let mut names = names.map_err(failed(&self.path))?;
-        // A freshly formatted volume has this.
-        names.remove("lost+found");
+        let mut names = files::names(&self.path)?;
+        names.retain(|name| name != "lost+found" && !name.starts_with('.'));
         Ok(names)
     }
 
-    fn check_format(&self) -> Result<(), Error> {
-        let path = self.path.join(FORMAT_FILE);
-        let bytes = fs::read(&path).map_err(failed(&path))?;
-        let found: String = String::from_utf8_lossy(&bytes).trim().chars().take(40).collect();
-        if found != FORMAT.to_string() {
-            return Err(Error::UnknownFormat { path: self.path.clone(), found, known: FORMAT });
+    fn read_format(&self, names: &BTreeSet<String>) -> Result<u32, Error> {
+        let has_all = |wanted: &[&str]| wanted.iter().all(|&name| names.contains(name));
+        if !has_all(&[FORMAT_FILE]) && !has_all(&[IDENTITY_FILE, LOG_DIRECTORY, CAUSAL_DIRECTORY]) {
+            return Err(Error::Foreign(self.path.clone()));
         }
-        Ok(())
+        let path = self.path.join(FORMAT_FILE);
+        match String::from_utf8_lossy(&files::read(&path)?).trim().parse() {
+            Ok(known @ format_1::FORMAT..=FORMAT) => Ok(known),
+            Ok(found) if found > FORMAT => {
+                let (path, found) = (self.path.clone(), found.to_string());
+                Err(Error::UnknownFormat { path, found, known: FORMAT })
+            }
+            _ => Err(Error::damaged(&path, "it does not hold the number of a format")),
+        }
+    }
+
+    fn write_format(&self) -> Result<(), Error> {
+        self.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())
     }
 
     fn create(&self) -> Result<(), Error> {
         self.mark(CREATING_FILE)?;
         self.remove(is_database)?;
 
-        self.replace(FORMAT_FILE, format!("{FORMAT}\n").as_bytes())?;
-        Log::create(self.log_path(), &self.founders())?;
+        self.write_format()?;
+        Log::create(&self.log_path(), &self.founders())?;
         State::create(self.state_path(self.state_generation()))?;
-        CausalStore::create(self.causal_path())?;
+        CausalStore::create(&self.causal_path(), &self.causal_log_path())?;
         self.write_identity(&self.identity.lock())?;
         self.unmark(CREATING_FILE)?;
 
         // The directory itself must outlive a power cut, and so must any parent made for it.
-        let absolute = fs::canonicalize(&self.path).map_err(failed(&self.path))?;
+        let absolute = fs::canonicalize(&self.path).map_err(Error::io(&self.path))?;
         for parent in absolute.ancestors().skip(1).filter_map(|parent| File::open(parent).ok()) {
             // Some of them may be on file systems that cannot sync, where we made nothing.
             let _ = parent.sync_all();
@@ -153,35 +200,29 @@ impl Directory {
         Ok(())
     }
 
-    fn load(&self, names: &BTreeSet<String>) -> Result<(), Error> {
-        if !names.contains(FORMAT_FILE) {
-            return Err(Error::Foreign(self.path.clone()));
-        }
-        *self.identity.lock() = self.read_identity()?;
+    /// Removes a snapshot that never arrived whole, or the state that one replaced.
+    fn remove_other_states(&self) -> Result<(), Error> {
         let current = format!("{STATE_PREFIX}{}", self.state_generation());
+        // If the current state is missing, the others are all that a salvage has.
+        files::names(&self.path.join(&current))?;
         self.remove(|name| name.starts_with(STATE_PREFIX) && name != current)
     }
 
     fn remove(&self, unwanted: impl Fn(&str) -> bool) -> Result<(), Error> {
         for name in self.names()?.iter().filter(|name| unwanted(name)) {
             let path = self.path.join(name);
-            fs::remove_dir_all(&path).map_err(failed(&path))?;
+            fs::remove_dir_all(&path).map_err(Error::io(&path))?;
         }
         Ok(())
     }
 
     fn read_identity(&self) -> Result<Identity, Error> {
         let path = self.path.join(IDENTITY_FILE);
-        let damaged = |cause: &str| Error::Damaged { path: path.clone(), cause: cause.into() };
-        let bytes = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Err(damaged("it is missing")),
-            other => other.map_err(failed(&path)),
-        }?;
-        match bytes.split_first_chunk() {
+        match files::read(&path)?.split_first_chunk() {
             Some((checksum, record)) if *checksum == crc32fast::hash(record).to_be_bytes() => {
-                codec::decode(record).map_err(|error| damaged(&error.to_string()))
+                decode(&path, record)
             }
-            _ => Err(damaged("its checksum is wrong")),
+            _ => Err(Error::damaged(&path, "its checksum is wrong")),
         }
     }
 
@@ -202,7 +243,7 @@ impl Directory {
             fs::rename(&draft, &path)?;
             self.lock.sync_all()
         };
-        replace().map_err(failed(&path))
+        replace().map_err(Error::io(&path))
     }
 
     pub(super) fn rewrite<T>(&self, change: impl FnOnce(&mut Identity) -> T) -> Result<T, Error> {
@@ -224,6 +265,10 @@ impl Directory {
         self.path.join(CAUSAL_DIRECTORY)
     }
 
+    pub(super) fn causal_log_path(&self) -> PathBuf {
+        self.path.join(CAUSAL_LOG_DIRECTORY)
+    }
+
     pub(super) fn state_path(&self, generation: u64) -> PathBuf {
         self.path.join(format!("{STATE_PREFIX}{generation}"))
     }
@@ -234,30 +279,15 @@ impl Directory {
 
     /// The atomic step of installing a snapshot.
     pub(super) fn switch_state(&self, generation: u64) -> Result<(), Error> {
-        self.lock.sync_all().map_err(failed(&self.path))?;
+        self.lock.sync_all().map_err(Error::io(&self.path))?;
+        agreement::begin_install(&self.log_path())?;
         self.rewrite(|identity| identity.state_generation = generation)
     }
 }
 
 fn is_database(name: &str) -> bool {
-    [LOG_DIRECTORY, CAUSAL_DIRECTORY].contains(&name) || name.starts_with(STATE_PREFIX)
-}
-
-fn lock(path: &Path) -> Result<File, Error> {
-    if path.is_file() {
-        return Err(Error::Foreign(path.to_owned()));
-    }
-    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed(path))?;
-    let handle = File::open(path).map_err(failed(path))?;
-    match handle.try_lock() {
-        Ok(()) => Ok(handle),
-        Err(TryLockError::WouldBlock) => Err(Error::InUse(path.to_owned())),
-        Err(TryLockError::Error(error)) => Err(failed(path)(error)),
-    }
-}
-
-fn failed(path: &Path) -> impl FnOnce(io::Error) -> Error {
-    move |error| Error::Io { path: path.to_owned(), cause: error.to_string() }
+    [LOG_DIRECTORY, CAUSAL_DIRECTORY, CAUSAL_LOG_DIRECTORY].contains(&name)
+        || name.starts_with(STATE_PREFIX)
 }
 
 #[cfg(test)]

@@ -1,39 +1,48 @@
 //! What a node keeps on disk: a [`Directory`] with the Raft [`Log`] and the applied [`State`].
 //!
-//! The log and the state are two RocksDB databases. Only the log is fsynced as it is written. The
-//! state has no write-ahead log of its own: after a crash it opens at some earlier entry, whole,
-//! and Raft applies the rest again. Two rules make that safe. An entry is applied only once it is
-//! on the local disk, and the log is purged only up to a [`State::checkpoint`].
+//! The log is a [`journal`] of our own, and is fsynced as it is written. The state is a RocksDB
+//! database with no write-ahead log: after a crash it opens at some earlier entry, whole, and Raft
+//! applies the rest again. Two rules make that safe. An entry is applied only once it is on the
+//! local disk, and the log is purged only up to a [`State::checkpoint`].
 //!
-//! The causal keyspace has a third, the [`CausalStore`], which owes nothing to Raft.
+//! The [`CausalStore`] has a database and a journal of its own, and owes nothing to Raft.
 //!
+//! Damage to anything that was synced is never taken for the end of a file: `docs/storage.md`.
 //! Opening can fail with an [`Error`]. Any later failure stops the node.
 
 pub mod backup;
 mod causal;
 mod database;
 mod directory;
+mod files;
+mod findings;
+mod format_1;
 mod identity;
+mod journal;
 mod log;
 mod records;
 mod restore;
 mod roster;
 mod snapshot;
 mod state;
-mod tail;
 mod watchdog;
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::fmt::Display;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
 
 pub use causal::CausalStore;
 pub use directory::Directory;
+pub use findings::Findings;
 pub use identity::*;
 pub use log::Log;
 #[cfg(test)]
 pub use records::tests::entry as test_entry;
 pub use records::{Applied, Entry, Payload, Position, Vote};
-pub use restore::{Restore, Survivor};
+pub use restore::{Holdings, Restore, Survivor};
 pub use roster::Roster;
 pub use snapshot::{Chunk, Export, Import, Imported, Values};
 pub use state::*;
@@ -42,10 +51,12 @@ use crate::cad::NodeId;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("cannot use {path:?}: {cause}; mend that, and start the node again")]
+    #[error("cannot use {path:?}: {cause}; mend that, and try again")]
     Io { path: PathBuf, cause: String },
     #[error(
-        "{path:?} is damaged: {cause}. The other members have the data, so replace this node with one that has a new id"
+        "{path:?} is damaged: {cause}. If its cluster still has a majority, replace this node \
+         with one that has a new id. If not, restore a backup, or rescue what is whole with \
+         `ratchet restore --salvage`"
     )]
     Damaged { path: PathBuf, cause: String },
     #[error(
@@ -55,8 +66,8 @@ pub enum Error {
     #[error("{0:?} is neither empty nor a Ratchet data directory; choose another --data-dir")]
     Foreign(PathBuf),
     #[error(
-        "the data directory {path:?} has format {found:?}, and this release knows only format \
-         {known}; run the release that wrote it, or a later one"
+        "the data directory {path:?} has format {found:?}, and this release knows only formats \
+         up to {known}; run the release that wrote it, or a later one"
     )]
     UnknownFormat { path: PathBuf, found: String, known: u32 },
     #[error("the data directory {path:?} belongs to node {owner}; check --id and --data-dir")]
@@ -83,6 +94,31 @@ pub enum Error {
         "{0:?} is not empty, and a restore never overwrites anything; choose another --data-dir"
     )]
     NotEmpty(PathBuf),
+}
+
+impl Error {
+    fn damaged(path: &Path, cause: impl Display) -> Self {
+        Self::Damaged { path: path.into(), cause: cause.to_string() }
+    }
+
+    fn io(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |error| Self::Io { path: path.into(), cause: error.to_string() }
+    }
+
+    /// For a failure to read what must exist. That is damage unless the cause can be mended.
+    fn unreadable(path: &Path) -> impl Fn(io::Error) -> Self {
+        move |error| match error.kind() {
+            io::ErrorKind::NotFound => Self::damaged(path, "it is missing"),
+            io::ErrorKind::UnexpectedEof => Self::damaged(path, "it is cut short"),
+            _ if error.raw_os_error() == Some(libc::EIO) => Self::damaged(path, error),
+            _ => Self::io(path)(error),
+        }
+    }
+}
+
+/// Decodes a record that was read from `path`.
+fn decode<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T, Error> {
+    crate::codec::decode(bytes).map_err(|error| Error::damaged(path, error))
 }
 
 trait OrHalt<T> {

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::assert_mentions;
-use ratchet_harness::{Cluster, Node};
+use ratchet_harness::{Cluster, Node, Shell};
 
 fn store_a_value(cluster: &Cluster) {
     let (leader, _) = cluster.settle();
@@ -30,14 +30,32 @@ fn an_unknown_data_format_is_refused_and_left_alone() {
     node.terminate();
 
     let format = node.data_dir.join("FORMAT");
-    assert_eq!(fs::read_to_string(&format).unwrap(), "1\n");
+    assert_eq!(fs::read_to_string(&format).unwrap(), "2\n");
     fs::write(&format, "987\n").unwrap();
     assert_mentions(&node.refusal(&[]), &["format", "987"]);
     assert_eq!(fs::read_to_string(&format).unwrap(), "987\n");
 
-    fs::write(&format, "1\n").unwrap();
+    fs::write(&format, "2\n").unwrap();
     node.start();
     assert_value_is_kept(&cluster);
+}
+
+#[test]
+fn dotfiles_in_a_new_directory_are_left_alone() {
+    let cluster = Cluster::of(1).build();
+    let shell = Shell::new(&cluster);
+    shell.run("for it in node-1 restored; do mkdir -p $it/.snapshot; echo mine >$it/.bashrc; done");
+    cluster.start_all();
+    store_a_value(&cluster);
+    cluster.terminate_all();
+
+    shell.run("ratchet restore node-1 --data-dir restored && mv node-1 old && mv restored node-1");
+    cluster.start_all();
+    assert_value_is_kept(&cluster);
+    assert_eq!(
+        shell.run("cat {old,node-1}/.bashrc; ls -A {old,node-1}/.snapshot >&2"),
+        "mine\nmine\n"
+    );
 }
 
 #[test]

@@ -1,11 +1,16 @@
 //! One RocksDB database of encoded records.
+//!
+//! None uses RocksDB's write-ahead log, so writes are on disk only after [`Database::flush`]. A
+//! [journal](super::journal) holds them until then.
 
 mod reclaim;
+pub mod record_file;
+mod recovery;
 mod tuning;
 
 use std::fmt::Display;
 use std::ops::ControlFlow;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
@@ -16,16 +21,15 @@ use rocksdb::{
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use self::recovery::shadow;
 use super::Error;
 use crate::codec;
 
 #[derive(Clone)]
 pub enum Kind {
-    /// Every write is fsynced.
+    /// The Raft log of format 1, which is only read.
     Log,
-    /// Writes are on disk only after [`Database::flush`].
     State(BlockCache),
-    /// Writes are on disk after [`Database::sync`].
     Causal(BlockCache),
 }
 
@@ -75,28 +79,31 @@ pub struct Database {
     /// `None` only while it is dropped.
     engine: Option<DB>,
     path: PathBuf,
-    kind: Kind,
     disposable: AtomicBool,
 }
 
 impl Database {
     pub fn create(path: PathBuf, kind: Kind) -> Result<Self, Error> {
-        let mut options = options(&kind);
-        options.create_if_missing(true);
-        options.set_error_if_exists(true);
-        Self::with(&options, path, kind)
+        Self::with(path, kind, |options, path| {
+            options.create_if_missing(true);
+            options.set_error_if_exists(true);
+            DB::open(options, path)
+        })
     }
 
     pub fn open(path: PathBuf, kind: Kind) -> Result<Self, Error> {
-        if !path.join("CURRENT").exists() {
-            return Err(Error::Damaged { path, cause: "its files are missing".into() });
-        }
-        Self::with(&options(&kind), path, kind)
+        recovery::check_manifest(&path)?;
+        Self::with(path, kind, |options, path| DB::open(options, path))
     }
 
-    fn with(options: &Options, path: PathBuf, kind: Kind) -> Result<Self, Error> {
-        let mut database = Self { engine: None, path, kind, disposable: false.into() };
-        let engine = DB::open(options, &database.path).map_err(|error| database.failed(error))?;
+    fn with(
+        path: PathBuf,
+        kind: Kind,
+        open: impl FnOnce(&mut Options, &Path) -> Result<DB, rocksdb::Error>,
+    ) -> Result<Self, Error> {
+        let mut options = options(&kind);
+        let mut database = Self { engine: None, path, disposable: false.into() };
+        let engine = open(&mut options, &database.path).map_err(|error| database.failed(error))?;
         database.engine = Some(engine);
         Ok(database)
     }
@@ -143,16 +150,8 @@ impl Database {
 
     pub fn write(&self, changes: Changes) -> Result<(), Error> {
         let mut options = WriteOptions::default();
-        match self.kind {
-            Kind::Log => options.set_sync(true),
-            Kind::State(_) => options.disable_wal(true),
-            Kind::Causal(_) => {}
-        }
+        options.disable_wal(true);
         self.engine().write_opt(changes.batch, &options).map_err(|error| self.failed(error))
-    }
-
-    pub fn sync(&self) -> Result<(), Error> {
-        self.engine().flush_wal(true).map_err(|error| self.failed(error))
     }
 
     pub fn flush(&self) -> Result<(), Error> {
@@ -160,16 +159,18 @@ impl Database {
     }
 
     pub fn decode<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, Error> {
-        codec::decode(bytes).map_err(|error| self.damaged(error))
+        super::decode(&self.path, bytes)
     }
 
     pub fn damaged(&self, cause: impl Display) -> Error {
-        Error::Damaged { path: self.path.clone(), cause: cause.to_string() }
+        Error::damaged(&self.path, cause)
     }
 
     fn failed(&self, error: rocksdb::Error) -> Error {
         match error.kind() {
-            ErrorKind::Corruption => self.damaged(error),
+            ErrorKind::Corruption | ErrorKind::NotFound => self.damaged(error),
+            // A table that is gone.
+            ErrorKind::IOError if error.as_ref().contains("No such file") => self.damaged(error),
             _ => Error::Io { path: self.path.clone(), cause: error.into_string() },
         }
     }
@@ -222,7 +223,7 @@ impl Drop for Database {
 
 fn options(kind: &Kind) -> Options {
     let mut options = tuning::options(kind);
-    // The default would silently drop all that follows a damaged record.
+    // For the logs of format 1. The default would silently drop all that follows a damaged record.
     options.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
     options
 }

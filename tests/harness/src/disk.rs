@@ -74,6 +74,11 @@ impl Disk {
         self.mount();
     }
 
+    /// Unlike a file's permissions, this binds root too.
+    pub fn make_read_only(&self) {
+        run(Command::new("mount").args(["-o", "remount,ro"]).arg(&self.mount_point));
+    }
+
     fn filler(&self) -> PathBuf {
         self.mount_point.join("lost+found/filler")
     }

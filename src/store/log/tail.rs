@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::Entry;
+use crate::store::Entry;
 
 const KEPT_WEIGHT: usize = 4 << 20;
 

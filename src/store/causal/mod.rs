@@ -1,4 +1,4 @@
-//! The causal keyspace's database. Each key starts with a letter and, but for the first, a partition.
+//! The causal keyspace's database. Each key starts with a letter and, but for `m` and `w`, a partition.
 //!
 //! | Key | Record |
 //! |---|---|
@@ -7,11 +7,16 @@
 //! | `d`, a dot as three big-endian numbers | its key |
 //! | `o`, the key | its object, stripped |
 //! | `n`, the key | none; the object has some context left |
+//! | `w` | the number of the last write |
+
+mod write_log;
 
 use std::iter;
 use std::ops::ControlFlow;
-use std::path::PathBuf;
+use std::path::Path;
+use std::sync::Arc;
 
+pub(super) use self::write_log::WriteLog;
 use super::database::{BlockCache, Caching, Changes, Database, Kind};
 use super::state::layout::parse_key;
 use super::watchdog::Watchdog;
@@ -23,9 +28,9 @@ use crate::causal::{
 
 const CACHE_BYTES: usize = 16 << 20;
 const MEMBERSHIP_KEY: &[u8] = b"m";
-const HEADER: u8 = b'h';
+pub(super) const HEADER: u8 = b'h';
 const DOT: u8 = b'd';
-const OBJECT: u8 = b'o';
+pub(super) const OBJECT: u8 = b'o';
 const NON_STRIPPED: u8 = b'n';
 
 fn name(letter: u8, partition: PartitionId, rest: &[u8]) -> Vec<u8> {
@@ -37,19 +42,24 @@ fn dot_name(partition: PartitionId, Dot { writer, counter }: Dot) -> Vec<u8> {
 }
 
 pub struct CausalStore {
-    database: Database,
+    log: WriteLog,
+    database: Arc<Database>,
     watchdog: Watchdog,
     unsynced: bool,
 }
 
 impl CausalStore {
-    pub(super) fn create(path: PathBuf) -> Result<(), Error> {
-        Database::create(path, Kind::Causal(BlockCache::new(0))).map(drop)
+    pub(super) fn kind() -> Kind {
+        Kind::Causal(BlockCache::new(CACHE_BYTES))
+    }
+
+    pub(super) fn create(path: &Path, log: &Path) -> Result<(), Error> {
+        WriteLog::create(log, &Database::create(path.into(), Self::kind())?)
     }
 
     pub fn open(directory: &Directory) -> Result<(Self, Saved), Error> {
         let path = directory.causal_path();
-        let database = Database::open(path.clone(), Kind::Causal(BlockCache::new(CACHE_BYTES)))?;
+        let (log, database) = WriteLog::open(&directory.causal_log_path(), &path)?;
         let mut saved = Saved { membership: database.get(MEMBERSHIP_KEY)?, ..Saved::default() };
         for id in 0..PARTITIONS {
             let (header, dot_keys) = saved.partitions.entry(id).or_default();
@@ -64,20 +74,20 @@ impl CausalStore {
                 Ok(ControlFlow::Continue(()))
             })?;
         }
-        let watchdog = Watchdog::start().map_err(|it| Error::Io { path, cause: it.to_string() })?;
-        Ok((Self { database, watchdog, unsynced: false }, saved))
+        let watchdog = Watchdog::start().map_err(Error::io(&path))?;
+        Ok((Self { log, database: database.into(), watchdog, unsynced: false }, saved))
     }
 
     /// Returns whether anything had been written.
     pub fn sync(&mut self) -> bool {
         if self.unsynced {
-            self.watchdog.watch(|| self.database.sync()).or_halt();
+            self.watchdog.watch(|| self.log.sync(&self.database)).or_halt();
         }
         std::mem::take(&mut self.unsynced)
     }
 
     fn commit(&mut self, changes: Changes) {
-        self.database.write(changes).or_halt();
+        self.log.write(&self.database, changes).or_halt();
         self.unsynced = true;
     }
 }

@@ -1,23 +1,27 @@
 //! Founds a cluster of one node on the data of another, from a backup or from a node that outlived
 //! its majority.
 
+mod pages;
+mod source;
+mod survivor;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use self::survivor::Remainder;
+pub use self::survivor::{Holdings, Survivor};
 use super::backup::Contents;
 use super::{
-    Applied, CausalStore, Directory, Entry, Error, Export, Import, Log, Payload, Position, State,
-    Vote,
+    Applied, CausalStore, Directory, Entry, Error, Import, Log, Payload, Position, State, Vote,
 };
-use crate::cad::{Batch, History, Index, NodeId, Time};
-use crate::causal::{Era, Keyspace, PARTITIONS, Saved, Settings, Shelf, Storage, Writer};
+use crate::cad::{Batch, History, NodeId, Time};
+use crate::causal::{Era, Keyspace, Settings, Writer};
 
 /// The old cluster may have gone on after the backup. It would need this many elections to reach
 /// the indexes of the new one.
 const EPOCH_GAP: u64 = 1_000_000;
 const CACHE_BYTES: usize = 8 << 20;
-const READ_WEIGHT: usize = 4 << 20;
 
 pub struct Restore {
     id: NodeId,
@@ -60,31 +64,26 @@ impl Restore {
 
     /// For a backup. Returns the first epoch that the new cluster can use.
     pub async fn finish(self, history: History) -> Result<u64, Error> {
-        self.finish_with(history, async |_| ()).await
+        self.finish_with(Remainder { history, entries: Vec::new() }).await
     }
 
-    pub async fn copy(mut self, survivor: &Survivor) -> Result<u64, Error> {
-        let Export { applied, mut values } = survivor.state.export().await;
-        while let Some(values) = values.recv().await {
-            self.import.add(values).await;
+    /// Also returns the first epoch that the new cluster can use. If it fails, the new directory
+    /// is left empty.
+    pub async fn copy(mut self, survivor: Survivor) -> Result<(Holdings, u64), Error> {
+        match survivor.read(Some(&mut self)).await {
+            Ok((holdings, remainder)) => Ok((holdings, self.finish_with(remainder).await?)),
+            Err(error) => self.abandon().and(Err(error)),
         }
-        for (key, object) in
-            (0..PARTITIONS).flat_map(|id| survivor.causal.objects(id, Shelf::All, None))
-        {
-            object.versions.into_values().for_each(|version| self.causal.restore(&key, version));
-        }
-        self.finish_with(applied.history, async |state| survivor.replay_onto(state).await).await
     }
 
-    async fn finish_with(
-        self,
-        history: History,
-        replay: impl AsyncFnOnce(&Arc<State>),
-    ) -> Result<u64, Error> {
+    async fn finish_with(self, Remainder { history, entries }: Remainder) -> Result<u64, Error> {
         let Self { id, directory, state, import, mut causal } = self;
         causal.storage.sync();
+        drop(causal);
         state.install(import.finish(Applied { history, ..Applied::default() }).await).await;
-        replay(&state).await;
+        for entry in entries {
+            state.apply(&entry).await;
+        }
 
         // The clock keeps two restores of one backup apart.
         let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
@@ -99,52 +98,7 @@ impl Restore {
         let log = Log::open(&directory, u64::MAX)?;
         log.purge(applied.position.unwrap_or_default()).await;
         log.save_vote(Vote { term, candidate: id, elected: false }).await;
+        log.sync_mark().await;
         directory.end_restore().map(|()| term + 1)
-    }
-}
-
-/// The data directory of a node that is not running.
-pub struct Survivor {
-    log: Log,
-    state: Arc<State>,
-    causal: CausalStore,
-    saved: Saved,
-}
-
-impl Survivor {
-    pub fn open(path: &Path) -> Result<Self, Error> {
-        let directory = Directory::open_stopped(path)?;
-        let (causal, saved) = CausalStore::open(&directory)?;
-        Ok(Self {
-            causal,
-            saved,
-            log: Log::open(&directory, u64::MAX)?,
-            state: State::open(directory, CACHE_BYTES)?,
-        })
-    }
-
-    pub fn last_index(&self) -> Index {
-        self.log.recovered.last_index.max(self.state.applied_end().1)
-    }
-
-    /// How many of the causal keyspace's partitions it has no whole copy of.
-    pub fn missing_partitions(&self) -> usize {
-        self.saved.partitions.values().filter(|(header, _)| !header.is_ready()).count()
-    }
-
-    /// The whole log, since the node may not have heard that the end of it was committed and read.
-    async fn replay_onto(&self, state: &Arc<State>) {
-        let mut last = self.state.applied().position;
-        loop {
-            let entries = self.log.read(Position::slot_after(last)..u64::MAX, READ_WEIGHT).await;
-            // Entries of an earlier term than a snapshot's were lost.
-            if entries.first().is_none_or(|first| Some(first.position) < last) {
-                return;
-            }
-            for entry in entries {
-                state.apply(&entry).await;
-                last = Some(entry.position);
-            }
-        }
     }
 }

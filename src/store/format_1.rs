@@ -1,0 +1,117 @@
+//! All that exists only for data directories of format 1.
+//!
+//! There, `log/` was a RocksDB database, and it and `causal/` relied on RocksDB's write-ahead logs.
+//! The state and `IDENTITY` were as they are now.
+
+use std::fs;
+use std::ops::ControlFlow;
+use std::path::{Path, PathBuf};
+
+use super::causal::WriteLog;
+use super::database::record_file::{self, Verdict};
+use super::database::{Changes, Database, Kind};
+use super::journal::Journal;
+use super::log::{Builder, agreement};
+use super::{CausalStore, Directory, Entry, Error, Position, files};
+
+pub const FORMAT: u32 = 1;
+/// An entry's key is `e` and its slot, big-endian.
+pub const ENTRIES: [&[u8]; 2] = [b"e", b"f"];
+pub const PURGED_KEY: &[u8] = b"p";
+/// In the log of a node that joins, which alone may be empty.
+const JOINED_KEY: &[u8] = b"j";
+const VOTE_KEY: &[u8] = b"v";
+
+/// Writes the journals of format 2 beside the old files, which stay valid until `FORMAT` changes.
+/// So after a crash it simply runs again.
+pub fn migrate(directory: &Directory) -> Result<(), Error> {
+    let (path, causal) = (directory.log_path(), directory.causal_path());
+    check_write_ahead_logs(&path)?;
+    check_write_ahead_logs(&causal)?;
+    let old = Database::inspect(path.clone(), Kind::Log)?;
+    let purged = old.get(PURGED_KEY)?;
+    let (generation, first_slot) = (directory.state_generation(), Position::slot_after(purged));
+    let state = directory.state_path(generation);
+    let applied_end = agreement::applied_end(&state)?;
+    agreement::check_state(&state, applied_end, first_slot)?;
+
+    let (mut new, mut next_slot) = (Builder::new(&path, old.get(VOTE_KEY)?, purged)?, first_slot);
+    old.scan(ENTRIES[0], ENTRIES[1], |_, bytes| {
+        let entry: Entry = old.decode(bytes)?;
+        if entry.position.slot != next_slot {
+            return Err(old.damaged(format_args!("entry {next_slot} is missing")));
+        }
+        next_slot += 1;
+        new.push(entry).map(ControlFlow::Continue)
+    })?;
+    if next_slot == 0 && old.get::<()>(JOINED_KEY)?.is_none() {
+        return Err(old.damaged("it is empty"));
+    }
+    new.flush()?;
+    match agreement::check_log(&path, applied_end, next_slot) {
+        // Format 1 kept no note of a snapshot being installed. Any state but the first came as one.
+        Err(_) if generation > 1 => agreement::begin_install(&path)?,
+        outcome => outcome?,
+    }
+    let causal = Database::open(causal, CausalStore::kind())?;
+    WriteLog::create(&directory.causal_log_path(), &causal)
+}
+
+/// Whether `log/` holds a RocksDB database, or what is left of one.
+pub fn has_old_log(log: &Path) -> bool {
+    log.join("CURRENT").exists()
+}
+
+/// Deletes RocksDB's files from `log/`, once the directory has format 2.
+pub fn remove_old_log(log: &Path) -> Result<(), Error> {
+    let is_old = |name: &str| {
+        let starts = ["MANIFEST-", "OPTIONS-", "LOG", "LOCK", "IDENTITY"];
+        starts.iter().any(|start| name.starts_with(start))
+            || [".sst", ".log", ".dbtmp"].iter().any(|end| name.ends_with(end))
+    };
+    let names = files::names(log)?;
+    if !has_old_log(log) || !names.iter().any(|name| Journal::owns(name)) {
+        return Ok(());
+    }
+    // `CURRENT` goes last, so that the next start takes up a removal that was interrupted.
+    let mut old = names.iter().map(String::as_str).filter(|name| is_old(name)).chain(["CURRENT"]);
+    old.try_for_each(|name| fs::remove_file(log.join(name))).map_err(Error::io(log))
+}
+
+/// Oldest first.
+fn write_ahead_logs(database: &Path) -> Result<Vec<PathBuf>, Error> {
+    let mut names = Vec::from_iter(files::names(database)?);
+    names.retain(|name| name.ends_with(".log"));
+    names.sort_by_key(String::len);
+    Ok(names.iter().map(|name| database.join(name)).collect())
+}
+
+/// Refuses damage, and cuts off a torn tail. Format 1 has no mark of how far a log was synced, so
+/// the only witness is a later record.
+pub fn check_write_ahead_logs(database: &Path) -> Result<(), Error> {
+    let paths = write_ahead_logs(database)?;
+    if paths.is_empty() {
+        return Err(Error::damaged(database, "its write-ahead log is missing"));
+    }
+    let mut has_later_records = false;
+    for path in paths.iter().rev() {
+        let mut has_records = false;
+        let verdict = match record_file::read(&files::read(path)?, |_| has_records = true) {
+            Verdict::Torn(offset) if has_later_records => Verdict::Damaged(offset),
+            verdict => verdict,
+        };
+        record_file::enforce(path, verdict)?;
+        has_later_records |= has_records;
+    }
+    Ok(())
+}
+
+/// Empties the write-ahead logs of a shadow, and returns all their valid records in order.
+pub fn take_valid_records(shadow: &Path) -> Result<Vec<Changes>, Error> {
+    let mut records = Vec::new();
+    for path in write_ahead_logs(shadow)? {
+        record_file::read(&files::read(&path)?, |it| records.push(Changes::from_bytes(it)));
+        fs::write(&path, []).map_err(Error::io(&path))?;
+    }
+    Ok(records)
+}
