@@ -9,8 +9,8 @@ use crate::cli::flags;
 use crate::client::EventParser;
 use crate::http::arguments::Arguments;
 use crate::http::{routes, transaction};
-use crate::node::{causal, forward};
-use crate::peer::{frame, handshake};
+use crate::node::{causal, cluster_id, forward};
+use crate::peer::{frame, greeting, handshake};
 use crate::raft::messages;
 use crate::{codec, resp, store};
 
@@ -27,6 +27,8 @@ pub fn peer_frames(input: &[u8]) {
     }
     codec::check::<messages::Reply>(input);
     codec::check::<handshake::Hello>(input);
+    let _ = greeting::Greeting::parse(&String::from_utf8_lossy(input));
+    codec::check::<cluster_id::Request>(input);
     codec::check::<Message>(input);
     codec::check::<forward::Request>(input);
     codec::check::<forward::Reply>(input);
@@ -54,7 +56,10 @@ pub fn parsers(input: &[u8]) {
     }
     let _ = transaction::parse(input);
     let _ = import::read(input, &mut |_| Ok(()));
-    let _ = store::backup::Reader::default().feed(&[b"RATCHET BACKUP\n\0\0\0\x01", input].concat());
+    for format in [1, 2] {
+        let backup = [&b"RATCHET BACKUP\n\0\0\0"[..], &[format], input].concat();
+        let _ = store::backup::Reader::default().feed(&backup);
+    }
     let (mut parser, mut commands) = (resp::request::Parser::default(), BytesMut::from(input));
     while let Ok(Some(_)) = parser.next(&mut commands, true) {}
     let _ = EventParser::default().feed(input);

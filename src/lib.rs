@@ -15,6 +15,7 @@
 //! | `node` | owns the tasks, the clock and the queues that drive the rules |
 //! | `raft` | the only place that names openraft |
 //! | `peer` | connections between nodes |
+//! | `dial` | looks names up and opens TCP connections, for `peer` and `client` |
 //! | `store` | the data directory, and the only place that names RocksDB |
 //! | `causal` | the rules of the causal keyspace, in the same manner as the next |
 //! | `cad` | the rules, as synchronous state machines. Start reading here. |
@@ -38,6 +39,7 @@ pub mod cli;
 pub mod client;
 #[cfg(feature = "server")]
 mod codec;
+mod dial;
 #[cfg(feature = "server")]
 mod exit;
 #[cfg(all(feature = "server", any(test, feature = "fuzzing")))]

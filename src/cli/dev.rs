@@ -71,7 +71,7 @@ impl Flags {
         data_dir.push(self.node_dir(id));
 
         let mut command = Command::new(std::env::current_exe()?);
-        command.args(["serve", "--supervised", &format!("--id={id}")]).arg(data_dir);
+        command.args(["serve", "--supervised", "--found=all", &format!("--id={id}")]).arg(data_dir);
         command.arg(format!("--listen={}", self.address(id, 0)));
         command.arg(format!("--peer-listen={}", self.address(id, PEER_PORT_OFFSET)));
         command.arg(format!("--peers={}", self.ids().map(peer).collect::<Vec<_>>().join(",")));

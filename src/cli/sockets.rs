@@ -1,23 +1,43 @@
 //! Listening sockets, and the limit on open files.
 
+use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket, lookup_host};
-use tracing::warn;
+use tokio::net::{TcpListener, TcpSocket};
+use tracing::{info, warn};
 
+use super::signals::stop_signal;
+use crate::dial;
+use crate::exit::exit;
+
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// A name that keeps failing is mentioned once in this many attempts.
+const ATTEMPTS_PER_WARNING: u64 = 60;
 const BACKLOG: u32 = 4096;
 /// Kept from clients, who could otherwise leave RocksDB and the peers without any.
 const RESERVED_FILES: u64 = 768;
 
 /// Only on loopback, if there is a flag `lacking` that would authenticate callers.
+///
+/// An orchestrator may publish a node's name only once the node runs, so this waits for a name to
+/// resolve. An order to stop meanwhile ends the process, which has nothing to drain yet.
 pub async fn listen(
     flag: &str,
     address: &str,
     lacking: Option<&str>,
 ) -> Result<TcpListener, String> {
     let failed = |error| format!("cannot listen on {address}: {error}; choose another {flag}");
-    let candidates: Vec<_> = lookup_host(address).await.map_err(failed)?.collect();
+    let stop = stop_signal().map_err(|error| error.to_string())?;
+    let candidates = tokio::select! {
+        biased;
+        candidates = resolve_at_last(flag, address) => candidates,
+        () = stop => {
+            info!("stopped");
+            exit(0)
+        }
+    };
     if let Some(lacking) = lacking.filter(|_| !candidates.iter().all(is_loopback)) {
         return Err(format!(
             "{flag} {address} is beyond loopback, and nothing there is authenticated: anyone who \
@@ -25,18 +45,33 @@ pub async fn listen(
              trust, add --insecure"
         ));
     }
-    let mut outcome = Err(std::io::ErrorKind::AddrNotAvailable.into());
+    let mut outcome = Err(ErrorKind::AddrNotAvailable.into());
     for candidate in candidates {
         outcome = outcome.or_else(|_| bind(candidate));
     }
     outcome.map_err(failed)
 }
 
+async fn resolve_at_last(flag: &str, address: &str) -> Vec<SocketAddr> {
+    let mut attempts = 0;
+    loop {
+        match dial::resolve(address).await {
+            Ok(resolved) => return resolved.addresses,
+            Err(error) if attempts % ATTEMPTS_PER_WARNING == 0 => {
+                warn!("cannot listen on {address} yet: {error}; trying again. Check {flag}");
+            }
+            Err(_) => {}
+        }
+        attempts += 1;
+        tokio::time::sleep(RETRY_PAUSE).await;
+    }
+}
+
 pub fn is_loopback(address: &SocketAddr) -> bool {
     address.ip().to_canonical().is_loopback()
 }
 
-fn bind(address: SocketAddr) -> std::io::Result<TcpListener> {
+fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
     socket.set_reuseaddr(true)?;
     socket.bind(address)?;

@@ -1,25 +1,56 @@
 //! Endpoints' URLs, and the connections to them.
 
-use std::sync::{Arc, OnceLock};
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, OnceLock, Weak};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use http_body_util::Full;
 use hyper::Uri;
 use hyper::header::HeaderValue;
 use hyper_rustls::HttpsConnector;
-use hyper_util::client::legacy::connect::HttpConnector;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
+use tokio::net::TcpStream;
 
+use super::routing::Endpoints;
 use super::{Bytes, Error};
+use crate::dial;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(1);
 /// Well within a node's patience, so that it never closes a connection just as a write sets out.
 const IDLE_LIMIT: Duration = Duration::from_secs(4);
 
-pub type Http = hyper_util::client::legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+pub type Http = hyper_util::client::legacy::Client<HttpsConnector<Connector>, Full<Bytes>>;
+
+/// Opens a TCP connection, and has these endpoints, if there are any, confirm whose it is.
+#[derive(Clone)]
+pub struct Connector(Weak<Endpoints>);
+
+impl tower_service::Service<Uri> for Connector {
+    type Response = TokioIo<TcpStream>;
+    type Error = io::Error;
+    type Future = Pin<Box<dyn Future<Output = io::Result<Self::Response>> + Send>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, uri: Uri) -> Self::Future {
+        let endpoints = self.0.upgrade();
+        Box::pin(async move {
+            let address = uri.authority().map_or("", |it| it.as_str());
+            let stream = dial::connect(&dial::resolve(address).await?, CONNECT_LIMIT).await?;
+            if let Some(endpoints) = endpoints {
+                endpoints.confirm_cluster(address).await.map_err(io::Error::other)?;
+            }
+            Ok(TokioIo::new(stream))
+        })
+    }
+}
 
 #[derive(Clone, Default)]
 pub struct Settings {
@@ -38,7 +69,7 @@ impl Settings {
         self.endpoints.iter().map(|endpoint| url(endpoint, scheme)).collect()
     }
 
-    pub fn connect(&self, urls: &[String]) -> Http {
+    pub fn connect(&self, urls: &[String], confirming: Weak<Endpoints>) -> Http {
         let roots = match &self.authorities {
             Some(given) => given.clone(),
             None if urls.iter().any(|url| url.starts_with("https:")) => system_authorities(),
@@ -51,14 +82,10 @@ impl Settings {
         .expect("the provider has ciphers for the default versions")
         .with_root_certificates(roots)
         .with_no_client_auth();
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_LIMIT));
         hyper_util::client::legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_LIMIT)
-            .build(HttpsConnector::from((tcp, tls)))
+            .build(HttpsConnector::from((Connector(confirming), tls)))
     }
 }
 

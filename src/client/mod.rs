@@ -22,6 +22,7 @@
 //!
 //! - **Routing.** Reads go to the active node with the shortest round trip, and writes to the
 //!   leader, among the endpoints that were given. Any other node passes them on.
+//! - **One cluster.** While endpoints answer for different clusters, every request is refused.
 //! - **Reading your writes.** A client and its clones send `after` by themselves.
 //! - **Retries.** A read is tried again after any failure, and a write only if it is known not to
 //!   have happened. [`Error`] says which is the case.
@@ -32,6 +33,7 @@
 
 mod backup;
 mod causal;
+mod clusters;
 mod connector;
 mod error;
 mod events;
@@ -55,6 +57,8 @@ use hyper::header::HeaderValue;
 
 pub use self::backup::Backup;
 pub use self::causal::{Causal, Siblings};
+#[cfg(feature = "server")]
+pub(crate) use self::clusters::require_one_cluster;
 use self::connector::Settings;
 pub use self::error::Error;
 pub use self::events::Event;

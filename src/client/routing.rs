@@ -1,24 +1,31 @@
 //! Which endpoint gets a request.
 
 use std::cmp::Reverse;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use http_body_util::Full;
 use hyper::Request;
 use hyper::header::AUTHORIZATION;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
+use super::clusters::require_one_cluster;
 use super::connector::{Http, Settings, advice};
 use super::transport::{cause, collect};
 use super::{Error, Role, Status};
+use crate::dial;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const PROBE_LIMIT: Duration = Duration::from_secs(2);
 /// How long a request waits for a probe to find a better node than the best so far.
 const CHOOSY_TIME: Duration = Duration::from_millis(250);
+/// How long the first request to a cluster waits for the other endpoints to say which cluster they
+/// belong to. It is all that a silent endpoint ever costs.
+const ROLL_CALL_TIME: Duration = Duration::from_millis(500);
+const REPLACED: &str = "it is no longer part of the same cluster";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Want {
@@ -34,11 +41,22 @@ struct Health {
     probing: bool,
 }
 
+impl Health {
+    fn status(&self) -> Option<&Status> {
+        Some(&self.last.as_ref()?.as_ref().ok()?.0)
+    }
+}
+
 pub struct Endpoints {
     urls: Vec<String>,
     health: watch::Sender<Vec<Health>>,
     ever_reached: AtomicBool,
+    /// The cluster that requests go to, once every endpoint has had its chance to name another.
+    /// The inner `None` is a cluster that has no id yet.
+    cluster: Mutex<Option<Option<String>>>,
     pub http: Http,
+    /// For the probes that confirm a new connection of `http`, and so cannot wait for one.
+    unconfirmed_http: Http,
     pub settings: Settings,
 }
 
@@ -46,8 +64,15 @@ impl Endpoints {
     pub fn new(settings: Settings) -> Result<Arc<Self>, Error> {
         let urls = settings.urls()?;
         let health = watch::Sender::new(urls.iter().map(|_| Health::default()).collect());
-        let http = settings.connect(&urls);
-        Ok(Arc::new(Self { urls, health, ever_reached: false.into(), http, settings }))
+        Ok(Arc::new_cyclic(|endpoints| Self {
+            http: settings.connect(&urls, endpoints.clone()),
+            unconfirmed_http: settings.connect(&urls, Weak::new()),
+            urls,
+            health,
+            ever_reached: false.into(),
+            cluster: Mutex::default(),
+            settings,
+        }))
     }
 
     pub fn len(&self) -> usize {
@@ -56,6 +81,11 @@ impl Endpoints {
 
     pub fn url(&self, at: usize) -> &str {
         &self.urls[at]
+    }
+
+    /// `HOST:PORT`
+    fn address(&self, at: usize) -> &str {
+        self.urls[at].split_once("://").map_or("", |(_, address)| address)
     }
 
     /// A GET with the headers that every request has.
@@ -68,9 +98,17 @@ impl Endpoints {
     }
 
     pub async fn probe(&self, at: usize) -> Result<Status, Error> {
+        Ok(self.probe_through(&self.http, at).await?.0)
+    }
+
+    /// Also returns the round trip.
+    async fn probe_through(&self, http: &Http, at: usize) -> Result<(Status, Duration), Error> {
+        // Outside the limit, since a lookup may be slow and still succeed. Its answer is kept.
+        dial::resolve(self.address(at)).await.map_err(|it| Error::NotDone(it.to_string()))?;
+        let started = Instant::now();
         let ask = async {
             let request = self.request(at, "/v1/status").body(Full::default());
-            let reply = self.http.request(request.map_err(|it| cause(&it))?).await;
+            let reply = http.request(request.map_err(|it| cause(&it))?).await;
             let reply = reply.map_err(|error| match error.is_connect() {
                 true => format!("{}{}", cause(&error), advice(&cause(&error))),
                 false => format!("{}; is that a node's --listen address?", cause(&error)),
@@ -86,7 +124,38 @@ impl Endpoints {
         let answer = timeout(PROBE_LIMIT, ask).await.unwrap_or(Err("it does not answer".into()));
         let answer = answer.map_err(Error::NotDone)?;
         self.ever_reached.store(true, Ordering::Relaxed);
-        answer
+        answer.map(|status| (status, started.elapsed()))
+    }
+
+    /// Checks that a connection that has just been opened leads to the cluster that last answered
+    /// at `address`. The node may have been replaced since, which always ends its connections.
+    pub async fn confirm_cluster(&self, address: &str) -> Result<(), &'static str> {
+        let Some(at) = (0..self.len()).find(|&at| self.address(at) == address) else {
+            return Ok(());
+        };
+        let known = self.health.borrow()[at].status().and_then(|it| it.cluster_id.clone());
+        if known.is_some()
+            && let Ok((status, _)) = self.probe_through(&self.unconfirmed_http, at).await
+            && status.cluster_id != known
+        {
+            // The next request waits to hear from all endpoints again.
+            *self.cluster.lock() = None;
+            return Err(REPLACED);
+        }
+        Ok(())
+    }
+
+    /// Whether an endpoint that was not chosen is up, and of the same cluster as the others.
+    pub async fn may_use(&self, at: usize) -> bool {
+        let outcome = self.probe_through(&self.http, at).await;
+        let is_up = outcome.is_ok();
+        self.health.send_modify(|health| health[at].last = Some(outcome));
+        is_up && self.one_cluster(&self.health.borrow()).is_ok()
+    }
+
+    fn one_cluster(&self, health: &[Health]) -> Result<(), Error> {
+        let up = self.urls.iter().zip(health).filter_map(|(url, it)| Some((&**url, it.status()?)));
+        require_one_cluster(up)
     }
 
     /// Probes, in the background, each endpoint that was last probed over `max_age` ago.
@@ -102,7 +171,12 @@ impl Endpoints {
                 (health.probing, health.probed_at) = (true, Some(started));
                 let endpoints = self.clone();
                 tokio::spawn(async move {
-                    let outcome = endpoints.probe(at).await.map(|it| (it, started.elapsed()));
+                    let mut outcome = endpoints.probe_through(&endpoints.http, at).await;
+                    // The probe's own connection failed its check. With the old status gone, it passes.
+                    if matches!(&outcome, Err(Error::NotDone(cause)) if cause == REPLACED) {
+                        endpoints.suspect(at, REPLACED);
+                        outcome = endpoints.probe_through(&endpoints.http, at).await;
+                    }
                     endpoints.health.send_modify(|health| {
                         (health[at].probing, health[at].last) = (false, Some(outcome));
                     });
@@ -114,7 +188,7 @@ impl Endpoints {
     /// The error says what is wrong with each endpoint, unless one has turned this client away.
     pub async fn choose(self: &Arc<Self>, want: Want) -> Result<usize, Error> {
         self.survey(PROBE_INTERVAL);
-        if let Some((at, true)) = best(&self.health.borrow(), want) {
+        if let Some(at) = self.ideal(want) {
             return Ok(at);
         }
         let mut news = self.health.subscribe();
@@ -122,8 +196,21 @@ impl Endpoints {
         let ideal = news.wait_for(|it| done(it) || matches!(best(it, want), Some((_, true))));
         drop(timeout(CHOOSY_TIME, ideal).await);
         drop(news.wait_for(|it| done(it) || best(it, want).is_some()).await);
+        if self.would_change_cluster(&self.health.borrow(), want) {
+            drop(timeout(ROLL_CALL_TIME, news.wait_for(|it| done(it))).await);
+        }
+        // An old answer may be from a cluster that has since been replaced, as by a restore.
+        if self.one_cluster(&self.health.borrow()).is_err() {
+            self.look_again();
+            let settled = news.wait_for(|it| done(it) || self.one_cluster(it).is_ok());
+            drop(timeout(2 * PROBE_LIMIT, settled).await);
+        }
 
         let health = self.health.borrow();
+        self.one_cluster(&health)?;
+        if self.would_change_cluster(&health, want) {
+            *self.cluster.lock() = best_status(&health, want).map(|it| it.cluster_id.clone());
+        }
         best(&health, want).map(|(at, _)| at).ok_or_else(|| {
             let mut causes = Vec::new();
             for (health, url) in health.iter().zip(&self.urls) {
@@ -134,6 +221,24 @@ impl Endpoints {
                 }
             }
             Error::NotDone(causes.join("; "))
+        })
+    }
+
+    /// The endpoint to use, if there is nothing to wait for.
+    fn ideal(&self, want: Want) -> Option<usize> {
+        let health = self.health.borrow();
+        let (at, true) = best(&health, want)? else { return None };
+        (!self.would_change_cluster(&health, want) && self.one_cluster(&health).is_ok())
+            .then_some(at)
+    }
+
+    /// Whether the best endpoint would get the first request to its cluster.
+    fn would_change_cluster(&self, health: &[Health], want: Want) -> bool {
+        best_status(health, want).is_some_and(|Status { cluster_id, .. }| {
+            self.cluster
+                .lock()
+                .as_ref()
+                .is_none_or(|used| cluster_id.is_some() && cluster_id != used)
         })
     }
 
@@ -149,6 +254,10 @@ impl Endpoints {
     pub fn ever_reached(&self) -> bool {
         self.ever_reached.load(Ordering::Relaxed)
     }
+}
+
+fn best_status(health: &[Health], want: Want) -> Option<&Status> {
+    health[best(health, want)?.0].status()
 }
 
 /// The best endpoint that is up, and whether it can serve without passing the request on.

@@ -48,7 +48,9 @@ impl StartWatch {
         if let Err(Error::Compacted(_)) = outcome {
             // Each node compacts by itself, and one that got a snapshot has no history at all.
             for at in 0..client.endpoints.len() {
-                if let Ok(opened) = client.attempt(at, call, begin(at)).await {
+                if client.endpoints.may_use(at).await
+                    && let Ok(opened) = client.attempt(at, call, begin(at)).await
+                {
                     return Ok(opened);
                 }
             }

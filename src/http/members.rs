@@ -70,6 +70,7 @@ impl Api {
         let members = members.into_iter().map(|it| wire::RollEntry {
             id: it.id,
             address: self.node.address_of(it.id),
+            other_cluster: self.node.is_of_other_cluster(it.id),
             voter: it.voter,
             reachable: it.reachable,
             lease: it.lease,

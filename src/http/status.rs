@@ -11,11 +11,13 @@ impl Api {
         let members = status.members.ids().into_iter().map(|id| wire::Member {
             id,
             address: self.node.address_of(id),
+            other_cluster: self.node.is_of_other_cluster(id),
             voter: status.members.is_voter(id),
             clock_offset_ms: status.clock_offsets.get(&id).map(|&micros| micros as f64 / 1000.0),
         });
         json(&wire::Status {
             id: self.node.id(),
+            cluster_id: self.node.cluster_id().map(|id| id.to_string()),
             role: match status.role {
                 Role::Leader => wire::Role::Leader,
                 Role::Follower => wire::Role::Follower,

@@ -7,10 +7,10 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::causal::Causal;
 use super::patience::{Origin, Patience};
-use super::{Failure, Node};
+use super::{Failure, Node, clock};
 use crate::cad::{Index, Key, Wait};
 use crate::causal::{PARTITIONS, PartitionId};
-use crate::store::backup::Writer;
+use crate::store::backup::{self, Writer};
 use crate::store::{Export, Values};
 
 pub struct Backup {
@@ -40,7 +40,9 @@ impl Node {
         let index = applied.history.last_index();
         // A backup is a read, and the state may be ahead of the durable-index.
         self.sync(Some(index)).await?;
-        let (writer, start) = Writer::new(applied.history);
+        let taken_at_ms = Some(clock::wall().0 / 1000);
+        let origin = backup::Origin { cluster_id: self.cluster_id(), taken_at_ms };
+        let (writer, start) = Writer::new(applied.history, origin);
         Ok(Some(Backup {
             index,
             start: Some(start),

@@ -36,6 +36,11 @@ impl Node {
         self.peers.address(id)
     }
 
+    /// Whether the node at this member's address holds another cluster's data.
+    pub fn is_of_other_cluster(&self, id: NodeId) -> bool {
+        self.peers.is_of_other_cluster(id)
+    }
+
     /// `address` is that of a node to add. After [`Failure::Unknown`] the change may be partly
     /// made, and repeating it finishes it.
     pub async fn change(
@@ -93,7 +98,7 @@ impl Node {
     }
 
     async fn take_steps(
-        &self,
+        self: &Arc<Self>,
         origin: Origin,
         change: Change,
         newcomer: Option<Newcomer>,
@@ -126,6 +131,8 @@ impl Node {
                 ChangeStep::Refuse(objection) => return Err(Failure::Objected(objection)),
                 ChangeStep::Wait => {}
                 ChangeStep::Propose(epoch, members) => {
+                    // An id that only the old voters have accepted must not leave with them.
+                    self.propose_cluster_id().await;
                     self.consensus.propose_members(epoch, basis, members).await
                 }
                 ChangeStep::HandOver(successor) => {

@@ -4,9 +4,11 @@
 mod backup;
 pub mod causal;
 mod clock;
+pub mod cluster_id;
 mod driver;
 mod expiry;
 pub mod forward;
+mod founding;
 mod join;
 mod members;
 mod patience;
@@ -23,6 +25,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 pub use backup::Backup;
+pub use founding::Found;
 pub use readiness::Unready;
 pub use reads::Answer;
 use serde::{Deserialize, Serialize};
@@ -73,6 +76,8 @@ pub struct Node {
     changes: Arc<Semaphore>,
     /// A leader makes one change of members at a time.
     turn_to_change: Mutex<()>,
+    /// Two attempts at once to choose the cluster's id could use one ballot for different ids.
+    turn_to_propose_id: Mutex<()>,
     /// Rung while this node leads, and a change that nobody may be driving is half made.
     unfinished: Notify,
     backups: Arc<Semaphore>,
@@ -90,6 +95,7 @@ impl Node {
             Lane::Forward => incoming.serve(|request| self.serve_forwarded(request)).await,
             Lane::Causal => self.causal.clone().serve(incoming).await,
             Lane::Join => self.admit(incoming).await,
+            Lane::ClusterId => self.answer_proposer(incoming).await,
             Lane::Lease => {
                 let handle = |message| {
                     self.replica.update(|replica, now| replica.on_message(now, from, message));

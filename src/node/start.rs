@@ -1,6 +1,7 @@
 //! Opens a data directory, checks it against the flags, and starts the node's tasks.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,16 +9,23 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tracing::{info, warn};
 
 use super::causal::Causal;
 use super::shared::SharedReplica;
-use super::{Node, clock, driver, expiry, join, members, watch};
+use super::{Found, Node, clock, driver, expiry, founding, join, members, watch};
 use crate::cad::{Config, Members, NodeId, Replica};
+use crate::dial;
 use crate::peer::{Lane, Links, Peers};
 use crate::raft::Consensus;
 use crate::reloading::Reloading;
-use crate::store::{Directory, Error, Log, Roster, State};
+use crate::store::{ClusterFile, Directory, Error, Log, Roster, State};
 use crate::tls::Mutual;
+
+/// For how many election timeouts a new cluster waits for its id. Founders that run the first
+/// release cannot agree on one.
+const ID_WAIT: u32 = 5;
 
 pub struct Settings {
     /// Its members found the cluster if the directory is new. There are none with `join`.
@@ -29,6 +37,7 @@ pub struct Settings {
     pub own_address: Option<String>,
     /// The peer address of a member.
     pub join: Option<String>,
+    pub found: Found,
     pub heartbeat_interval: Duration,
     pub request_timeout: Duration,
     pub log_retention_bytes: u64,
@@ -42,6 +51,48 @@ pub struct PeerPort {
 }
 
 impl Settings {
+    /// With `join`, a founder that was never part of a cluster starts afresh, as a newcomer. If it
+    /// refused to found one, it may take the new id that it was told to.
+    fn open_directory(&self) -> Result<Arc<Directory>, Error> {
+        let (path, config) = (&self.data_dir, &self.config);
+        let open = |id| Directory::open(path, id, config.members.ids(), config.into());
+        if self.join.is_some() {
+            let earlier = match open(config.id) {
+                Err(Error::OtherNode { owner, .. }) if ClusterFile::has_refusal(path) => {
+                    open(owner)
+                }
+                outcome => outcome,
+            };
+            earlier?.discard_if_unfounded()?;
+        }
+        open(config.id)
+    }
+
+    /// Debian gives a machine's own name the address 127.0.1.1, so a node that listens on its name
+    /// is out of its peers' reach.
+    fn warn_if_out_of_reach(&self, own: SocketAddr) {
+        let is_loopback = |address: &SocketAddr| address.ip().to_canonical().is_loopback();
+        let others = self.addresses.iter().filter(|(id, _)| **id != self.config.id);
+        let others: Vec<_> =
+            others.map(|(_, address)| address).chain(&self.join).cloned().collect();
+        if !is_loopback(&own) {
+            return;
+        }
+        tokio::spawn(async move {
+            for other in others {
+                if dial::resolve(&other).await.is_ok_and(|it| !it.addresses.iter().any(is_loopback))
+                {
+                    return warn!(
+                        "this node listens for peers on {own}, which is loopback, so {other} \
+                         cannot reach it. /etc/hosts may give this machine's name that address; \
+                         add --peer-listen 0.0.0.0:{}",
+                        own.port()
+                    );
+                }
+            }
+        });
+    }
+
     fn check(&self, directory: &Directory, members: &Members, has_port: bool) -> Result<(), Error> {
         let (path, founders, members) =
             (self.data_dir.clone(), directory.founders(), members.ids());
@@ -68,8 +119,11 @@ impl Node {
         clients: &Handle,
     ) -> Result<Arc<Self>, Error> {
         let config = &settings.config;
-        let directory =
-            Directory::open(&settings.data_dir, config.id, config.members.ids(), config.into())?;
+        let directory = settings.open_directory()?;
+        let cluster = ClusterFile::open(directory.clone())?;
+        if let Some(reason) = cluster.refusal().filter(|_| directory.is_empty_founder()) {
+            founding::halt_with_refusal(&reason);
+        }
         let log = Log::open(&directory, settings.log_retention_bytes)?;
         let state = State::open(directory.clone(), settings.cache_bytes)?;
         let members = Roster::recover(&state.applied(), &log.recovered.members).members();
@@ -79,8 +133,13 @@ impl Node {
         }
 
         let (listener, tls) = port.map(|port| (port.listener, port.tls)).unzip();
-        let peers =
-            Peers::new(config, settings.addresses.clone(), tls.flatten(), directory.clone());
+        if let Some(address) = listener.as_ref().and_then(|it| it.local_addr().ok()) {
+            let advertised = settings.own_address.as_deref().unwrap_or_default();
+            info!("listening for peers on {address}; they are told to dial {advertised}");
+            settings.warn_if_out_of_reach(address);
+        }
+        let addresses = settings.addresses.clone();
+        let peers = Peers::new(config, addresses, tls.flatten(), directory.clone(), cluster);
         let replica = Replica::new(
             clock::now(),
             Config { members, ..config.clone() },
@@ -95,7 +154,9 @@ impl Node {
             Consensus::start(config, interval, host, &peers, log.clone(), state.clone()).await;
 
         let causal = Causal::new(&settings, &peers, clients);
-        causal.start()?;
+        if directory.has_cluster() {
+            causal.start()?;
+        }
         let node = Arc::new(Self {
             causal,
             settings,
@@ -109,15 +170,20 @@ impl Node {
             has_peer_port: listener.is_some(),
             changes: Arc::new(Semaphore::new(members::MAX_CHANGES)),
             turn_to_change: Default::default(),
+            turn_to_propose_id: Default::default(),
             unfinished: Default::default(),
             backups: Arc::new(Semaphore::new(1)),
             stopping: false.into(),
             drained: false.into(),
         });
+        // A lone node needs nobody for this, and so has its id before it answers any client.
+        if node.status().members.ids() == [node.id()].into() {
+            node.propose_cluster_id().await;
+        }
         tokio::spawn(driver::run(node.clone()));
         tokio::spawn(expiry::run(node.clone()));
         tokio::spawn(watch::ring_bells(node.clone()));
-        tokio::spawn(driver::join_elections(node.clone()));
+        tokio::spawn(node.clone().take_part());
         tokio::spawn(members::finish_changes(node.clone()));
         tokio::spawn(join::run(node.clone()));
         if let Some(listener) = listener {
@@ -125,5 +191,19 @@ impl Node {
             tokio::spawn(peers.listen(listener, move |incoming| node.clone().serve(incoming)));
         }
         Ok(node)
+    }
+
+    /// Founds the cluster if it is new, and then joins its elections.
+    async fn take_part(self: Arc<Self>) {
+        let is_new = self.peers.directory.is_empty_founder();
+        if is_new {
+            founding::run(&self).await;
+        }
+        let agreement = tokio::spawn(self.clone().agree_on_cluster_id());
+        if is_new {
+            // Clients tell clusters apart by their ids, so a cluster should not serve without one.
+            let _ = timeout(ID_WAIT * self.settings.config.election_timeout, agreement).await;
+        }
+        driver::join_elections(self).await;
     }
 }

@@ -65,8 +65,21 @@ impl<Request: Serialize, Reply: DeserializeOwned> Connection<Request, Reply> {
 
     /// Makes one call to whichever member is at `address`, for a node that wants to join.
     pub async fn knock(peers: &Peers, address: &str, request: &Request) -> Result<Reply, Error> {
-        let (connection, traffic) =
-            Self::over(peers.greet(address, None, Lane::Join).await?, Lane::Join);
+        Self::only_call(peers.greet(address, None, Lane::Join).await?, Lane::Join, request).await
+    }
+
+    /// Makes one call, on a connection of its own.
+    pub async fn call_once(
+        peers: &Peers,
+        to: NodeId,
+        lane: Lane,
+        request: &Request,
+    ) -> Result<Reply, Error> {
+        Self::only_call(peers.dial(to, lane).await?, lane, request).await
+    }
+
+    async fn only_call(wire: Wire, lane: Lane, request: &Request) -> Result<Reply, Error> {
+        let (connection, traffic) = Self::over(wire, lane);
         let reply = connection.call(request).map_err(std::io::Error::other)?;
         tokio::select! {
             biased;

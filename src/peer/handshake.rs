@@ -12,25 +12,50 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
 
+use super::greeting::Greeting;
 use super::wire::Wire;
-use super::{Error, Incoming, Lane, Peers};
+use super::{Error, Incoming, Lane, Peers, version_1};
 use crate::cad::{Members, NodeId};
-use crate::exit::halt;
-use crate::store::{Gossip, Position, Timeouts};
+use crate::store::{Gossip, IdMessage, Position, Timeouts};
 
 const MAX_HELLO_BYTES: usize = 64 << 10;
 const TIME_LIMIT: Duration = Duration::from_secs(3);
 
 #[derive(Serialize, Deserialize)]
 pub struct Hello {
-    from: NodeId,
+    pub(super) from: NodeId,
     /// `None` from a newcomer.
     to: Option<NodeId>,
     lane: Lane,
     timeouts: Timeouts,
-    gossip: Gossip,
+    /// Has no founders if the callee has no cluster to offer.
+    pub(super) gossip: Gossip,
     /// Tells a node that it was removed, which the log no longer can.
     committed: Option<(Position, Members)>,
+}
+
+impl Hello {
+    pub(super) fn check_sender(&self, expected: Option<NodeId>) -> Result<(), Error> {
+        match expected.is_none_or(|id| id == self.from) {
+            true => Ok(()),
+            false => {
+                Err(Error::Refused(format!("node {} answers there; check --peers", self.from)))
+            }
+        }
+    }
+
+    /// For an id that the sender's cluster is known to have had.
+    pub(super) fn has_removed(&self, id: NodeId) -> bool {
+        self.committed.as_ref().is_some_and(|(_, members)| !members.contains(id))
+    }
+}
+
+/// A connection, and what the other end has said. None of that has been checked yet.
+pub(super) struct Meeting {
+    wire: Wire,
+    pub hello: Hello,
+    /// `None` from a node of the first release.
+    greeting: Option<Greeting>,
 }
 
 impl Peers {
@@ -45,54 +70,75 @@ impl Peers {
         to: Option<NodeId>,
         lane: Lane,
     ) -> Result<Wire, Error> {
-        let (wire, theirs) = in_time(async {
-            let mut wire = self.connect(address).await?;
-            wire.say(&self.hello(to, lane)).await?;
-            let theirs: Hello = wire.reader.next(MAX_HELLO_BYTES).await?;
-            Ok((wire, theirs))
-        })
-        .await?;
-        if to.is_some_and(|to| to != theirs.from) {
-            let found = theirs.from;
-            return Err(Error::Refused(format!("node {found} answers there; check --peers")));
-        }
+        let Meeting { wire, hello: theirs, greeting } = self.call_at(address, to, lane).await?;
+        theirs.check_sender(to)?;
+        to.inspect(|&id| self.note_cluster_of(id, &theirs));
         if theirs.gossip.founders.is_empty() {
-            return Err(still_joining());
+            return Err(no_cluster_yet());
         }
         self.halt_if_disowned(&theirs);
         self.check(&theirs)?;
-        self.learn(theirs.from, theirs.gossip).await?;
+        self.learn(theirs.from, theirs.gossip, greeting).await?;
         self.notice_removal(theirs.committed.as_ref());
         Ok(wire)
     }
 
+    pub(super) async fn call_at(
+        &self,
+        address: &str,
+        to: Option<NodeId>,
+        lane: Lane,
+    ) -> Result<Meeting, Error> {
+        let stream = self.reach(address).await?;
+        in_time(async {
+            let mut wire = self.initiate(stream, address).await?;
+            wire.say(&self.hello(to, lane)).await?;
+            let theirs = wire.reader.next(MAX_HELLO_BYTES).await?;
+            self.finish_meeting(wire, theirs).await
+        })
+        .await
+    }
+
     pub(super) async fn answer(&self, stream: TcpStream) -> Result<Incoming, Error> {
-        let is_member = self.directory.member_since().is_some();
-        let (wire, theirs) = in_time(async {
+        let has_cluster = self.directory.has_cluster();
+        let Meeting { wire, hello: theirs, greeting } = in_time(async {
             let mut wire = self.accept(stream).await?;
             let theirs: Hello = wire.reader.next(MAX_HELLO_BYTES).await?;
             let mut ours = self.hello(Some(theirs.from), theirs.lane);
-            ours.gossip.founders.retain(|_| is_member);
+            // Any other caller would take this node for a member, and record its disk.
+            let between_founders = theirs.lane == Lane::Join
+                && theirs.gossip.founders.contains(&theirs.from)
+                && ours.gossip.founders.contains(&self.id);
+            ours.gossip.founders.retain(|_| has_cluster || between_founders);
             // Even to a caller that is about to be refused, so that it can tell its operator why.
             wire.say(&ours).await?;
-            Ok((wire, theirs))
+            self.finish_meeting(wire, theirs).await
         })
         .await?;
-        if !is_member {
-            return Err(still_joining());
+        if !has_cluster {
+            return Err(no_cluster_yet());
         }
         self.check(&theirs)?;
         let Hello { from, lane, gossip, .. } = theirs;
         // A newcomer is for the leader to record. Members could each take another for the same id.
         if lane != Lane::Join {
-            self.learn(from, gossip.clone()).await?;
+            self.learn(from, gossip.clone(), greeting).await?;
         }
         Ok(Incoming { from, lane, introduction: gossip.only_of(from), wire })
+    }
+
+    async fn finish_meeting(&self, mut wire: Wire, mut hello: Hello) -> Result<Meeting, Error> {
+        let greeting = match version_1::take_offer(&mut hello.gossip) {
+            true => Some(self.exchange_greetings(&mut wire).await?),
+            false => None,
+        };
+        Ok(Meeting { wire, hello, greeting })
     }
 
     fn hello(&self, to: Option<NodeId>, lane: Lane) -> Hello {
         let (mut gossip, contacts) = (self.directory.gossip(), self.contacts());
         gossip.addresses.retain(|id, _| *id == self.id || contacts.contains(id));
+        version_1::offer_greeting(&mut gossip);
         let committed = self.roster.borrow().committed.clone();
         Hello { from: self.id, to, lane, timeouts: self.timeouts, gossip, committed }
     }
@@ -101,9 +147,7 @@ impl Peers {
         let (ours, theirs) = (self.directory.founders(), &gossip.founders);
         let joining = *lane == Lane::Join && (ours.is_empty() || theirs.is_empty());
         let reason = if *theirs != ours && !joining {
-            format!(
-                "node {from} is of a cluster that the nodes {theirs:?} founded, and this node of {ours:?}"
-            )
+            format!("node {from} has the founders {theirs:?}, and this node {ours:?}")
         } else if let Some(to) = to.filter(|&to| to != self.id) {
             format!("node {from} takes this address for that of node {to}")
         } else if *from == self.id || !gossip.disks.contains_key(from) {
@@ -114,7 +158,8 @@ impl Peers {
         Err(Error::Refused(format!("{reason}; check --id, --peers and --data-dir on both")))
     }
 
-    fn check(&self, theirs: &Hello) -> Result<(), Error> {
+    pub(super) fn check(&self, theirs: &Hello) -> Result<(), Error> {
+        self.check_cluster(theirs)?;
         self.check_ids(theirs)?;
         let (from, timeouts, ours) = (theirs.from, theirs.timeouts, self.timeouts);
         if timeouts != ours {
@@ -126,46 +171,31 @@ impl Peers {
         Ok(())
     }
 
-    async fn learn(&self, from: NodeId, gossip: Gossip) -> Result<(), Error> {
+    async fn learn(
+        &self,
+        from: NodeId,
+        gossip: Gossip,
+        greeting: Option<Greeting>,
+    ) -> Result<(), Error> {
         if !self.directory.learn(from, gossip).await {
             return Err(Error::Refused(format!(
-                "node {from} and this node disagree on which disks are members: one of them was \
-                 wiped, or has the data directory of another cluster"
+                "node {from} and this node disagree on which data directories are members: one of \
+                 the two has lost its own, or has an id that another node had first"
             )));
+        }
+        match greeting {
+            Some(_) => self.greeted.lock().insert(from),
+            None => self.greeted.lock().remove(&from),
+        };
+        if let Some(id) = greeting.and_then(|it| it.cluster_id) {
+            self.cluster.receive(IdMessage::Chosen(id)).await;
         }
         Ok(())
     }
-
-    /// Only a peer that this node dialled is believed, so a stranger cannot stop it.
-    fn halt_if_disowned(&self, theirs: &Hello) {
-        let (id, ours, members) =
-            (self.id, self.directory.gossip(), self.roster.borrow().members());
-        // The only founder has data without ever having met a peer.
-        let has_no_past = self.directory.member_since().is_none()
-            || (ours.disks.len() == 1 && ours.founders.len() > 1);
-        let related = has_no_past || theirs.gossip.founders == ours.founders;
-        let mut disowned_by = self.disowned_by.lock();
-        if !related
-            || theirs.gossip.disks.get(&id).is_none_or(|disk| Some(disk) == ours.disks.get(&id))
-        {
-            disowned_by.remove(&theirs.from);
-            return;
-        }
-        disowned_by.insert(theirs.from);
-        // Between two nodes that both have a past, either could be the stranger.
-        if has_no_past || members.reached(|voter| !disowned_by.contains(&voter)) == Some(false) {
-            halt(format_args!(
-                "the cluster knows node {id} by another data directory: this one was wiped, or is \
-                 another cluster's. A voter that has forgotten its data could lose writes that \
-                 were read. Start it on its own directory. If that is gone, start a node with a \
-                 new id, an empty directory and --join, and run `ratchet members replace`"
-            ));
-        }
-    }
 }
 
-fn still_joining() -> Error {
-    io::Error::other("it has not joined a cluster yet").into()
+fn no_cluster_yet() -> Error {
+    io::Error::other("it is part of no cluster yet").into()
 }
 
 async fn in_time<T>(exchange: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {

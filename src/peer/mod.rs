@@ -4,10 +4,14 @@
 //! or a lease. Nothing is ever sent twice: a request whose connection breaks has an unknown fate.
 
 mod connection;
+mod founders;
 pub mod frame;
+pub mod greeting;
 pub mod handshake;
 mod link;
 mod listener;
+mod strangers;
+mod version_1;
 mod wire;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -16,6 +20,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use connection::{Connection, Lost, NotSent, Pending};
+pub use founders::Finding;
 pub use link::Links;
 pub use listener::{Incoming, Invalid};
 use parking_lot::Mutex;
@@ -25,7 +30,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::cad::{Config, Members, NodeId};
 use crate::reloading::Reloading;
-use crate::store::{Directory, Position, Roster, Timeouts};
+use crate::store::{ClusterFile, Directory, Position, Roster, Timeouts};
 use crate::tls::Mutual;
 
 /// A node may have passed on the order to remove itself, and has a client waiting for the reply.
@@ -43,10 +48,13 @@ pub enum Lane {
     Forward,
     /// Dialled for one transfer.
     Snapshot,
-    /// Dialled by a newcomer, which does not know who answers.
+    /// Dialled by a node that has no cluster yet: a newcomer, or an empty founder. The callee does
+    /// not record its disk.
     Join,
     /// The causal keyspace.
     Causal,
+    /// Dialled for one step in agreeing on the cluster's id.
+    ClusterId,
 }
 
 impl Lane {
@@ -73,11 +81,16 @@ pub struct Peers {
     addresses: BTreeMap<NodeId, String>,
     tls: Option<Reloading<Mutual>>,
     pub directory: Arc<Directory>,
+    pub cluster: Arc<ClusterFile>,
     roster: watch::Sender<Roster>,
     /// Cancelled once the cluster is known to have removed this node.
     pub removal: CancellationToken,
     /// The peers that know this node's id by another disk.
     disowned_by: Mutex<BTreeSet<NodeId>>,
+    /// The members at whose address a node of another cluster last answered.
+    strangers: Mutex<BTreeSet<NodeId>>,
+    /// The peers whose last handshake had a greeting.
+    greeted: Mutex<BTreeSet<NodeId>>,
     complaints: Mutex<listener::Complaints>,
 }
 
@@ -87,24 +100,33 @@ impl Peers {
         addresses: BTreeMap<NodeId, String>,
         tls: Option<Reloading<Mutual>>,
         directory: Arc<Directory>,
+        cluster: Arc<ClusterFile>,
     ) -> Arc<Self> {
         let (id, timeouts) = (config.id, config.into());
-        let (roster, removal, disowned_by, complaints) = Default::default();
+        let (roster, removal, disowned_by, strangers, greeted, complaints) = Default::default();
         Arc::new(Self {
             id,
             timeouts,
             addresses,
             tls,
             directory,
+            cluster,
             roster,
             removal,
             disowned_by,
+            strangers,
+            greeted,
             complaints,
         })
     }
 
     pub fn address(&self, id: NodeId) -> Option<String> {
         self.addresses.get(&id).cloned().or_else(|| self.directory.address(id))
+    }
+
+    /// Whether this peer is known to run a later release than the first.
+    pub fn has_greeted(&self, id: NodeId) -> bool {
+        self.greeted.lock().contains(&id)
     }
 
     pub fn roster(&self) -> watch::Receiver<Roster> {
@@ -139,7 +161,7 @@ impl Peers {
     fn contacts(&self) -> BTreeSet<NodeId> {
         let roster = self.roster.borrow().clone();
         let mut ids = roster.members().ids();
-        if self.directory.member_since().is_none() {
+        if !self.directory.has_cluster() {
             ids.clear();
         } else if !ids.contains(&self.id) {
             // A newcomer whose log is still of an earlier time calls on all that it has heard of.

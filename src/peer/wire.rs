@@ -1,17 +1,22 @@
 //! A connection up to the point where frames flow: TCP, any TLS, and the protocol's version.
 
 use std::io::{self, ErrorKind};
+use std::pin::pin;
+use std::time::Duration;
 
 use rustls::pki_types::ServerName;
 use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 
 use super::{Error, Peers, frame};
-use crate::{address, tls};
+use crate::{address, dial, tls};
 
 const MAGIC: &[u8; 8] = b"RATCHET\0";
 const PROTOCOL_VERSION: u32 = 1;
+const SLOW_LOOKUP: Duration = Duration::from_secs(2);
+const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 const MIXED_TLS: &str = "give --peer-ca to every node, or to none";
 
 type Source = Box<dyn AsyncRead + Send + Unpin>;
@@ -23,10 +28,25 @@ pub struct Wire {
 }
 
 impl Peers {
-    /// Resolves the name anew.
-    pub(super) async fn connect(&self, address: &str) -> Result<Wire, Error> {
-        let stream = TcpStream::connect(address).await?;
-        stream.set_nodelay(true)?;
+    /// Opens a TCP connection. The lookup may take far longer than a handshake may.
+    pub(super) async fn reach(&self, address: &str) -> io::Result<TcpStream> {
+        let mut lookup = pin!(dial::resolve(address));
+        let resolved = match timeout(SLOW_LOOKUP, &mut lookup).await {
+            Ok(outcome) => outcome?,
+            Err(_) => {
+                let host = address::host(address);
+                self.complain(format!("the lookup of {host} is slow; check the nameservers"));
+                lookup.await?
+            }
+        };
+        if let Some(trouble) = &resolved.trouble {
+            self.complain(format!("{trouble}; going by its last known addresses"));
+        }
+        dial::connect(&resolved, CONNECT_LIMIT).await
+    }
+
+    /// The calling end of a connection to `address`.
+    pub(super) async fn initiate(&self, stream: TcpStream, address: &str) -> Result<Wire, Error> {
         let Some(tls) = &self.tls else { return Wire::plain(stream).await };
         let name = ServerName::try_from(address::host(address).to_owned());
         let name = name.map_err(|_| Error::Refused("no certificate can name that host".into()))?;

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | magic | `RATCHET BACKUP` and a newline |
 //! | format version | a big-endian `u32` |
-//! | records: one head, any number with values or siblings, one end | each a big-endian `u32` length, and its [encoding](crate::codec) |
+//! | records: one head, one origin (but not in format 1), any number with values or siblings, one end | each a big-endian `u32` length, and its [encoding](crate::codec) |
 //! | checksum | the SHA-256 of all the above |
 
 use std::fmt;
@@ -13,13 +13,13 @@ use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
 use bytes::{Buf, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
-use super::Values;
+use super::{ClusterId, Values};
 use crate::cad::{History, Key};
 use crate::causal::Version;
 use crate::codec;
 
 const MAGIC: &[u8] = b"RATCHET BACKUP\n";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const NUMBER_BYTES: usize = 4;
 /// Room for a full chunk that ends in the largest value.
 const MAX_RECORD_BYTES: usize = 8 << 20;
@@ -32,6 +32,16 @@ enum Record {
     End,
     /// Of the causal keyspace. Their dots mean nothing in another cluster.
     Siblings(Siblings),
+    Origin(Origin),
+}
+
+/// Which cluster a backup was taken of, and when. Format 1 says neither.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origin {
+    /// `None` if the node did not know it yet.
+    pub cluster_id: Option<ClusterId>,
+    /// By the node's wall clock, in milliseconds since 1970.
+    pub taken_at_ms: Option<u64>,
 }
 
 pub type Siblings = Vec<(Key, Version)>;
@@ -47,7 +57,7 @@ pub enum Unusable {
     #[error("it is not a Ratchet backup; if it is compressed, unpack it first")]
     Foreign,
     #[error(
-        "it has format {0}, and this release knows only format {FORMAT}; use the release that \
+        "it has format {0}, and this release knows none after format {FORMAT}; use the release that \
          wrote it, or a later one"
     )]
     UnknownFormat(u32),
@@ -61,10 +71,11 @@ pub struct Writer {
 
 impl Writer {
     /// Also returns the first bytes.
-    pub fn new(history: History) -> (Self, Bytes) {
+    pub fn new(history: History, origin: Origin) -> (Self, Bytes) {
         let mut writer = Self { checksum: Context::new(&SHA256) };
         let start = writer.append([MAGIC, &FORMAT.to_be_bytes()].concat(), &Record::Head(history));
-        (writer, start.into())
+        let origin = writer.append(Vec::new(), &Record::Origin(origin));
+        (writer, [start, origin].concat().into())
     }
 
     pub fn values(&mut self, values: Values) -> Bytes {
@@ -113,6 +124,7 @@ pub struct Reader {
     expecting: Expecting,
     checksum: Context,
     history: Option<History>,
+    origin: Option<Origin>,
     keys: u64,
     siblings: u64,
 }
@@ -120,6 +132,7 @@ pub struct Reader {
 /// What a whole backup held.
 pub struct Summary {
     pub history: History,
+    pub origin: Origin,
     pub keys: u64,
     pub siblings: u64,
 }
@@ -138,7 +151,15 @@ impl fmt::Display for Summary {
 impl Default for Reader {
     fn default() -> Self {
         let (buffer, checksum) = (BytesMut::new(), Context::new(&SHA256));
-        Self { buffer, expecting: Expecting::Magic, checksum, history: None, keys: 0, siblings: 0 }
+        Self {
+            buffer,
+            expecting: Expecting::Magic,
+            checksum,
+            history: None,
+            origin: None,
+            keys: 0,
+            siblings: 0,
+        }
     }
 }
 
@@ -153,11 +174,12 @@ impl Reader {
         while self.expecting == Expecting::Records
             && let Some(record) = self.next_record()?
         {
-            match (record, &self.history) {
-                (Record::Head(history), None) => self.history = Some(history),
-                (Record::Values(values), Some(_)) => all.values.extend(values),
-                (Record::Siblings(siblings), Some(_)) => all.siblings.extend(siblings),
-                (Record::End, Some(_)) => self.expecting = Expecting::Checksum,
+            match (record, &self.history, self.origin) {
+                (Record::Head(history), None, _) => self.history = Some(history),
+                (Record::Origin(origin), Some(_), None) => self.origin = Some(origin),
+                (Record::Values(values), Some(_), Some(_)) => all.values.extend(values),
+                (Record::Siblings(siblings), Some(_), Some(_)) => all.siblings.extend(siblings),
+                (Record::End, Some(_), Some(_)) => self.expecting = Expecting::Checksum,
                 _ => return Err(Unusable::Damaged),
             }
         }
@@ -169,11 +191,17 @@ impl Reader {
         Ok(all)
     }
 
+    /// What the backup says of itself, once its first records have been fed.
+    pub fn head(&self) -> Option<(&History, Origin)> {
+        self.history.as_ref().zip(self.origin)
+    }
+
     pub fn finish(self) -> Result<Summary, Unusable> {
         let whole =
             self.expecting == Expecting::Checksum && self.buffer == self.checksum.finish().as_ref();
         let history = self.history.filter(|_| whole).ok_or(Unusable::Damaged)?;
-        Ok(Summary { history, keys: self.keys, siblings: self.siblings })
+        let origin = self.origin.unwrap_or_default();
+        Ok(Summary { history, origin, keys: self.keys, siblings: self.siblings })
     }
 
     fn read_magic(&mut self) -> Result<(), Unusable> {
@@ -182,9 +210,11 @@ impl Reader {
         }
         if let Some(start) = self.take(MAGIC.len() + NUMBER_BYTES) {
             match (&start[MAGIC.len()..]).get_u32() {
-                FORMAT => self.expecting = Expecting::Records,
+                1 => self.origin = Some(Origin::default()),
+                FORMAT => {}
                 other => return Err(Unusable::UnknownFormat(other)),
             }
+            self.expecting = Expecting::Records;
         }
         Ok(())
     }
@@ -211,12 +241,14 @@ mod tests {
     use crate::cad::{Index, Stored};
     use crate::store::records::tests::key;
 
+    const ORIGIN: Origin = Origin { cluster_id: Some(ClusterId(7)), taken_at_ms: Some(9) };
+
     fn values() -> Values {
         vec![(key("k"), Stored { index: Index::new(3, 8), value: "v".into(), deadline: None })]
     }
 
     fn backup() -> Vec<u8> {
-        let (mut writer, start) = Writer::new(History::default());
+        let (mut writer, start) = Writer::new(History::default(), ORIGIN);
         [start, writer.values(values()), writer.values(values()), writer.finish()].concat()
     }
 
@@ -225,6 +257,14 @@ mod tests {
         let values: Result<Vec<_>, _> =
             bytes.chunks(piece).map(|it| reader.feed(it).map(|it| it.values)).collect();
         values.and_then(|values| reader.finish().map(|_| values.concat()))
+    }
+
+    #[test]
+    fn the_origin_keeps_its_encoding_and_is_read_back() {
+        codec::assert_golden(&Record::Origin(ORIGIN), &[4, 1, 7, 1, 9]);
+        let mut reader = Reader::default();
+        reader.feed(&backup()).unwrap();
+        assert_eq!(reader.finish().unwrap().origin, ORIGIN);
     }
 
     #[test]

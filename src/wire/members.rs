@@ -30,6 +30,9 @@ pub struct RollEntry {
     pub id: u64,
     /// Where other nodes reach it. Null if the answering node does not know.
     pub address: Option<String>,
+    /// Whether the node at that address held another cluster's data when it last answered.
+    #[serde(default)]
+    pub other_cluster: bool,
     /// Whether it has a vote, or is a learner.
     pub voter: bool,
     /// Whether it has answered the leader lately, and is not stopping.

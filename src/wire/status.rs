@@ -12,6 +12,9 @@ use crate::cad::Index;
 pub struct Status {
     /// The node that answered.
     pub id: u64,
+    /// The cluster's id, which is the same on all members and never changes. A restored cluster has
+    /// a new one. Null until the node knows it.
+    pub cluster_id: Option<String>,
     /// Its part in the cluster.
     pub role: Role,
     /// The leader's id, if a live one is known.
@@ -66,6 +69,9 @@ pub struct Member {
     pub id: u64,
     /// Where other nodes reach it. Null if the answering node does not know.
     pub address: Option<String>,
+    /// Whether the node at that address held another cluster's data when it last answered.
+    #[serde(default)]
+    pub other_cluster: bool,
     /// Whether it has a vote, or is a learner.
     pub voter: bool,
     /// How far its wall clock is ahead of the answering node's. Null if it has been silent.

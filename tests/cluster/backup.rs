@@ -101,7 +101,7 @@ fn a_damaged_backup_is_refused_and_nothing_is_overwritten() {
         (Vec::new(), "cut short"),
         (whole[..whole.len() - 1].to_vec(), "cut short"),
         (changed(2 << 20), "damaged"),
-        (changed(17), "format 257"),
+        (changed(17), "format 258"),
         (b"{\"key\":\"a\"}\n".to_vec(), "not a Ratchet backup"),
     ] {
         fs::write(cluster.sandbox.path("bad"), bytes).unwrap();
@@ -166,4 +166,23 @@ fn a_survivor_of_a_lost_majority_founds_a_cluster_with_all_that_was_read() {
     for key in ["checkpointed", "only-in-the-log"] {
         new.node(3).get(key).assert_value("value");
     }
+}
+
+#[test]
+fn a_backup_that_may_be_of_another_cluster_is_set_aside_and_never_overwritten() {
+    let cluster = Cluster::of(1).start();
+    let shell = Shell::new(&cluster);
+    let format_1 = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-1/backup");
+    for kept in ["file.cluster-unknown", "file.cluster-unknown.2"] {
+        let said = shell.run(&format!("cat {format_1:?} >file; ratchet backup file 2>&1"));
+        assert_mentions(&said, &["may be of another cluster", kept]);
+        shell.run(&format!("cmp {format_1:?} {kept}"));
+    }
+
+    // The cluster's own is replaced.
+    cluster.node(1).put("key", "value").acknowledged();
+    let said: Value = serde_json::from_str(&shell.run("ratchet backup file --json")).unwrap();
+    assert_eq!(said["cluster_id"], cluster.node(1).status().cluster_id.unwrap());
+    assert_eq!((&said["keys"], &said["set_aside"]), (&json!(1), &Value::Null));
+    assert_eq!(shell.run("ls file*").lines().count(), 3);
 }

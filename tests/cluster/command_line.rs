@@ -126,3 +126,16 @@ fn bash_completes_commands_and_their_choices() {
         echo "${COMPREPLY[@]}""#;
     assert_eq!(Shell::new(&cluster).run(script), "disk\n");
 }
+
+#[test]
+fn status_without_a_token_says_that_it_was_refused() {
+    let cluster = Cluster::of(1).build();
+    let (node, shell) = (cluster.node(1), Shell::new(&cluster));
+    shell.run("echo a-token-that-is-long-enough >token");
+    let token = cluster.sandbox.path("token").display().to_string();
+    node.launch(node.command(&[("--auth-token-file", &token)]));
+    shell.run("until ratchet --token-file token status; do sleep 0.1; done");
+
+    assert_mentions(&shell.fail(2, "ratchet status >table"), &["token"]);
+    assert_eq!(shell.run("awk 'NR > 1 { print $3 }' table"), "refused\n");
+}

@@ -315,3 +315,18 @@ fn a_learner_gets_nothing_of_a_new_epoch_before_a_majority_has() {
     wait_until("the learner follows the next leader", || has_moved_on(learner));
     assert!(voters.into_iter().all(has_moved_on));
 }
+
+#[test]
+fn a_newcomer_with_a_used_id_is_told_whether_that_node_was_removed() {
+    let cluster = Cluster::of(1).spares(2).start();
+    let (learner, newcomer) = (cluster.node(2), cluster.node(3));
+    learner.start();
+    cluster.settle();
+    assert_mentions(&newcomer.refusal(&[("--id", "2")]), &["has a node 2 already", "new id"]);
+
+    Shell::new(&cluster).run("ratchet members remove 2");
+    learner.wait_for_clean_exit();
+    let reason = newcomer.refusal(&[("--id", "2")]);
+    assert_mentions(&reason, &["was removed", "new id"]);
+    assert!(!reason.contains("wiped"), "{reason}");
+}

@@ -1,13 +1,14 @@
 //! The Rust client.
 
+use std::fs;
 use std::time::Duration;
 
-use ratchet_harness::{Cluster, Node, wait_until};
+use ratchet_harness::{Cluster, Node, Shell, wait_until};
 use ratchetdb::client::{
     Client, Condition, Consistency, Durability, Error, Index, Op, OpResult, Txn, WriteState,
 };
 
-use crate::lazy_cluster;
+use crate::{assert_mentions, lazy_cluster};
 
 /// Patient, so that a busy machine's election is never too slow.
 fn client(cluster: &Cluster) -> Client {
@@ -127,4 +128,64 @@ fn a_lost_write_is_reported_to_the_next_read_and_to_the_next_sync() {
     let later = runtime.run(client.put("key", "later")).unwrap();
     assert!(matches!(runtime.run(client.sync()), Err(Error::Lost(_))));
     assert_eq!(runtime.run(client.sync()), Ok(later));
+}
+
+#[track_caller]
+fn assert_refused_as_mixed<T: std::fmt::Debug>(outcome: Result<T, Error>, endpoints: &[String]) {
+    let Err(Error::Rejected { code, detail, .. }) = outcome else { panic!("{outcome:?}") };
+    assert_eq!(code, "different_clusters");
+    endpoints.iter().for_each(|endpoint| assert_mentions(&detail, &[endpoint]));
+}
+
+#[test]
+fn endpoints_of_different_clusters_are_refused_before_either_serves() {
+    let (near, far) = (Cluster::of(1).start(), Cluster::of(1).beside_any_others().start());
+    let slow = far.distant(far.node(1), Duration::from_millis(100));
+    let endpoints = [near.node(1).address, slow].map(|it| it.to_string());
+    let (client, runtime) = (Client::new(&endpoints).unwrap(), Runtime::new());
+    assert_refused_as_mixed(runtime.run(client.put("key", "value")), &endpoints);
+    assert_refused_as_mixed(runtime.run(client.get("key")), &endpoints);
+    for cluster in [&near, &far] {
+        cluster.node(1).get("key").assert_not_found();
+    }
+
+    far.node(1).kill();
+    runtime.run(client.put("key", "value")).unwrap();
+}
+
+#[test]
+fn an_endpoint_that_comes_back_as_another_cluster_gets_no_request() {
+    let (cluster, runtime) = (Cluster::of(3).start(), Runtime::new());
+    let (client, (leader, followers)) = (client(&cluster), cluster.settle());
+    runtime.run(client.put("key", "value").durability(Durability::Disk)).unwrap();
+
+    // The client still takes this address for its leader's.
+    leader.kill();
+    let mut alone = ratchet_harness::ratchet("serve");
+    alone.arg(format!("--listen={}", leader.address));
+    alone.args(["--election-timeout=150ms", "--data-dir"]).arg(cluster.sandbox.path("alone"));
+    leader.launch(alone);
+    cluster.settle_among(&[leader]);
+    cluster.settle_among(&followers);
+    assert_refused_as_mixed(runtime.run(client.put("key", "stray")), &cluster.endpoints());
+    leader.get("key").assert_not_found();
+}
+
+#[test]
+fn a_client_goes_on_when_a_restore_replaces_its_whole_cluster() {
+    let (cluster, runtime) = (Cluster::of(1).spares(1).build(), Runtime::new());
+    cluster.start_all();
+    let (client, (leader, _)) = (client(&cluster), cluster.settle());
+    runtime.run(client.put("key", "value")).unwrap();
+    let (old_id, shell) = (leader.status().cluster_id, Shell::new(&cluster));
+    shell.run("ratchet backup file");
+    cluster.kill_all();
+    cluster.nodes().iter().for_each(|node| fs::remove_dir_all(&node.data_dir).unwrap());
+
+    shell.run("ratchet restore file --data-dir node-1");
+    leader.start();
+    cluster.settle();
+    assert!(old_id.is_some() && leader.status().cluster_id != old_id);
+    assert_eq!(runtime.run(client.get("key")).unwrap().unwrap().value, "value");
+    runtime.run(client.put("key", "later")).unwrap();
 }

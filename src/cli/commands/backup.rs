@@ -1,32 +1,45 @@
 //! `backup`
 
-use std::fs::File;
-use std::io::{IsTerminal, Write};
-use std::path::PathBuf;
+use std::fs::{self, File};
+use std::io::{ErrorKind, IsTerminal, Read, Write};
+use std::path::{Path, PathBuf};
 
 use clap::Args;
 use serde_json::json;
 
-use super::destination::write_to;
+use super::destination::write_with_care;
 use super::failure::Code;
 use super::output::{note, print_json, progress};
 use super::{Context, Failure, Outcome, is_dash};
-use crate::store::backup::{Reader, Summary};
+use crate::store::backup::{Reader, Summary, Unusable};
+
+/// More than the records take that say whose a backup is.
+const HEAD_BYTES: u64 = 1 << 20;
 
 #[derive(Args)]
 pub struct Backup {
-    /// It is replaced only by a whole backup. `-` is standard output
+    /// It is replaced only by a whole backup, and set aside if it is another cluster's. `-` is
+    /// standard output
     file: PathBuf,
 }
 
 impl Backup {
     pub(super) async fn run(self, context: &Context) -> Outcome {
-        let summary = write_to(Some(&self.file), |file| save(context, file)).await?;
+        let mut set_aside = None;
+        let protect = |path: &Path, new: &Summary| {
+            set_aside = set_aside_if_foreign(path, new)?;
+            Ok(())
+        };
+        let summary =
+            write_with_care(Some(&self.file), |file| save(context, file), protect).await?;
         if context.json && !is_dash(&self.file) {
-            let Summary { history, keys, siblings } = summary;
-            return print_json(
-                json!({ "keys": keys, "index": history.last_index(), "causal_values": siblings }),
-            );
+            return print_json(json!({
+                "keys": summary.keys,
+                "index": summary.history.last_index(),
+                "causal_values": summary.siblings,
+                "cluster_id": summary.origin.cluster_id.map(|id| id.to_string()),
+                "set_aside": set_aside.as_deref().map(Path::to_string_lossy),
+            }));
         }
         note(format_args!("backed up {summary}"));
         Ok(())
@@ -52,4 +65,45 @@ async fn save(context: &Context, mut output: File) -> Outcome<Summary> {
         bar.inc(bytes.len() as u64);
     }
     reader.finish().map_err(unusable)
+}
+
+/// Renames a backup at `path` that `new` does not supersede, and returns its new name. After a
+/// cluster has been founded anew by mistake, that file may be the only copy of the data.
+fn set_aside_if_foreign(path: &Path, new: &Summary) -> Outcome<Option<PathBuf>> {
+    let failed =
+        |error| Failure::input(format!("cannot check the earlier backup {path:?}: {error}"));
+    let mut head = Vec::new();
+    match File::open(path).and_then(|file| file.take(HEAD_BYTES).read_to_end(&mut head)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        outcome => outcome.map_err(failed)?,
+    };
+    let mut reader = Reader::default();
+    if head.is_empty() || matches!(reader.feed(&head), Err(Unusable::Foreign)) {
+        return Ok(None);
+    }
+    let old_id = reader.head().and_then(|(_, origin)| origin.cluster_id);
+    // Where neither has an id, an index that went back is the only sign of another cluster.
+    let is_older = reader.head().is_some_and(|it| it.0.last_index() <= new.history.last_index());
+    if old_id == new.origin.cluster_id && is_older {
+        return Ok(None);
+    }
+
+    let label = old_id.map_or("unknown".into(), |id| id.to_string());
+    let mut aside = path.with_added_extension(format!("cluster-{label}"));
+    for number in 2.. {
+        if aside.symlink_metadata().is_err() {
+            break;
+        }
+        aside = path.with_added_extension(format!("cluster-{label}.{number}"));
+    }
+    fs::rename(path, &aside)
+        .map_err(|error| Failure::input(format!("cannot set {path:?} aside: {error}")))?;
+    let what = match old_id.zip(new.origin.cluster_id) {
+        Some((old, new)) if old != new => {
+            format!("is of another cluster, {old}, than this one, {new}")
+        }
+        _ => "may be of another cluster".into(),
+    };
+    note(format_args!("warning: the earlier backup {what}, so it is kept as {aside:?}"));
+    Ok(Some(aside))
 }

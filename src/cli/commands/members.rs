@@ -3,6 +3,7 @@
 use clap::{Args, Subcommand};
 
 use super::output::{print, print_json, table, text};
+use super::status::note_other_cluster;
 use super::{Context, Outcome};
 use crate::cli::flags;
 use crate::client::{Lease, Roll, RollEntry};
@@ -54,7 +55,9 @@ impl Members {
             return print_json(roll);
         }
         let rows = roll.members.iter().map(|member| row(&roll, member));
-        print(table([HEADING.map(String::from).into()].into_iter().chain(rows)))
+        print(table([HEADING.map(String::from).into()].into_iter().chain(rows)))?;
+        roll.members.iter().filter(|it| it.other_cluster).for_each(|it| note_other_cluster(it.id));
+        Ok(())
     }
 }
 

@@ -7,7 +7,7 @@ use super::output::{json_lines, note, print, table, text};
 use super::{Context, Failure, Options, Outcome};
 use crate::cad::MAX_MEMBERS;
 use crate::cli::dev::DEFAULT_NODES;
-use crate::client::{Error, Status};
+use crate::client::{Error, Status, require_one_cluster};
 
 const HEADING: [&str; 8] =
     ["ENDPOINT", "ID", "ROLE", "EPOCH", "ACTIVE", "LAST", "DURABLE", "CLOCK"];
@@ -19,6 +19,9 @@ struct Line<'a> {
     status: Option<&'a Status>,
     #[serde(skip_serializing_if = "Option::is_none")]
     error: Option<&'a str>,
+    /// The node answered, but not to this client.
+    #[serde(skip)]
+    refused: bool,
 }
 
 pub(super) async fn run(context: &Context, options: &Options) -> Outcome {
@@ -45,8 +48,11 @@ pub(super) async fn run(context: &Context, options: &Options) -> Outcome {
         if let Some(members) = witness.map(|it| it.members.len()).filter(|&it| it > lines.len()) {
             note(format_args!("the cluster has {members} nodes; name them all with --endpoints"));
         }
+        let members = witness.or(statuses().next()).into_iter().flat_map(|it| &it.members);
+        members.filter(|it| it.other_cluster).for_each(|it| note_other_cluster(it.id));
     }
-    let refused = answers.iter().any(|it| matches!(it.1, Err(Error::Rejected { .. })));
+    require_one_cluster(lines.iter().filter_map(|line| Some((line.endpoint, line.status?))))?;
+    let refused = lines.iter().any(|line| line.refused);
     let cause = match (witness, statuses().next()) {
         (Some(_), _) => return Ok(()),
         (None, None) if refused => return Err(Failure::input("the nodes refuse this client")),
@@ -56,20 +62,30 @@ pub(super) async fn run(context: &Context, options: &Options) -> Outcome {
     Err(Failure::Explained(Code::NotDone, cause.into()))
 }
 
+pub(super) fn note_other_cluster(id: u64) {
+    note(format_args!(
+        "warning: node {id} holds another cluster's data; keep every data directory until you know \
+         which cluster has the data that you want"
+    ));
+}
+
 impl<'a> Line<'a> {
     fn new(endpoint: &'a str, answer: &'a Result<Status, Error>) -> Self {
         let error = match answer {
             Err(Error::NotDone(cause) | Error::Rejected { detail: cause, .. }) => Some(&**cause),
             _ => None,
         };
-        Self { endpoint, status: answer.as_ref().ok(), error }
+        let refused = matches!(answer, Err(Error::Rejected { .. }));
+        Self { endpoint, status: answer.as_ref().ok(), error, refused }
     }
 
     /// Clocks are shown against that of `witness`.
     fn row(&self, witness: Option<&Status>) -> Vec<String> {
         let mut row = vec![text(self.endpoint.as_bytes())];
         let Some(status) = self.status else {
-            row.extend(["-", "unreachable"].map(String::from));
+            row.extend(
+                ["-", if self.refused { "refused" } else { "unreachable" }].map(String::from),
+            );
             row.resize(HEADING.len(), "-".into());
             return row;
         };

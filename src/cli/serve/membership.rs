@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use clap::{Args, ValueEnum};
+use clap::Args;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::address;
 use crate::cad::{Members, NodeId};
@@ -12,7 +13,7 @@ use crate::cli::Error;
 use crate::cli::flags::{self, Tuning};
 use crate::cli::security::Security;
 use crate::cli::sockets::listen;
-use crate::node::{PeerPort, Settings};
+use crate::node::{Found, PeerPort, Settings};
 
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]
@@ -38,7 +39,7 @@ pub struct Membership {
     peers: Option<BTreeMap<NodeId, String>>,
 
     /// How many of --peers must be present, all empty, to found the cluster
-    #[arg(long, env = "RATCHET_FOUND", value_enum, default_value = "majority")]
+    #[arg(long, env = "RATCHET_FOUND", value_parser = found(), value_name = "HOW_MANY", default_value = "majority")]
     found: Found,
 
     /// Join a running cluster as a learner, through the peer address of any member
@@ -47,10 +48,9 @@ pub struct Membership {
     join: Option<String>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum Found {
-    Majority,
-    All,
+fn found() -> impl TypedValueParser<Value = Found> {
+    let names = PossibleValuesParser::new(["majority", "all"]);
+    names.map(|name| if name == "all" { Found::All } else { Found::Majority })
 }
 
 impl Membership {
@@ -93,6 +93,7 @@ impl Membership {
             addresses: self.peers.clone().unwrap_or_default(),
             own_address: self.own_address().cloned(),
             join: self.join.clone(),
+            found: self.found,
             heartbeat_interval: tuning.heartbeat_interval,
             request_timeout: tuning.request_timeout,
             log_retention_bytes: tuning.log_retention,

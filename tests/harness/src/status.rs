@@ -18,6 +18,8 @@ pub enum Role {
 pub struct Member {
     pub id: u64,
     pub address: Option<String>,
+    #[serde(default)]
+    pub other_cluster: bool,
     pub voter: bool,
     pub clock_offset_ms: Option<f64>,
 }
@@ -25,6 +27,7 @@ pub struct Member {
 #[derive(Debug, Deserialize)]
 pub struct Status {
     pub id: u64,
+    pub cluster_id: Option<String>,
     pub role: Role,
     pub leader: Option<u64>,
     pub epoch: u64,

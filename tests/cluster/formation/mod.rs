@@ -1,5 +1,7 @@
 //! Nodes with the same members form a cluster by themselves, and any of them takes any request.
 
+mod one_cluster;
+
 use std::time::Duration;
 
 use ratchet_harness::{Cluster, Role, holds_for};

@@ -1,5 +1,8 @@
 //! Whose a data directory is, and what its node has learnt of the others outside Raft.
 
+mod cluster_file;
+mod cluster_id;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::sync::Arc;
@@ -7,6 +10,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::cluster_file::ClusterFile;
+pub use self::cluster_id::{ClusterId, IdAcceptor, IdBallot, IdMessage};
 use super::{Directory, on_disk};
 use crate::cad::{Config, NodeId};
 
@@ -63,6 +68,17 @@ pub struct Gossip {
 }
 
 impl Gossip {
+    /// Whether its node is part of a founded cluster. Founders record each other's disks only as
+    /// they found it, and a sole founder needs nobody.
+    pub fn is_founded(&self) -> bool {
+        self.founders.len() == 1 || (self.founders.len() > 1 && self.disks.len() > 1)
+    }
+
+    /// Whether both know a disk for this node, and not the same one.
+    pub fn has_other_disk_for(&self, id: NodeId, other: &Self) -> bool {
+        self.disks.get(&id).zip(other.disks.get(&id)).is_some_and(|(one, other)| one != other)
+    }
+
     pub fn only_of(mut self, id: NodeId) -> Self {
         self.disks.retain(|&other, _| other == id);
         self.addresses.retain(|&other, _| other == id);
@@ -71,7 +87,7 @@ impl Gossip {
 
     /// `None` if the two disagree about the disk of either, or of a founder, which tells clusters
     /// apart. Two that differ only over some newcomer must still work together, to remove it.
-    fn merged(&self, [own_id, their_id]: [NodeId; 2], theirs: Self) -> Option<Self> {
+    pub fn merged(&self, [own_id, their_id]: [NodeId; 2], theirs: Self) -> Option<Self> {
         let mut merged = self.clone();
         if merged.founders.is_empty() {
             merged.founders = theirs.founders;
@@ -141,6 +157,17 @@ impl Directory {
 
     pub fn member_since(&self) -> Option<u64> {
         self.identity.lock().member_since
+    }
+
+    /// Whether this node is a founder that has never been part of a founded cluster.
+    pub fn is_empty_founder(&self) -> bool {
+        let identity = self.identity.lock();
+        identity.member_since == Some(0) && !identity.gossip.is_founded()
+    }
+
+    /// Whether this node has founded a cluster, or has been admitted to one.
+    pub fn has_cluster(&self) -> bool {
+        self.member_since().is_some() && !self.is_empty_founder()
     }
 
     /// Records what a peer knows, unless it disagrees with this node about a disk.
