@@ -3,48 +3,67 @@
 
 use ratchet_checker::{Guarantee, Operation, check, check_nothing_lost};
 use ratchet_harness::nemesis::Fault::{self, *};
-use ratchet_harness::nemesis::{
-    eventual_reads_went_backward, judge, torment, victim, victim_with_history,
-};
-use ratchet_harness::{Applications, Fsync, Node, Workload, disks_are_available};
+use ratchet_harness::nemesis::{Outcome, Round, eventual_reads_went_backward};
+use ratchet_harness::{Fsync, Node, Workload, disks_are_available};
 
-fn survive(faults: &[Fault]) -> Vec<Operation> {
-    let cluster = victim(faults.iter().any(|fault| fault.needs_disks())).start();
-    let history = torment(&cluster, 1, faults.iter().copied());
-    judge(&history).unwrap();
-    assert!(history.iter().filter(|operation| operation.succeeded()).count() > 200);
-    history
+fn play(round: Round, faults: &[Fault]) -> Outcome {
+    let round = Round { disks: faults.iter().any(|fault| fault.needs_disks()), ..round };
+    let outcome = round.play(&round.cluster().start(), faults.iter().copied());
+    assert!(outcome.served() > 200);
+    assert_eq!(outcome.served_to_applications > 200, round.applications);
+    assert_eq!(outcome.expired > 0, round.applications);
+    assert_eq!(outcome.large_values_read > 0, round.large_values);
+    assert_eq!(outcome.data_set_reads > 0, round.data_set_keys > 0);
+    assert_eq!(outcome.deadlines_met > 0, round.deadlines_per_second > 0);
+    outcome
 }
 
-fn survive_with_applications(seed: u64, faults: &[Fault]) {
-    let cluster = victim_with_history(faults.iter().any(|fault| fault.needs_disks())).start();
-    let run = || torment(&cluster, seed, faults.iter().copied());
-    let (history, record) = Applications::record(&cluster, seed, run);
-    judge(&history).unwrap();
-    assert!(record.judge().unwrap() > 0, "no key expired");
-    assert!(record.served() > 200);
+fn plain() -> Round {
+    Round { seed: 1, ..Round::default() }
+}
+
+fn with_applications(seed: u64) -> Round {
+    Round { seed, applications: true, ..plain() }
+}
+
+fn survive(faults: &[Fault]) -> Vec<Operation> {
+    play(plain(), faults).history
 }
 
 #[test]
-fn the_whole_interface_through_crashes_and_restarts() {
-    survive_with_applications(1, &[KillMinority, KillAll, FailingFsync, RollingRestart]);
+fn the_whole_interface_and_many_deadlines_through_crashes_and_restarts() {
+    let round = Round { deadlines_per_second: 500, ..with_applications(1) };
+    play(round, &[KillMinority, KillAll, FailingFsync, RollingRestart]);
 }
 
 #[test]
 fn the_whole_interface_through_pauses_and_partitions() {
-    survive_with_applications(2, &[PauseLeader, OneWayPartition, LeaderAndOneAgainstTheRest]);
+    play(with_applications(2), &[PauseLeader, OneWayPartition, LeaderAndOneAgainstTheRest]);
 }
 
 #[test]
 fn the_whole_interface_through_wrong_clocks_and_power_cuts() {
     if disks_are_available() {
-        survive_with_applications(3, &[WallClockJumps, SlowFsync, PowerCutAll]);
+        play(with_applications(3), &[WallClockJumps, SlowFsync, PowerCutAll]);
     }
 }
 
 #[test]
-fn kill_9_of_one_node_a_minority_and_all() {
-    survive(&[KillOne, KillMinority, KillAll]);
+fn large_values_through_kill_9_of_one_node_a_minority_and_all() {
+    play(Round { large_values: true, ..plain() }, &[KillOne, KillMinority, KillAll]);
+}
+
+#[test]
+fn a_large_data_set_through_slow_hanging_and_failing_lookups() {
+    play(
+        Round { data_set_keys: 20_000, ..plain() },
+        &[SlowLookups, HangingLookups, FailingLookups],
+    );
+}
+
+#[test]
+fn mistakes_in_founding_never_make_a_second_cluster() {
+    survive(&[StraysNameAMember, WipedMinority, WipedMajority, WipedMajorityFirst]);
 }
 
 #[test]
@@ -92,7 +111,7 @@ fn a_power_cut_exposes_an_fsync_that_lies() {
     if !disks_are_available() {
         return;
     }
-    let cluster = victim_with_history(true).start();
+    let cluster = Round { disks: true, ..with_applications(1) }.cluster().start();
     let nodes = cluster.started();
     let history = Workload::record(&cluster, 1, |workload| {
         nodes.iter().for_each(|node| node.shim().set_fsync(Fsync::Lies));

@@ -13,6 +13,7 @@
 //! the test is failing.
 
 mod applications;
+mod background;
 mod browser;
 mod client;
 mod cluster;
@@ -22,6 +23,7 @@ mod mode;
 pub mod nemesis;
 mod network;
 mod node;
+mod padding;
 mod ports;
 mod process;
 mod raw;

@@ -47,6 +47,12 @@ impl RedisConnection {
         commands.split(';').map(|_| self.reply()).collect()
     }
 
+    /// Sends commands, each given as its words, at once. Unlike inline ones, they may be large.
+    pub fn try_pipeline(&mut self, commands: &[Vec<&str>]) -> io::Result<Vec<String>> {
+        self.send(commands.iter().map(|words| Self::encode(words)).collect::<Vec<_>>().concat())?;
+        commands.iter().map(|_| self.reply()).collect()
+    }
+
     /// The replies are joined by `; `.
     #[track_caller]
     pub fn call(&mut self, commands: &str) -> String {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use ratchet_checker::{Action, Consistency, Durability, Index, Seen, Written};
 
-use super::RedisConnection;
+use super::{RedisConnection, padding};
 
 #[derive(Default)]
 pub struct RedisClients {
@@ -31,27 +31,29 @@ impl RedisClients {
     }
 
     /// Takes every other operation that it can, and fills in its outcome. Otherwise returns `None`.
-    pub fn send(&self, node: u64, key: u32, action: &mut Action) -> Option<()> {
-        let (address, idle) = self.nodes.get(&node)?;
+    /// `text` is the value of a put.
+    pub fn send(&self, node: u64, key: u32, text: Option<&str>, action: &mut Action) -> Option<()> {
+        let ((address, idle), key) = (self.nodes.get(&node)?, &*key.to_string());
         let commands = match *action {
             Action::Read { consistency: Consistency::Monotonic, after: None, .. } => {
-                format!("GET {key};LASTINDEX")
+                vec![vec!["GET", key], vec!["LASTINDEX"]]
             }
             Action::Read { .. } | Action::Write { durability: Durability::Replicated, .. } => {
                 return None;
             }
-            Action::Write { value, durability, .. } => {
+            Action::Write { durability, .. } => {
                 // DEL of a missing key is no write, and the checker wants an index for each.
-                let value = value.map_or("x PXAT 1".into(), |it| it.to_string());
-                let wait = if durability == Durability::Disk { ";WAIT 2 1000" } else { "" };
-                format!("SET {key} {value};LASTINDEX{wait}")
+                let set =
+                    text.map_or(vec!["SET", key, "x", "PXAT", "1"], |it| vec!["SET", key, it]);
+                let wait = (durability == Durability::Disk).then(|| vec!["WAIT", "2", "1000"]);
+                [set, vec!["LASTINDEX"]].into_iter().chain(wait).collect()
             }
         };
         self.turns.fetch_add(1, Relaxed).is_multiple_of(2).then_some(())?;
         let pooled = idle.lock().pop();
         let mut connection = pooled.or_else(|| RedisConnection::try_open(*address).ok())?;
         // The outcome is unknown to begin with.
-        let Ok(replies) = connection.try_call(&commands) else { return Some(()) };
+        let Ok(replies) = connection.try_pipeline(&commands) else { return Some(()) };
         let replies: Vec<_> =
             replies.iter().map(|it| it.split_once(' ').unwrap_or((it, ""))).collect();
         let index = |text: &str| Index::try_from(text.to_owned()).unwrap();
@@ -64,10 +66,10 @@ impl RedisClients {
             }
             (Action::Read { outcome, .. }, [("$-1", _), _]) => *outcome = Seen::NotFound,
             (Action::Read { outcome, .. }, [(_, value), (_, at)]) => {
-                *outcome = Seen::Value(value.parse().unwrap(), index(at));
+                *outcome = Seen::Value(padding::parse(value.as_bytes()), index(at));
                 self.served.fetch_add(1, Relaxed);
             }
-            _ => panic!("{commands}: {replies:?}"),
+            _ => panic!("{} {key}: {:.500}", commands[0][0], format!("{replies:?}")),
         }
         idle.lock().push(connection);
         Some(())

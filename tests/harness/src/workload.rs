@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use ratchet_checker::{Action, Consistency, Durability, Index, Operation, Seen, Written};
 
 use super::redis_workload::RedisClients;
-use super::{Client, Cluster, Node, Reply, wait_until};
+use super::{Client, Cluster, Node, Reply, padding, wait_until};
 
 const CLIENTS_PER_NODE: u64 = 2;
 const KEYS: u32 = 6;
@@ -30,6 +30,7 @@ pub struct Workload {
     /// What some client has just done, for the others to chase.
     latest: Mutex<(u32, Option<Index>)>,
     redis: OnceLock<RedisClients>,
+    large_values: bool,
     over: AtomicBool,
 }
 
@@ -54,7 +55,17 @@ impl Workload {
     /// Keeps the clients going during `faults`, which must leave all members running. Then asks what
     /// became of every write, and returns the history.
     pub fn record(cluster: &Cluster, seed: u64, faults: impl FnOnce(&Self)) -> Vec<Operation> {
-        Self::record_at(&endpoints(cluster.nodes()), seed, |workload| {
+        Self::record_padded(cluster, seed, false, faults)
+    }
+
+    /// The same, with some values of up to 4 MiB if `large_values` is set.
+    pub(super) fn record_padded(
+        cluster: &Cluster,
+        seed: u64,
+        large_values: bool,
+        faults: impl FnOnce(&Self),
+    ) -> Vec<Operation> {
+        Self::new(large_values).run(&endpoints(cluster.nodes()), seed, |workload| {
             let speakers =
                 cluster.nodes().iter().filter(|it| it.flags.contains_key("--redis-listen"));
             let redis = RedisClients::new(speakers.map(|it| (it.id, it.redis_address)));
@@ -65,42 +76,54 @@ impl Workload {
         })
     }
 
-    /// The same, for nodes that are known only by id and address. `faults` returns the members
+    /// Like [`Self::record`], for nodes that are known only by id and address. `faults` returns the members
     /// that it leaves.
     pub fn record_at(
         nodes: &[(u64, SocketAddr)],
         seed: u64,
         faults: impl FnOnce(&Self) -> Vec<(u64, SocketAddr)>,
     ) -> Vec<Operation> {
-        let workload = &Self {
+        Self::new(false).run(nodes, seed, faults)
+    }
+
+    fn new(large_values: bool) -> Self {
+        Self {
             began: Instant::now(),
             history: Mutex::default(),
             last_value: 0.into(),
             strong_operations: 0.into(),
             latest: Mutex::default(),
             redis: OnceLock::new(),
+            large_values,
             over: false.into(),
-        };
+        }
+    }
+
+    fn run(
+        &self,
+        nodes: &[(u64, SocketAddr)],
+        seed: u64,
+        faults: impl FnOnce(&Self) -> Vec<(u64, SocketAddr)>,
+    ) -> Vec<Operation> {
         let mut random = Rng::with_seed(seed);
         let members = thread::scope(|scope| {
-            let _stop = Stop(&workload.over);
+            let _stop = Stop(&self.over);
             for &node in nodes.iter().flat_map(|it| [it; CLIENTS_PER_NODE as usize]) {
                 let random = random.fork();
-                scope.spawn(move || workload.keep_sending(node, random));
+                scope.spawn(move || self.keep_sending(node, random));
             }
-            faults(workload)
+            faults(self)
         });
 
-        let calm_since = workload.began.elapsed();
+        let calm_since = self.began.elapsed();
         for &node in &members {
-            (0..KEYS)
-                .for_each(|key| workload.insist(node, key, || read(Consistency::Monotonic, None)));
+            (0..KEYS).for_each(|key| self.insist(node, key, || read(Consistency::Monotonic, None)));
         }
-        let unsettled = || ratchet_checker::unsettled(&workload.history.lock(), calm_since);
+        let unsettled = || ratchet_checker::unsettled(&self.history.lock(), calm_since);
         while let Some(index) = unsettled() {
-            workload.insist(members[0], 0, || read(Consistency::Monotonic, Some(index)));
+            self.insist(members[0], 0, || read(Consistency::Monotonic, Some(index)));
         }
-        std::mem::take(&mut workload.history.lock())
+        std::mem::take(&mut self.history.lock())
     }
 
     /// G5: each of these nodes takes a write, and a read that must wait for it.
@@ -113,6 +136,22 @@ impl Workload {
     pub fn assert_served_at(&self, nodes: &[(u64, SocketAddr)]) {
         for &node in nodes {
             self.insist(node, PROBE_KEY, || self.write(true, Durability::Memory));
+            self.insist(node, PROBE_KEY, || read(Consistency::Monotonic, None));
+        }
+    }
+
+    /// Writes a large value, and reads it through each node. Left to chance, a short run might
+    /// never read one.
+    #[track_caller]
+    pub(super) fn assert_large_value_served_by(&self, nodes: &[&Node]) {
+        let write = || {
+            let first = self.last_value.fetch_add(padding::LARGE_EVERY, Relaxed);
+            let value = Some(first.next_multiple_of(padding::LARGE_EVERY));
+            Action::Write { value, durability: Durability::Disk, outcome: Written::Unknown }
+        };
+        let nodes = endpoints(nodes.iter().copied());
+        self.insist(nodes[0], PROBE_KEY, write);
+        for node in nodes {
             self.insist(node, PROBE_KEY, || read(Consistency::Monotonic, None));
         }
     }
@@ -132,6 +171,14 @@ impl Workload {
     fn write(&self, put: bool, durability: Durability) -> Action {
         let value = put.then(|| self.last_value.fetch_add(1, Relaxed));
         Action::Write { value, durability, outcome: Written::Unknown }
+    }
+
+    fn spell(&self, value: u64) -> String {
+        if self.large_values && padding::is_large(value) {
+            padding::pad(value)
+        } else {
+            value.to_string()
+        }
     }
 
     fn keep_sending(&self, (id, address): (u64, SocketAddr), mut random: Rng) {
@@ -170,13 +217,18 @@ impl Workload {
 
     fn send(&self, node: u64, client: &Client, key: u32, mut action: Action) -> Operation {
         let start = self.began.elapsed();
-        let sent = self.redis.get().and_then(|redis| redis.send(node, key, &mut action));
+        let text = match action {
+            Action::Write { value: Some(value), .. } => Some(self.spell(value)),
+            _ => None,
+        };
+        let sent =
+            self.redis.get().and_then(|redis| redis.send(node, key, text.as_deref(), &mut action));
         match &mut action {
             _ if sent.is_some() => {}
-            Action::Write { value, durability, outcome } => {
+            Action::Write { durability, outcome, .. } => {
                 let path = format!("/v1/kv/{key}?durability={durability:?}").to_lowercase();
-                let reply = match value {
-                    Some(value) => client.try_request("PUT", &path, &[], value.to_string()),
+                let reply = match text {
+                    Some(text) => client.try_request("PUT", &path, &[], text),
                     None => client.try_request("DELETE", &path, &[], ()),
                 };
                 *outcome = written(reply);
@@ -206,7 +258,7 @@ fn written(reply: Result<Reply, ureq::Error>) -> Written {
 
 fn seen(reply: Reply) -> Seen {
     match reply.status {
-        200 => Seen::Value(reply.json(), reply.update_index()),
+        200 => Seen::Value(padding::parse(&reply.body), reply.update_index()),
         404 => Seen::NotFound,
         410 => Seen::Lost,
         503 => Seen::Nothing,

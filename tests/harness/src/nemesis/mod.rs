@@ -1,14 +1,18 @@
 //! The faults that a cluster under load must live through. Each lasts until the majority that is
 //! left has served, and ends with all nodes serving again.
 
+mod founding;
+mod lookups;
+mod round;
+
 use std::thread::sleep;
 use std::time::Duration;
 
 use fastrand::Rng;
-use ratchet_checker::{Guarantee, Operation, Violation};
 
-use super::workload::FIRST_STRONG_KEY;
-use super::{Builder, Cluster, Fsync, Node, Role, Workload, wait_for, wait_until};
+use super::{Cluster, Fsync, Node, Role, Workload, wait_for, wait_until};
+
+pub use round::{Outcome, Round, eventual_reads_went_backward, judge};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Fault {
@@ -25,13 +29,23 @@ pub enum Fault {
     SlowFsync,
     FailingFsync,
     WallClockJumps,
+    SlowLookups,
+    HangingLookups,
+    FailingLookups,
+    /// Empty nodes are started with `--peers` that name a live member.
+    StraysNameAMember,
+    /// One or two founders are restarted empty, with their old flags.
+    WipedMinority,
+    WipedMajority,
+    /// All nodes go down, and an empty majority is the first to come back.
+    WipedMajorityFirst,
     FullDisk,
     PowerCutMinority,
     PowerCutAll,
 }
 
 impl Fault {
-    pub const ALL: [Self; 15] = {
+    pub const ALL: [Self; 22] = {
         use Fault::*;
         [
             KillOne,
@@ -46,6 +60,13 @@ impl Fault {
             SlowFsync,
             FailingFsync,
             WallClockJumps,
+            SlowLookups,
+            HangingLookups,
+            FailingLookups,
+            StraysNameAMember,
+            WipedMinority,
+            WipedMajority,
+            WipedMajorityFirst,
             FullDisk,
             PowerCutMinority,
             PowerCutAll,
@@ -57,51 +78,12 @@ impl Fault {
     }
 }
 
-/// Five nodes, with a tail worth losing and a log short enough to need snapshots.
-pub fn victim(disks: bool) -> Builder {
-    let builder = Cluster::of(5).redis().shim().flag("--flush-interval", "50ms");
-    let builder = builder.flag("--log-retention", "8KiB").flag("--request-timeout", "1s");
-    if disks { builder.disks() } else { builder }
-}
-
-/// Inflicts the faults that `next` names, one after another, and returns what the clients saw.
-pub fn torment(cluster: &Cluster, seed: u64, next: impl Iterator<Item = Fault>) -> Vec<Operation> {
-    Workload::record(cluster, seed, |workload| {
-        let mut nemesis = Nemesis { cluster, workload, random: Rng::with_seed(seed) };
-        for fault in next {
-            nemesis.linger();
-            nemesis.inflict(fault);
-            cluster.start_all();
-            workload.assert_served_by(&cluster.started());
-        }
-    })
-}
-
-/// For [`Applications`](super::Applications), whose last watch needs the whole log. Its disks
-/// therefore cannot take [`Fault::FullDisk`].
-pub fn victim_with_history(disks: bool) -> Builder {
-    victim(disks).flag("--log-retention", "64MiB")
-}
-
-pub fn judge(history: &[Operation]) -> Result<(), Violation> {
-    ratchet_checker::check(history)?;
-    let strong: Vec<_> = history.iter().copied().filter(|it| it.key >= FIRST_STRONG_KEY).collect();
-    ratchet_checker::check_linearizable(&strong)
-}
-
-/// Key by key, since the checker stops at the first violation, and such reads also break G1 and G4.
-pub fn eventual_reads_went_backward(history: &[Operation]) -> bool {
-    (0..FIRST_STRONG_KEY).any(|key| {
-        let of_key = history.iter().filter(|operation| operation.key == key);
-        let history: Vec<_> = of_key.map(|operation| operation.as_if_monotonic()).collect();
-        ratchet_checker::check(&history).is_err_and(|it| it.guarantee == Guarantee::G2)
-    })
-}
-
 struct Nemesis<'a> {
     cluster: &'a Cluster,
     workload: &'a Workload,
     random: Rng,
+    /// How many it has made, so that each gets a new name.
+    empty_directories: u32,
 }
 
 impl<'a> Nemesis<'a> {
@@ -216,6 +198,17 @@ impl<'a> Nemesis<'a> {
                         .all(|it| it.is_some_and(|it| it.abs() < 500.0))
                 });
             }
+            Fault::SlowLookups => self.slow_lookups(one, others),
+            Fault::HangingLookups => self.hanging_lookups(minority, majority),
+            Fault::FailingLookups => self.failing_lookups(one, others),
+            Fault::StraysNameAMember => self.strays_name_a_member(one, others),
+            Fault::WipedMinority => {
+                let (wiped, intact) = nodes.split_at(self.random.usize(1..=minority.len()));
+                self.wipe(wiped);
+                self.endure(intact);
+            }
+            Fault::WipedMajority => self.wipe(&nodes[..majority.len()]),
+            Fault::WipedMajorityFirst => self.wipe_and_start_first(majority, minority),
             Fault::FullDisk => {
                 one.disk().fill();
                 // RocksDB has reserved some space ahead.
