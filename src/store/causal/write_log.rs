@@ -164,3 +164,43 @@ impl Drop for WriteLog {
         self.checkpoint.take().map(|(flush, _)| flush.join());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use bytes::Bytes;
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::store::CausalStore;
+
+    #[test]
+    fn the_log_is_released_after_a_flush_and_a_database_that_loses_the_flush_is_refused() {
+        let root = TempDir::new().unwrap();
+        let (path, database_path) = (root.path().join("log"), root.path().join("database"));
+        CausalStore::create(&database_path, &path).unwrap();
+        let (mut log, database) = WriteLog::open(&path, &database_path).unwrap();
+        let current = fs::read_to_string(database_path.join("CURRENT")).unwrap();
+        let manifest = database_path.join(current.trim());
+        let before_the_flush = fs::read(&manifest).unwrap();
+
+        let (database, value) = (Arc::new(database), Bytes::from(vec![7; 1 << 20]));
+        for key in 0..20 {
+            let mut changes = Changes::default();
+            changes.put(&[key], &value);
+            log.write(&database, changes).and_then(|()| log.sync(&database)).unwrap();
+            while log.checkpoint.as_ref().is_some_and(|(flush, _)| !flush.is_finished()) {
+                thread::yield_now();
+            }
+        }
+        drop((log, database));
+
+        let whole = fs::read(&manifest).unwrap();
+        fs::write(&manifest, before_the_flush).unwrap();
+        assert!(matches!(WriteLog::open(&path, &database_path), Err(Error::Damaged { .. })));
+        fs::write(&manifest, whole).unwrap();
+        let (_log, database) = WriteLog::open(&path, &database_path).unwrap();
+        assert!((0..20).all(|key| database.get(&[key]).unwrap().as_ref() == Some(&value)));
+    }
+}

@@ -111,3 +111,52 @@ pub fn enforce(path: &Path, verdict: Verdict) -> Result<(), Error> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use tempfile::TempDir;
+
+    use super::*;
+
+    /// A log that RocksDB itself wrote, with one record for each value of these lengths.
+    fn log_of(lengths: &[usize]) -> Vec<u8> {
+        let root = TempDir::new().unwrap();
+        let database = rocksdb::DB::open_default(root.path()).unwrap();
+        for &length in lengths {
+            database.put(b"k", vec![7; length]).unwrap();
+        }
+        let mut paths = fs::read_dir(&root).unwrap().map(|entry| entry.unwrap().path());
+        fs::read(paths.find(|path| path.extension().is_some_and(|it| it == "log")).unwrap())
+            .unwrap()
+    }
+
+    fn count(file: &[u8]) -> (usize, Verdict) {
+        let mut records = 0;
+        let verdict = read(file, |_| records += 1);
+        (records, verdict)
+    }
+
+    #[test]
+    fn records_may_end_anywhere_near_the_end_of_a_block() {
+        for length in BLOCK_BYTES - 36..BLOCK_BYTES - 22 {
+            assert_eq!(count(&log_of(&[length, 10, 100_000, 10])), (4, Verdict::Whole), "{length}");
+        }
+    }
+
+    #[test]
+    fn a_hole_in_a_long_record_is_torn_only_if_no_record_follows() {
+        let start = log_of(&[10]).len();
+        for (lengths, expected) in [
+            (&[10, 100_000][..], (1, Verdict::Torn(start))),
+            (&[10, 100_000, 10], (2, Verdict::Damaged(start))),
+        ] {
+            for hole in [4096, BLOCK_BYTES, 2 * BLOCK_BYTES + 4096] {
+                let mut file = log_of(lengths);
+                file[hole..hole + 4096].fill(0);
+                assert_eq!(count(&file), expected, "{hole}");
+            }
+        }
+    }
+}

@@ -79,3 +79,52 @@ impl Changes {
         Self { batch: WriteBatch::from_data(bytes), scratch: Vec::new() }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ops::ControlFlow;
+
+    use tempfile::TempDir;
+
+    use super::*;
+    use crate::store::database::BlockCache;
+
+    fn kind() -> Kind {
+        Kind::State(BlockCache::new(0))
+    }
+
+    /// By lookups, which use the filter, and by a scan, which does not.
+    fn values(path: &Path) -> Result<Vec<Option<u8>>, Error> {
+        let database = Database::inspect(path.into(), kind())?;
+        let mut values = (0..10).map(|key| database.get(&[key])).collect::<Result<Vec<_>, _>>()?;
+        database.scan(&[0], &[10], |_, bytes| {
+            values.push(Some(database.decode(bytes)?));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(values)
+    }
+
+    #[test]
+    fn a_table_with_any_byte_changed_gives_the_right_answer_or_none() {
+        let root = TempDir::new().unwrap();
+        let database = Database::create(root.path().into(), kind()).unwrap();
+        let mut changes = Changes::default();
+        (0..10_u8).for_each(|key| changes.set(&[key], Some(&key)));
+        changes.delete_range(&[3], &[5]);
+        database.write(changes).and_then(|()| database.flush()).unwrap();
+        drop(database);
+
+        let name = files::names(root.path()).unwrap().into_iter().find(|it| it.ends_with(".sst"));
+        let table = root.path().join(name.unwrap());
+        let (whole, expected) = (fs::read(&table).unwrap(), values(root.path()).unwrap());
+        for at in 0..whole.len() {
+            let mut flipped = whole.clone();
+            flipped[at] ^= 1 << (at % 8);
+            fs::write(&table, flipped).unwrap();
+            match values(root.path()) {
+                Ok(values) => assert_eq!(values, expected, "byte {at}"),
+                Err(error) => assert!(matches!(error, Error::Damaged { .. }), "byte {at}: {error}"),
+            }
+        }
+    }
+}
