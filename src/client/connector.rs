@@ -111,6 +111,12 @@ fn system_authorities() -> Arc<RootCertStore> {
 pub fn advice(cause: &str) -> &'static str {
     if cause.contains("UnknownIssuer") || cause.contains("BadSignature") {
         "; give the client the cluster's CA, with --ca-file or `with_ca`"
+    } else if cause.contains("CaUsedAsEndEntity") {
+        "; the node shows an authority's certificate, as `openssl req -x509` makes. Give it one \
+         from `ratchet certs`, or see docs/security.md"
+    } else if cause.contains("UnsupportedCertVersion") {
+        "; the server's certificate is of X.509 version 1, and cannot name a host. Make one with \
+         `ratchet certs`, or see docs/security.md"
     } else if cause.contains("corrupt message") {
         "; that port has no TLS, so use http://"
     } else {

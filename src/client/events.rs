@@ -3,7 +3,6 @@
 
 use std::mem;
 
-use super::transport::MAX_REPLY_BYTES;
 use super::{Bytes, Index};
 use crate::wire::{self, join};
 
@@ -34,7 +33,7 @@ impl EventParser {
         let mut complete = Vec::new();
         for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
             self.bytes += piece.len();
-            if self.bytes > MAX_REPLY_BYTES {
+            if self.bytes > wire::MAX_REPLY_BYTES {
                 return Err("an event is too large".into());
             }
             self.line.extend(piece);

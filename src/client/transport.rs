@@ -12,9 +12,8 @@ use tokio::time::{Instant, sleep, timeout};
 use super::routing::Want;
 use super::target::Target;
 use super::{Bytes, Client, Error};
+use crate::wire::MAX_REPLY_BYTES;
 
-/// The largest reply, with every byte escaped.
-pub const MAX_REPLY_BYTES: usize = 64 << 20;
 /// A little more than a node takes, by default, to say that it cannot serve.
 const REPEATABLE_ATTEMPT_LIMIT: Duration = Duration::from_secs(4);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);

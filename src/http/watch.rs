@@ -13,6 +13,7 @@ use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
 use super::stream::{self, Ending, Sender};
 use super::{Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, guarded, header};
+use crate::cad::limits::{MAX_INTERNAL_PARTS, MAX_UPDATE_BYTES};
 use crate::cad::{self, Index, Update};
 use crate::gate::{Credential, Right};
 use crate::node::{Updates, Watch};
@@ -20,6 +21,9 @@ use crate::wire;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 const STALL_LIMIT: Duration = Duration::from_secs(5);
+
+// The client takes the events of one index as a whole. At worst, JSON spells each byte as six.
+const _: () = assert!(6 * MAX_UPDATE_BYTES + 200 * MAX_INTERNAL_PARTS <= wire::MAX_REPLY_BYTES);
 
 impl Api {
     pub(super) async fn watch(

@@ -1,10 +1,5 @@
 //! The sweep: has the leader delete the overdue keys that nobody asks for.
 
-#[path = "throttle.rs"]
-pub mod throttle;
-#[path = "upkeep.rs"]
-mod upkeep;
-
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,14 +15,12 @@ const ROUND_WEIGHT: usize = 1600 << 10;
 const KEYS_PER_LOCK: usize = 250;
 
 pub async fn run(node: Arc<Node>) {
-    tokio::spawn(upkeep::watch_compaction(node.clone()));
-    tokio::spawn(upkeep::reclaim(node.clone()));
     loop {
         let due = match node.replica.update(Replica::leader_time) {
             Some(time) => node.state.due(time, ROUND_WEIGHT).await,
             None => Due::default(),
         };
-        node.replica.throttle.on_expiry_lag(due.lag);
+        node.throttle.on_expiry_lag(due.lag);
         METRICS.expiry_lag_seconds.set(due.lag.as_secs_f64());
         let is_behind =
             due.lag > node.settings.config.tick_interval().max(Duration::from_millis(50));

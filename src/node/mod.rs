@@ -17,6 +17,8 @@ mod reads;
 mod shared;
 mod slow_links;
 mod start;
+mod throttle;
+mod upkeep;
 mod watch;
 mod writes;
 
@@ -69,6 +71,7 @@ pub struct Node {
     consensus: Arc<Consensus>,
     log: Log,
     state: Arc<State>,
+    throttle: throttle::Throttle,
     watches: watch::Watches,
     peers: Arc<Peers>,
     has_peer_port: bool,
@@ -154,5 +157,6 @@ impl Node {
     pub async fn close(&self) {
         self.consensus.stop().await;
         self.state.checkpoint().await;
+        self.log.sync_mark().await;
     }
 }

@@ -5,7 +5,6 @@ use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 
 use super::clock;
-use super::expiry::throttle::Throttle;
 use crate::cad::{Message, Progress, Replica, Time, Wait};
 use crate::metrics::METRICS;
 use crate::peer::Links;
@@ -26,14 +25,12 @@ pub struct SharedReplica {
     waiters: [Notify; WAITS.len()],
     /// Rung when the replica has work earlier than it last said.
     pub alarm: Notify,
-    pub throttle: Throttle,
 }
 
 impl SharedReplica {
     pub fn new(replica: Replica, links: Links<Message, ()>) -> Self {
         let guarded = Guarded { replica, progress: Progress::default(), due_at: Time::ZERO };
-        let (waiters, alarm, throttle) = Default::default();
-        Self { guarded: guarded.into(), links, waiters, alarm, throttle }
+        Self { guarded: guarded.into(), links, waiters: Default::default(), alarm: Notify::new() }
     }
 
     pub fn update<T>(&self, event: impl FnOnce(&mut Replica, Time) -> T) -> T {

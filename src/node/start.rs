@@ -14,7 +14,7 @@ use tracing::{info, warn};
 
 use super::causal::Causal;
 use super::shared::SharedReplica;
-use super::{Found, Node, clock, driver, expiry, founding, join, members, watch};
+use super::{Found, Node, clock, driver, expiry, founding, join, members, upkeep, watch};
 use crate::cad::{Config, Members, NodeId, Replica};
 use crate::dial;
 use crate::peer::{Lane, Links, Peers};
@@ -164,6 +164,7 @@ impl Node {
             consensus,
             log,
             state,
+            throttle: Default::default(),
             watches: watch::Watches::default(),
             forwarding: Links::start(&peers, Lane::Forward),
             peers: peers.clone(),
@@ -182,6 +183,9 @@ impl Node {
         }
         tokio::spawn(driver::run(node.clone()));
         tokio::spawn(expiry::run(node.clone()));
+        tokio::spawn(upkeep::watch_compaction(node.clone()));
+        let state = node.state.clone();
+        tokio::spawn(upkeep::keep_reclaiming(move || state.clone().reclaim()));
         tokio::spawn(watch::ring_bells(node.clone()));
         tokio::spawn(node.clone().take_part());
         tokio::spawn(members::finish_changes(node.clone()));

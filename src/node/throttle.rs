@@ -16,9 +16,9 @@ use std::time::Duration;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until, timeout};
 
+use super::patience::Patience;
+use super::{Failure, Node, clock};
 use crate::cad::{SizeClass, Wait};
-use crate::node::patience::Patience;
-use crate::node::{Failure, Node, clock};
 
 /// Writers are slowed from the first of these lags on, and as far as they ever are at the second.
 const EXPIRY_LAG: [Duration; 2] = [Duration::from_millis(150), Duration::from_millis(600)];
@@ -98,13 +98,13 @@ impl Throttle {
 
 impl Node {
     /// Waits until a transaction of this size may be sequenced.
-    pub(in crate::node) async fn await_turn(
+    pub(super) async fn await_turn(
         &self,
         weight: usize,
         operations: usize,
         patience: &mut Patience<'_>,
     ) -> Result<Turn<'_>, Failure> {
-        let (throttle, class) = (&self.replica.throttle, SizeClass::of(weight));
+        let (throttle, class) = (&self.throttle, SizeClass::of(weight));
         let queue = &throttle.queues[class as usize];
         queue.length.fetch_add(1, Relaxed);
         let mut turn = Turn { queue, next_at: None };

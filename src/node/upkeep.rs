@@ -1,4 +1,4 @@
-//! Looks after the state's database while the node runs.
+//! Looks after the databases while the node runs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,17 +22,17 @@ pub async fn watch_compaction(node: Arc<Node>) {
         if std::mem::replace(&mut revision, current) != current || pressure > 0.0 {
             pressure = node.state.compaction_pressure().await;
             let leads = node.replica.update(|replica, now| replica.leader(now)) == Some(node.id());
-            node.replica.throttle.on_compaction_pressure(if leads { pressure } else { 0.0 });
+            node.throttle.on_compaction_pressure(if leads { pressure } else { 0.0 });
         }
         sleep(PRESSURE_INTERVAL).await;
     }
 }
 
-/// Has the state give back what deleted keys cost.
-pub async fn reclaim(node: Arc<Node>) {
+/// Runs one `pass` after another over a database, to give back what its deleted keys cost.
+pub async fn keep_reclaiming<Pass: Future>(pass: impl Fn() -> Pass) {
     loop {
         let started = Instant::now();
-        node.state.reclaim().await;
+        pass().await;
         sleep((started.elapsed() * PAUSE_FACTOR).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
     }
 }

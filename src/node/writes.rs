@@ -58,8 +58,7 @@ impl Node {
         loop {
             let class = SizeClass::of(weight);
             let attempt = self.replica.update(|replica, now| {
-                let is_open =
-                    || self.replica.throttle.is_open(class) && replica.has_room(now, class);
+                let is_open = || self.throttle.is_open(class) && replica.has_room(now, class);
                 (weight == 0 || admitted || is_open()).then(|| {
                     let lookup = |key: &_| self.state.lookup(key, fetched);
                     let step = replica.write(now, transaction, durability, class, lookup);

@@ -110,6 +110,9 @@ fn explain(error: io::Error) -> Error {
         Some(rustls::Error::InvalidMessage(_)) => {
             Error::Refused(format!("it does not use TLS; {MIXED_TLS}"))
         }
+        Some(cause) if let Some(defect) = tls::Defect::behind(cause) => {
+            Error::Refused(format!("TLS failed: its certificate {defect}"))
+        }
         Some(cause) => {
             // It may quote the other end's certificate.
             let cause = cause.to_string().replace(char::is_control, " ");

@@ -19,7 +19,7 @@ const FORMAT: u32 = 2;
 const FORMAT_FILE: &str = "FORMAT";
 const IDENTITY_FILE: &str = "IDENTITY";
 /// Present until the directory is complete, so that a crash on the way is not taken for damage.
-const CREATING_FILE: &str = "CREATING";
+pub(super) const CREATING_FILE: &str = "CREATING";
 /// Present until a restore is complete, so that a part of the data is never served as the whole.
 const RESTORING_FILE: &str = "RESTORING";
 const LOG_DIRECTORY: &str = "log";

@@ -81,7 +81,7 @@ pub struct Ttl(pub Duration);
 impl Ttl {
     const LEAST: Duration = Duration::from_millis(1);
 
-    /// A key that is overdue is still there, so it has the least that can be written back.
+    /// A key can fall due while it is being read. It then has the least that can be written back.
     pub fn remaining(duration: Duration) -> Self {
         Self(duration.max(Self::LEAST))
     }

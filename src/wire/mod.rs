@@ -21,6 +21,9 @@ use crate::cad::{Consistency, Durability, Index, WriteState};
 /// Room for the largest transaction in base64.
 pub const MAX_JSON_BYTES: usize = 8 << 20;
 
+/// The largest reply or event, with every byte escaped.
+pub const MAX_REPLY_BYTES: usize = 64 << 20;
+
 pub const CONSISTENCY: &[(&str, Consistency)] = &[
     ("monotonic", Consistency::Monotonic),
     ("linearizable", Consistency::Linearizable),

@@ -24,6 +24,7 @@ mod formats;
 mod import;
 mod keys;
 mod limits;
+mod load;
 mod lock;
 mod lookups;
 mod members;

@@ -131,3 +131,23 @@ fn a_forwarded_read_that_reaches_a_former_leader_goes_on_to_the_new_one() {
     cluster.heal_all();
     assert_eq!(read.reply().assert_value("value").answered_by(), successor.id);
 }
+
+#[test]
+fn a_leader_whose_entries_do_not_get_through_says_so_takes_no_more_and_gives_way() {
+    let cluster = Cluster::of(3).flag("--request-timeout", "500ms").start();
+    let (leader, followers) = cluster.settle();
+    followers.iter().for_each(|follower| cluster.drop_large_packets(leader, follower));
+    leader.put("large", vec![0; 100_000]).acknowledged();
+
+    let readiness = || leader.request("GET", "/readyz", &[], ());
+    wait_until("it fails its check", || readiness().status == 503);
+    crate::assert_mentions(&readiness().detail(), &["not reaching a majority's disks"]);
+    leader.put("small", "value").assert_unavailable();
+    crate::assert_mentions(&leader.log(), &["taking no writes", "large packets"]);
+
+    wait_until("another node leads", || leader.status().leader.is_some_and(|id| id != leader.id));
+    cluster.settle();
+    leader.put("small?durability=disk", "value").acknowledged();
+    leader.get("large").assert_not_found();
+    assert_eq!(readiness().status, 200);
+}

@@ -98,6 +98,8 @@ impl Causal {
         let directory = &self.peers.directory;
         let Some(since) = directory.member_since() else { return Ok(()) };
         let (store, saved) = CausalStore::open(directory)?;
+        let reclaimer = store.reclaimer();
+        self.runtime.spawn(super::upkeep::keep_reclaiming(move || reclaimer.clone().reclaim()));
         let (settings, writer) = (
             Settings { replicas: self.replicas, patience: PATIENCE },
             Writer { node: self.id, since },

@@ -1,4 +1,4 @@
-//! The causal keyspace's database. Each key starts with a letter and, but for `m` and `w`, a partition.
+//! The causal keyspace's database. Each key starts with a letter and, but for `m`, `w` and `y`, a partition.
 //!
 //! | Key | Record |
 //! |---|---|
@@ -8,6 +8,7 @@
 //! | `o`, the key | its object, stripped |
 //! | `n`, the key | none; the object has some context left |
 //! | `w` | the number of the last write |
+//! | `y`, one of those keys | a sample of the garbage that deletes have left; see `database/reclaim.rs` |
 
 mod write_log;
 
@@ -15,12 +16,13 @@ use std::iter;
 use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub(super) use self::write_log::WriteLog;
 use super::database::{BlockCache, Caching, Changes, Database, Kind};
 use super::state::layout::parse_key;
 use super::watchdog::Watchdog;
-use super::{Directory, Error, OrHalt};
+use super::{Directory, Error, OrHalt, on_disk};
 use crate::cad::Key;
 use crate::causal::{
     Change, Dot, Membership, Object, PARTITIONS, PartitionId, Saved, Shelf, Storage, Writer,
@@ -46,6 +48,23 @@ pub struct CausalStore {
     database: Arc<Database>,
     watchdog: Watchdog,
     unsynced: bool,
+    /// Whether there may be garbage that the [`Reclaimer`] has not looked at.
+    has_new_deletes: Arc<AtomicBool>,
+}
+
+/// Gives back the space of deleted objects.
+#[derive(Clone)]
+pub struct Reclaimer {
+    database: Arc<Database>,
+    has_new_deletes: Arc<AtomicBool>,
+}
+
+impl Reclaimer {
+    pub async fn reclaim(self) {
+        if self.has_new_deletes.swap(false, Ordering::AcqRel) {
+            on_disk(move || self.database.reclaim(&[OBJECT], &[OBJECT + 1])).await;
+        }
+    }
 }
 
 impl CausalStore {
@@ -75,7 +94,13 @@ impl CausalStore {
             })?;
         }
         let watchdog = Watchdog::start().map_err(Error::io(&path))?;
-        Ok((Self { log, database: database.into(), watchdog, unsynced: false }, saved))
+        let (database, has_new_deletes) = (Arc::new(database), Arc::new(true.into()));
+        Ok((Self { log, database, watchdog, unsynced: false, has_new_deletes }, saved))
+    }
+
+    /// Compaction takes too long for the thread that runs the keyspace, so another task does it.
+    pub fn reclaimer(&self) -> Reclaimer {
+        Reclaimer { database: self.database.clone(), has_new_deletes: self.has_new_deletes.clone() }
     }
 
     /// Returns whether anything had been written.
@@ -126,6 +151,7 @@ impl Storage for CausalStore {
     fn write(&mut self, partition: PartitionId, list: Vec<Change>) {
         let (mut changes, name) =
             (Changes::default(), |letter, key: &Key| name(letter, partition, key.as_bytes()));
+        let mut deletes = false;
         for change in list {
             match change {
                 Change::Clear => {
@@ -134,7 +160,16 @@ impl Storage for CausalStore {
                     }
                 }
                 Change::Header(header) => changes.set(&[HEADER, partition], Some(&header)),
-                Change::Object(key, object) => changes.set(&name(OBJECT, &key), object.as_ref()),
+                Change::Object(key, object) => {
+                    // A delete leaves an object with no versions, until every copy has heard of it.
+                    if object.as_ref().is_none_or(|object| object.versions.is_empty()) {
+                        let old = self.object(partition, &key).unwrap_or_default().versions;
+                        let bytes = old.values().map(|version| version.value.len()).sum();
+                        changes.note_garbage(&name(OBJECT, &key), bytes);
+                        deletes = true;
+                    }
+                    changes.set(&name(OBJECT, &key), object.as_ref());
+                }
                 Change::NonStripped(key, listed) => {
                     changes.set(&name(NON_STRIPPED, &key), listed.then_some(&()))
                 }
@@ -142,6 +177,7 @@ impl Storage for CausalStore {
             }
         }
         self.commit(changes);
+        self.has_new_deletes.fetch_or(deletes, Ordering::AcqRel);
     }
 
     fn write_membership(&mut self, membership: &Membership) {

@@ -39,6 +39,11 @@ impl Changes {
     /// Deletes a record of about `record_bytes`, in a way that [`Database::reclaim`] notices.
     pub fn discard(&mut self, key: &[u8], record_bytes: usize) {
         self.delete(key);
+        self.note_garbage(key, record_bytes);
+    }
+
+    /// Tells [`Database::reclaim`] that a record of about `record_bytes` is gone from this key.
+    pub fn note_garbage(&mut self, key: &[u8], record_bytes: usize) {
         let garbage = (TOMBSTONE_BYTES + key.len() + record_bytes) as u64;
         if fastrand::u64(..BYTES_PER_SAMPLE) < garbage {
             self.put(&sample_key(key), &garbage.max(BYTES_PER_SAMPLE));

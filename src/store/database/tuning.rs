@@ -45,11 +45,9 @@ pub fn options(kind: &Kind) -> Options {
     options.set_stats_dump_period_sec(0);
     match kind {
         Kind::Log => {
-            options.set_write_buffer_size(8 << 20);
+            // Only read, from start to end, when a directory of format 1 is opened.
             options.set_max_open_files(64);
-            options.set_compression_type(DBCompressionType::None);
             table.disable_cache();
-            table.set_block_size(64 << 10);
         }
         Kind::State(cache) | Kind::Causal(cache) => {
             options.set_write_buffer_size(16 << 20);

@@ -13,11 +13,10 @@ use tokio::sync::watch;
 
 use super::{ClusterId, IdAcceptor, IdMessage};
 use crate::codec;
+use crate::store::directory::CREATING_FILE;
 use crate::store::{Directory, Error, on_disk};
 
 const CLUSTER_FILE: &str = "CLUSTER";
-/// The mark by which [`Directory::open`] knows to create a directory afresh.
-const CREATING_FILE: &str = "CREATING";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Record {

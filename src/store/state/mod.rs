@@ -356,7 +356,7 @@ pub mod tests {
                 );
 
                 if random.u8(..50) == 0 {
-                    state.reclaim().await;
+                    state.clone().reclaim().await;
                 }
 
                 // Not beside a write-back, which may make a key count as due twice.

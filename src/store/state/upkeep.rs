@@ -21,7 +21,7 @@ impl State {
 
     /// Compacts where deleted keys cost much space or scan time. It does nothing if no key has been
     /// deleted since the last call.
-    pub async fn reclaim(self: &Arc<Self>) {
+    pub async fn reclaim(self: Arc<Self>) {
         if !mem::take(&mut self.layers.lock().has_new_deletes) {
             return;
         }
@@ -76,7 +76,7 @@ mod tests {
 
         drop(state);
         let state = open(&root, 0);
-        state.reclaim().await;
+        state.clone().reclaim().await;
         assert!(table_bytes(&root) < 400_000, "{:?}", tables(&root));
         assert_eq!(state.get(&key("000000")).await.unwrap().value.len(), 300_000);
     }
@@ -90,14 +90,14 @@ mod tests {
         state.checkpoint().await;
         let before = tables(&root);
         write(&state, 20_050..20_052, None).await;
-        state.reclaim().await;
+        state.clone().reclaim().await;
         assert_eq!(tables(&root), before);
 
         write(&state, 0..20_000, None).await;
         let (database, _) = state.start_write_back().await.await;
         let is_slow = || database.starts_long_run(&value_key(b""), VALUES_END).unwrap();
         assert!(is_slow());
-        state.reclaim().await;
+        state.clone().reclaim().await;
         assert!(!is_slow());
     }
 }

@@ -8,13 +8,13 @@ use ratchet_harness::{Node, Reply, wait_until};
 use serde_json::Value;
 
 /// `target` is a key, and maybe a query.
-fn send(node: &Node, method: &str, target: &str, context: Option<&str>, body: &[u8]) -> Reply {
+pub fn send(node: &Node, method: &str, target: &str, context: Option<&str>, body: &[u8]) -> Reply {
     let headers = Vec::from_iter(context.map(|context| ("Ratchet-Context", context)));
     node.request(method, &format!("/v1/causal/{target}"), &headers, body)
 }
 
 #[track_caller]
-fn succeed(reply: Reply) -> Value {
+pub fn succeed(reply: Reply) -> Value {
     assert_eq!(reply.status, 200, "{reply:?}");
     reply.json()
 }

@@ -223,6 +223,11 @@ impl Cluster {
         self.network.heal(from.id, to.id);
     }
 
+    /// From now on small messages from `from` reach `to`, and a large one breaks its connection.
+    pub fn drop_large_packets(&self, from: &Node, to: &Node) {
+        self.network.narrow(from.id, to.id);
+    }
+
     /// Cuts a node off from its peers, both ways. Clients still reach it.
     pub fn isolate(&self, node: &Node) {
         self.partition(&[node], &self.nodes.iter().collect::<Vec<_>>());

@@ -18,11 +18,14 @@ use tokio::time::{Instant, sleep_until};
 use super::ports::loopback;
 
 const READS_IN_FLIGHT: usize = 64;
+const LARGE_PACKET_BYTES: usize = 8 << 10;
 
 /// By (sender, receiver), whichever of the two dialled.
 #[derive(Default)]
 struct Conditions {
     cuts: BTreeSet<(u64, u64)>,
+    /// These break a connection at the first large packet, as a path with a wrong MTU does.
+    narrow: BTreeSet<(u64, u64)>,
     delays: BTreeMap<(u64, u64), Duration>,
 }
 
@@ -61,6 +64,10 @@ impl Network {
 
     pub fn heal(&self, from: u64, to: u64) {
         self.conditions.send_if_modified(|it| it.cuts.remove(&(from, to)));
+    }
+
+    pub fn narrow(&self, from: u64, to: u64) {
+        self.conditions.send_modify(|it| it.narrow.extend([(from, to)]));
     }
 
     pub fn delay(&self, from: u64, to: u64, delay: Duration) {
@@ -111,6 +118,9 @@ impl Wire {
             let mut buffer = vec![0; 64 * 1024];
             // A reset ends the stream like a close, and crosses a cut no sooner.
             while let Ok(length @ 1..) = source.read(&mut buffer).await {
+                if length >= LARGE_PACKET_BYTES && conditions.borrow().narrow.contains(&pair) {
+                    break;
+                }
                 let delay = conditions.borrow().delays.get(&pair).copied().unwrap_or_default();
                 if sent.send((Instant::now() + delay, buffer[..length].to_vec())).await.is_err() {
                     break;
