@@ -17,12 +17,6 @@ fn send_all(node: &Node, commands: impl Iterator<Item = Vec<u8>>, reply: &str) {
     }
 }
 
-fn metric(node: &Node, name: &str) -> f64 {
-    let page = String::from_utf8(node.request("GET", "/metrics", &[], ()).body).unwrap();
-    let value = page.lines().find_map(|line| line.strip_prefix(name));
-    value.unwrap_or_else(|| panic!("there is no {name}")).trim().parse().unwrap()
-}
-
 fn megabytes(node: &Node, database: &str) -> u64 {
     let files = fs::read_dir(node.data_dir.join(database)).unwrap().flatten();
     files.filter_map(|file| Some(file.metadata().ok()?.len())).sum::<u64>() / 1_000_000
@@ -57,7 +51,7 @@ fn no_interface_shows_an_overdue_key_that_the_sweep_has_yet_to_reach() {
         assert_eq!(follower.scan(query).json::<Value>()["items"], json!([]));
     }
 
-    wait_until("the sweep catches up", || metric(leader, "ratchet_expiry_lag_seconds") == 0.0);
+    wait_until("the sweep catches up", || leader.metric("ratchet_expiry_lag_seconds") == 0.0);
     assert_eq!(follower.redis().call("DBSIZE"), ":2");
 }
 
@@ -110,7 +104,7 @@ fn large_writes_wait_for_a_slow_follower_that_keeps_its_lease_and_small_ones_pas
     leader.get("small").assert_value("value");
     leader.put("large", &value).acknowledged();
     for node in cluster.nodes() {
-        assert_eq!(metric(node, "ratchet_lease_lapses_total"), 0.0, "node {}", node.id);
+        assert_eq!(node.metric("ratchet_lease_lapses_total"), 0.0, "node {}", node.id);
     }
 }
 
@@ -119,6 +113,6 @@ fn a_lease_that_lapses_is_counted() {
     let cluster = Cluster::of(3).start();
     let (leader, followers) = cluster.settle();
     cluster.isolate(followers[0]);
-    wait_until("it lapses", || metric(followers[0], "ratchet_lease_lapses_total") == 1.0);
-    assert_eq!(metric(leader, "ratchet_lease_lapses_total"), 0.0);
+    wait_until("it lapses", || followers[0].metric("ratchet_lease_lapses_total") == 1.0);
+    assert_eq!(leader.metric("ratchet_lease_lapses_total"), 0.0);
 }

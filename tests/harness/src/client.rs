@@ -69,6 +69,14 @@ impl Client {
         self.request("GET", "/v1/status", &[], ()).json()
     }
 
+    /// The value of a metric that has no labels. One that is missing must not pass for zero.
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> f64 {
+        let page = String::from_utf8(self.request("GET", "/metrics", &[], ()).body).unwrap();
+        let value = page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '));
+        value.unwrap_or_else(|| panic!("/metrics has no {name}")).parse().unwrap()
+    }
+
     /// `None` while the node does not listen.
     pub fn try_status(&self) -> Option<Status> {
         let reply = self.try_request("GET", "/v1/status", &[], ());

@@ -35,6 +35,7 @@ mod shell;
 mod shim;
 mod status;
 pub mod study;
+pub mod testbed;
 mod wait;
 mod watcher;
 mod workload;

@@ -3,7 +3,6 @@
 
 mod data_set;
 mod load;
-mod nodes;
 mod report;
 mod tally;
 
@@ -14,9 +13,9 @@ use std::time::{Duration, Instant};
 
 use clap::{Parser, value_parser};
 use ratchet_harness::Stop;
+use ratchet_harness::testbed::{Counters, Testbed};
 
 use data_set::DataSet;
-use nodes::Nodes;
 use report::Interval;
 use tally::SharedTally;
 
@@ -51,7 +50,7 @@ fn main() -> ExitCode {
         eprintln!("the run must last three intervals or more, and an interval cannot be zero");
         return ExitCode::from(2);
     }
-    let (nodes, data_set) = (Nodes::start(), DataSet { keys: flags.keys });
+    let (nodes, data_set) = (Testbed::start(), DataSet { keys: flags.keys });
     let (tally, over) = (&SharedTally::default(), &AtomicBool::new(false));
     let mut meter = Meter::new(&nodes, tally);
 
@@ -87,14 +86,14 @@ fn main() -> ExitCode {
 
 /// Cuts the run into intervals. Each begins where the last ended, so that no event is missed.
 struct Meter<'a> {
-    nodes: &'a Nodes,
+    nodes: &'a Testbed,
     tally: &'a SharedTally,
     last_time: Instant,
-    last_counters: nodes::Counters,
+    last_counters: Counters,
 }
 
 impl<'a> Meter<'a> {
-    fn new(nodes: &'a Nodes, tally: &'a SharedTally) -> Self {
+    fn new(nodes: &'a Testbed, tally: &'a SharedTally) -> Self {
         Self { nodes, tally, last_time: Instant::now(), last_counters: nodes.counters() }
     }
 

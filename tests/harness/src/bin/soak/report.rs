@@ -3,7 +3,8 @@
 use std::array;
 use std::time::Duration;
 
-use crate::nodes::NODES;
+use ratchet_harness::testbed::NODES;
+
 use crate::tally::{Access, Tally};
 
 /// Use is level if the last third's mean exceeds the first third's by no more than this share, plus

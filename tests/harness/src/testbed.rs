@@ -1,10 +1,10 @@
-//! The nodes under load, and what is measured of them.
+//! Three nodes with the default settings, for programs that measure them under load.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::{array, fs};
+use std::{array, fmt, fs};
 
-use ratchet_harness::{Cluster, Node};
+use super::{Cluster, Node};
 
 pub const NODES: usize = 3;
 
@@ -19,9 +19,17 @@ pub struct Counters {
     pub removals: u64,
 }
 
-pub struct Nodes(Cluster);
+impl Counters {
+    /// The trouble that there has been since `earlier`, in words.
+    pub fn since(self, earlier: Self) -> impl fmt::Display {
+        let (elections, lapses) = (self.epoch - earlier.epoch, self.lapses - earlier.lapses);
+        format!("{elections} elections, {lapses} lost leases")
+    }
+}
 
-impl Nodes {
+pub struct Testbed(Cluster);
+
+impl Testbed {
     /// The nodes dial each other directly. The harness's proxies would add their own delays, and
     /// take processor time from the nodes.
     pub fn start() -> Self {
@@ -33,6 +41,10 @@ impl Nodes {
         Self(cluster)
     }
 
+    pub fn leader(&self) -> &Node {
+        self.0.settle().0
+    }
+
     pub fn all(&self) -> &[Node] {
         self.0.nodes()
     }
@@ -40,10 +52,9 @@ impl Nodes {
     pub fn counters(&self) -> Counters {
         let mut counters = Counters { epoch: 0, lapses: 0, removals: 0 };
         for node in self.all() {
-            let page = String::from_utf8(node.request("GET", "/metrics", &[], ()).body).unwrap();
-            counters.epoch = counters.epoch.max(metric(&page, "ratchet_epoch"));
-            counters.lapses += metric(&page, "ratchet_lease_lapses_total");
-            counters.removals += metric(&page, "ratchet_active_set_removals_total");
+            counters.epoch = counters.epoch.max(node.metric("ratchet_epoch") as u64);
+            counters.lapses += node.metric("ratchet_lease_lapses_total") as u64;
+            counters.removals += node.metric("ratchet_active_set_removals_total") as u64;
         }
         counters
     }
@@ -61,13 +72,6 @@ impl Nodes {
             eprintln!("\n---- the log of node {}\n{}", node.id, node.log());
         }
     }
-}
-
-/// The sum over all of a metric's labels. A metric that is missing must not pass for zero.
-fn metric(page: &str, name: &str) -> u64 {
-    let series = page.lines().filter(|line| line.split(['{', ' ']).next() == Some(name));
-    let values = series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap());
-    values.reduce(|sum, value| sum + value).unwrap_or_else(|| panic!("/metrics has no {name}"))
 }
 
 /// As `du` counts. A file that the node deletes meanwhile counts as nothing.
