@@ -11,6 +11,7 @@ use super::destination::write_with_care;
 use super::failure::Code;
 use super::output::{note, print_json, progress};
 use super::{Context, Failure, Outcome, is_dash};
+use crate::cad::{Fate, History};
 use crate::store::backup::{Reader, Summary, Unusable};
 
 /// More than the records take that say whose a backup is.
@@ -82,9 +83,8 @@ fn set_aside_if_foreign(path: &Path, new: &Summary) -> Outcome<Option<PathBuf>> 
         return Ok(None);
     }
     let old_id = reader.head().and_then(|(_, origin)| origin.cluster_id);
-    // Where neither has an id, an index that went back is the only sign of another cluster.
-    let is_older = reader.head().is_some_and(|it| it.0.last_index() <= new.history.last_index());
-    if old_id == new.origin.cluster_id && is_older {
+    let is_continued = |(old, _)| continues(&new.history, old, old_id.is_some());
+    if old_id == new.origin.cluster_id && reader.head().is_some_and(is_continued) {
         return Ok(None);
     }
 
@@ -106,4 +106,36 @@ fn set_aside_if_foreign(path: &Path, new: &Summary) -> Outcome<Option<PathBuf>> 
     };
     note(format_args!("warning: the earlier backup {what}, so it is kept as {aside:?}"));
     Ok(Some(aside))
+}
+
+/// Whether `new` goes on from `old`. Without a cluster id to go by, a later index does not show it:
+/// a cluster that was founded anew, empty, is ahead of the old one after enough elections.
+fn continues(new: &History, old: &History, has_same_id: bool) -> bool {
+    match has_same_id {
+        true => old.last_index() <= new.last_index(),
+        false => new.fate(old.last_index()) == Fate::Kept,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cad::Index;
+    use crate::codec;
+
+    /// A history whose epochs, from 0 on, had these numbers of writes.
+    fn history(writes: &[u64]) -> History {
+        let mut ends: Vec<_> = (0..).zip(writes).map(|(epoch, &n)| Index::new(epoch, n)).collect();
+        let last = ends.pop().unwrap();
+        codec::decode(&codec::encode(&(ends, last, None::<u8>))).unwrap()
+    }
+
+    #[test]
+    fn without_ids_a_later_index_is_not_enough_to_replace_a_backup() {
+        let old = history(&[0, 5000]);
+        assert!(!continues(&history(&[0, 0, 0]), &old, false));
+        assert!(!continues(&history(&[0, 4999]), &old, false));
+        assert!(continues(&history(&[0, 5000, 0]), &old, false));
+        assert!(continues(&old, &old, false));
+    }
 }
