@@ -26,7 +26,8 @@ const IDLE_LIMIT: Duration = Duration::from_secs(4);
 
 pub type Http = hyper_util::client::legacy::Client<HttpsConnector<Connector>, Full<Bytes>>;
 
-/// Opens a TCP connection, and has these endpoints, if there are any, confirm whose it is.
+/// Opens a TCP connection, and has [`Endpoints::confirm_cluster`] check where the connection leads.
+/// A connector with an empty `Weak` skips the check.
 #[derive(Clone)]
 pub struct Connector(Weak<Endpoints>);
 

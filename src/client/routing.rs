@@ -1,6 +1,7 @@
 //! Which endpoint gets a request.
 
 use std::cmp::Reverse;
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -25,6 +26,11 @@ const CHOOSY_TIME: Duration = Duration::from_millis(250);
 /// How long the first request to a cluster waits for the other endpoints to say which cluster they
 /// belong to. It is all that a silent endpoint ever costs.
 const ROLL_CALL_TIME: Duration = Duration::from_millis(500);
+/// A lookup that takes longer than this no longer holds up requests that other endpoints can take.
+const SLOW_LOOKUP: Duration = Duration::from_millis(500);
+/// How often the endpoints that failed are probed while a request waits for a slow lookup.
+const REPROBE_INTERVAL: Duration = Duration::from_millis(250);
+const UNCONFIRMED: &str = "it does not say which cluster it is part of";
 const REPLACED: &str = "it is no longer part of the same cluster";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +45,8 @@ struct Health {
     last: Option<Result<(Status, Duration), Error>>,
     probed_at: Option<Instant>,
     probing: bool,
+    /// The endpoint's name has never resolved, and its lookup has been slow.
+    hidden: bool,
 }
 
 impl Health {
@@ -54,6 +62,9 @@ pub struct Endpoints {
     /// The cluster that requests go to, once every endpoint has had its chance to name another.
     /// The inner `None` is a cluster that has no id yet.
     cluster: Mutex<Option<Option<String>>>,
+    /// Each endpoint's cluster id when the endpoints last agreed. It is not part of [`Health`],
+    /// which one failed request erases while others are still opening their connections.
+    trusted_ids: Mutex<Vec<Option<String>>>,
     pub http: Http,
     /// For the probes that confirm a new connection of `http`, and so cannot wait for one.
     unconfirmed_http: Http,
@@ -67,6 +78,7 @@ impl Endpoints {
         Ok(Arc::new_cyclic(|endpoints| Self {
             http: settings.connect(&urls, endpoints.clone()),
             unconfirmed_http: settings.connect(&urls, Weak::new()),
+            trusted_ids: Mutex::new(vec![None; urls.len()]),
             urls,
             health,
             ever_reached: false.into(),
@@ -98,7 +110,17 @@ impl Endpoints {
     }
 
     pub async fn probe(&self, at: usize) -> Result<Status, Error> {
-        Ok(self.probe_through(&self.http, at).await?.0)
+        Ok(self.timed_probe(at).await?.0)
+    }
+
+    /// Leaves a connection open for requests, unless that connection fails its check.
+    async fn timed_probe(&self, at: usize) -> Result<(Status, Duration), Error> {
+        match self.probe_through(&self.http, at).await {
+            Err(Error::NotDone(cause)) if cause == REPLACED || cause == UNCONFIRMED => {
+                self.probe_through(&self.unconfirmed_http, at).await
+            }
+            outcome => outcome,
+        }
     }
 
     /// Also returns the round trip.
@@ -127,17 +149,17 @@ impl Endpoints {
         answer.map(|status| (status, started.elapsed()))
     }
 
-    /// Checks that a connection that has just been opened leads to the cluster that last answered
+    /// Checks that a connection that has just been opened leads to the cluster that is trusted
     /// at `address`. The node may have been replaced since, which always ends its connections.
     pub async fn confirm_cluster(&self, address: &str) -> Result<(), &'static str> {
         let Some(at) = (0..self.len()).find(|&at| self.address(at) == address) else {
             return Ok(());
         };
-        let known = self.health.borrow()[at].status().and_then(|it| it.cluster_id.clone());
-        if known.is_some()
-            && let Ok((status, _)) = self.probe_through(&self.unconfirmed_http, at).await
-            && status.cluster_id != known
-        {
+        let Some(trusted) = self.trusted_ids.lock()[at].clone() else { return Ok(()) };
+        let (status, _) =
+            self.probe_through(&self.unconfirmed_http, at).await.or(Err(UNCONFIRMED))?;
+        // Behind a load balancer, a node of the first release may answer, and that has no id.
+        if status.cluster_id.is_some_and(|id| id != trusted) {
             // The next request waits to hear from all endpoints again.
             *self.cluster.lock() = None;
             return Err(REPLACED);
@@ -147,10 +169,21 @@ impl Endpoints {
 
     /// Whether an endpoint that was not chosen is up, and of the same cluster as the others.
     pub async fn may_use(&self, at: usize) -> bool {
-        let outcome = self.probe_through(&self.http, at).await;
+        let outcome = self.timed_probe(at).await;
         let is_up = outcome.is_ok();
         self.health.send_modify(|health| health[at].last = Some(outcome));
-        is_up && self.one_cluster(&self.health.borrow()).is_ok()
+        is_up && self.trust(&self.health.borrow()).is_ok()
+    }
+
+    /// If the endpoints that are up are of one cluster, holds their new connections to that one.
+    fn trust(&self, health: &[Health]) -> Result<(), Error> {
+        self.one_cluster(health)?;
+        for (trusted, health) in self.trusted_ids.lock().iter_mut().zip(health) {
+            if let Some(status) = health.status().filter(|it| it.cluster_id.is_some()) {
+                trusted.clone_from(&status.cluster_id);
+            }
+        }
+        Ok(())
     }
 
     fn one_cluster(&self, health: &[Health]) -> Result<(), Error> {
@@ -160,28 +193,41 @@ impl Endpoints {
 
     /// Probes, in the background, each endpoint that was last probed over `max_age` ago.
     fn survey(self: &Arc<Self>, max_age: Duration) {
-        let started = Instant::now();
-        let due =
-            |it: &Health| !it.probing && it.probed_at.is_none_or(|at| started >= at + max_age);
+        self.survey_where(|it| it.probed_at.is_none_or(|at| at.elapsed() >= max_age));
+    }
+
+    fn survey_where(self: &Arc<Self>, is_wanted: impl Fn(&Health) -> bool) {
+        let due = |it: &Health| !it.probing && is_wanted(it);
         if !self.health.borrow().iter().any(due) {
             return;
         }
         self.health.send_modify(|health| {
             for (at, health) in health.iter_mut().enumerate().filter(|(_, it)| due(it)) {
-                (health.probing, health.probed_at) = (true, Some(started));
-                let endpoints = self.clone();
-                tokio::spawn(async move {
-                    let mut outcome = endpoints.probe_through(&endpoints.http, at).await;
-                    // The probe's own connection failed its check. With the old status gone, it passes.
-                    if matches!(&outcome, Err(Error::NotDone(cause)) if cause == REPLACED) {
-                        endpoints.suspect(at, REPLACED);
-                        outcome = endpoints.probe_through(&endpoints.http, at).await;
-                    }
-                    endpoints.health.send_modify(|health| {
-                        (health[at].probing, health[at].last) = (false, Some(outcome));
-                    });
-                });
+                (health.probing, health.probed_at) = (true, Some(Instant::now()));
+                tokio::spawn(self.clone().refresh(at));
             }
+        });
+    }
+
+    async fn refresh(self: Arc<Self>, at: usize) {
+        let mut lookup = pin!(dial::resolve(self.address(at)));
+        let resolved = match timeout(SLOW_LOOKUP, &mut lookup).await {
+            Ok(resolved) => resolved,
+            Err(_) => {
+                self.suspect(at, "the lookup of its name gets no answer");
+                self.health.send_modify(|health| health[at].hidden = true);
+                lookup.await
+            }
+        };
+        let outcome = match resolved {
+            Ok(_) => {
+                self.health.send_modify(|health| health[at].hidden = false);
+                self.timed_probe(at).await
+            }
+            Err(error) => Err(Error::NotDone(error.to_string())),
+        };
+        self.health.send_modify(|health| {
+            (health[at].probing, health[at].last) = (false, Some(outcome));
         });
     }
 
@@ -192,12 +238,11 @@ impl Endpoints {
             return Ok(at);
         }
         let mut news = self.health.subscribe();
-        let done = |health: &[Health]| health.iter().all(|it| !it.probing);
         let ideal = news.wait_for(|it| done(it) || matches!(best(it, want), Some((_, true))));
         drop(timeout(CHOOSY_TIME, ideal).await);
-        drop(news.wait_for(|it| done(it) || best(it, want).is_some()).await);
+        self.wait_for_any(want).await;
         if self.would_change_cluster(&self.health.borrow(), want) {
-            drop(timeout(ROLL_CALL_TIME, news.wait_for(|it| done(it))).await);
+            drop(timeout(ROLL_CALL_TIME, news.wait_for(|it| idle(it))).await);
         }
         // An old answer may be from a cluster that has since been replaced, as by a restore.
         if self.one_cluster(&self.health.borrow()).is_err() {
@@ -207,7 +252,7 @@ impl Endpoints {
         }
 
         let health = self.health.borrow();
-        self.one_cluster(&health)?;
+        self.trust(&health)?;
         if self.would_change_cluster(&health, want) {
             *self.cluster.lock() = best_status(&health, want).map(|it| it.cluster_id.clone());
         }
@@ -224,12 +269,25 @@ impl Endpoints {
         })
     }
 
+    /// Returns once an endpoint is up, or all have failed. Only a client that has never had an answer
+    /// waits for slow lookups here, since its request gets no second attempt.
+    async fn wait_for_any(self: &Arc<Self>, want: Want) {
+        let mut news = self.health.subscribe();
+        let is_over = |it: &Vec<Health>| {
+            best(it, want).is_some() || idle(it) || (done(it) && self.ever_reached())
+        };
+        while timeout(REPROBE_INTERVAL, news.wait_for(is_over)).await.is_err() {
+            if self.health.borrow().iter().any(|it| it.probing && it.hidden) {
+                self.survey_where(|it| !it.hidden);
+            }
+        }
+    }
+
     /// The endpoint to use, if there is nothing to wait for.
     fn ideal(&self, want: Want) -> Option<usize> {
         let health = self.health.borrow();
         let (at, true) = best(&health, want)? else { return None };
-        (!self.would_change_cluster(&health, want) && self.one_cluster(&health).is_ok())
-            .then_some(at)
+        (!self.would_change_cluster(&health, want) && self.trust(&health).is_ok()).then_some(at)
     }
 
     /// Whether the best endpoint would get the first request to its cluster.
@@ -254,6 +312,15 @@ impl Endpoints {
     pub fn ever_reached(&self) -> bool {
         self.ever_reached.load(Ordering::Relaxed)
     }
+}
+
+fn idle(health: &[Health]) -> bool {
+    health.iter().all(|it| !it.probing)
+}
+
+/// Whether no probe is under way that is likely to end soon.
+fn done(health: &[Health]) -> bool {
+    health.iter().all(|it| !it.probing || it.hidden)
 }
 
 fn best_status(health: &[Health], want: Want) -> Option<&Status> {

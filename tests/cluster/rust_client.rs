@@ -1,6 +1,9 @@
 //! The Rust client.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ratchet_harness::{Cluster, Node, Shell, wait_until};
@@ -167,7 +170,16 @@ fn an_endpoint_that_comes_back_as_another_cluster_gets_no_request() {
     leader.launch(alone);
     cluster.settle_among(&[leader]);
     cluster.settle_among(&followers);
-    assert_refused_as_mixed(runtime.run(client.put("key", "stray")), &cluster.endpoints());
+    let writes = (0..16).map(|delay| {
+        let client = &client;
+        async move {
+            tokio::time::sleep(Duration::from_millis(delay)).await;
+            client.put("key", "stray").await
+        }
+    });
+    for outcome in runtime.run(futures_util::future::join_all(writes)) {
+        assert_refused_as_mixed(outcome, &cluster.endpoints());
+    }
     leader.get("key").assert_not_found();
 }
 
@@ -188,4 +200,49 @@ fn a_client_goes_on_when_a_restore_replaces_its_whole_cluster() {
     assert!(old_id.is_some() && leader.status().cluster_id != old_id);
     assert_eq!(runtime.run(client.get("key")).unwrap().unwrap().value, "value");
     runtime.run(client.put("key", "later")).unwrap();
+}
+
+/// A server that answers each probe with `status` as it is then, takes one request a connection,
+/// and answers other requests with 418. Returns its address.
+fn mock_node(status: Arc<Mutex<String>>) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    let answer = move |mut stream: std::net::TcpStream| {
+        let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+        let head: String = lines.take_while(|line| !line.is_empty()).collect();
+        let (code, body) = match head.contains("/v1/status") {
+            true => (200, status.lock().unwrap().clone()),
+            false => (418, String::new()),
+        };
+        drop(write!(stream, "HTTP/1.1 {code} -\r\nconnection: close\r\n\r\n{body}"));
+    };
+    std::thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let answer = answer.clone();
+            std::thread::spawn(move || answer(stream));
+        }
+    });
+    address
+}
+
+#[test]
+fn a_new_connection_needs_an_answer_to_its_check_but_no_cluster_id() {
+    let (cluster, runtime) = (Cluster::of(1).start(), Runtime::new());
+    wait_until("it has an id", || cluster.node(1).status().cluster_id.is_some());
+    let mut real =
+        cluster.node(1).request("GET", "/v1/status", &[], ()).json::<serde_json::Value>();
+    let status = Arc::new(Mutex::new(real.to_string()));
+    let client = Client::new([mock_node(status.clone())]).unwrap();
+    let arrives = |client: &Client, patience| {
+        let outcome = runtime.run(client.clone().with_timeout(patience).get("key"));
+        matches!(outcome, Err(Error::Rejected { detail, .. }) if detail.contains("418"))
+    };
+    assert!(arrives(&client, Duration::from_secs(20)));
+
+    real["cluster_id"].take();
+    *status.lock().unwrap() = real.to_string();
+    assert!(arrives(&client, Duration::from_secs(20)));
+
+    *status.lock().unwrap() = "no status".into();
+    assert!(!arrives(&client, Duration::from_secs(1)));
 }
