@@ -36,6 +36,8 @@ pub async fn connect(resolved: &Resolved, limit: Duration) -> io::Result<TcpStre
         };
         match outcome {
             Some(Ok(stream)) => return stream.set_nodelay(true).map(|()| stream),
+            // Silence comes first: a refusal at one address does not show that the host is down.
+            Some(Err(error)) if error.kind() == ErrorKind::TimedOut => failure = Some(error),
             Some(Err(error)) => failure = failure.or(Some(error)),
             None => break,
         }

@@ -37,7 +37,8 @@ pub struct Resolved {
     pub trouble: Option<String>,
 }
 
-/// Resolves `HOST:PORT`. An error names the lookup as its cause.
+/// Resolves `HOST:PORT`. An error names the lookup as its cause. Its kind is `NotFound` if the name
+/// does not exist, and `TimedOut` if no nameserver has said whether it does.
 pub async fn resolve(address: &str) -> io::Result<Resolved> {
     SYSTEM.resolve(address).await
 }
@@ -78,6 +79,13 @@ impl Name {
     }
 }
 
+/// The standard library keeps only the text of `getaddrinfo`'s error. These are the words of glibc,
+/// musl and macOS. Any other failure counts as temporary.
+fn says_no_such_name(cause: &str) -> bool {
+    let cause = cause.to_lowercase();
+    ["not known", "does not resolve", "no address"].iter().any(|words| cause.contains(words))
+}
+
 struct Resolver {
     look_up: fn(&str) -> io::Result<Vec<SocketAddr>>,
     names: Mutex<BTreeMap<String, watch::Sender<Name>>>,
@@ -110,7 +118,8 @@ impl Resolver {
         let name = name.borrow();
         let (mut addresses, trouble) = (name.addresses.clone(), name.trouble(host));
         if addresses.is_empty() {
-            let kind = name.failure.as_ref().map_or(ErrorKind::TimedOut, |_| ErrorKind::NotFound);
+            let is_unknown = name.failure.as_deref().is_some_and(says_no_such_name);
+            let kind = if is_unknown { ErrorKind::NotFound } else { ErrorKind::TimedOut };
             return Err(io::Error::new(kind, trouble.unwrap_or_default()));
         }
         addresses.iter_mut().for_each(|address| address.set_port(port));
@@ -188,6 +197,17 @@ mod tests {
             runtime.block_on(async { tokio::join!(waiting, async { drop(hang) }) });
         assert!(outcomes.into_iter().all(|it| it.unwrap().addresses == loopback(1)));
         assert_eq!(LOOKUPS.load(Ordering::Relaxed), MAX_LOOKUPS);
+    }
+
+    #[tokio::test]
+    async fn a_temporary_failure_is_told_from_a_name_that_does_not_exist() {
+        let resolver = Resolver::new(|host| match host {
+            "gone.test" => Err(io::Error::other("Name or service not known")),
+            _ => Err(io::Error::other("Temporary failure in name resolution")),
+        });
+        let kind = async |address| resolver.resolve(address).await.err().unwrap().kind();
+        assert_eq!(kind("gone.test:7").await, ErrorKind::NotFound);
+        assert_eq!(kind("hidden.test:7").await, ErrorKind::TimedOut);
     }
 
     #[tokio::test]

@@ -92,6 +92,13 @@ impl Node {
         Some(())
     }
 
+    /// Whether any majority that could commit a change could also choose the id. A node of the first
+    /// release takes no part, so with one of those a change that waited for the id might never end.
+    pub(super) fn can_all_members_choose_an_id(&self) -> bool {
+        let ids = self.peers.roster().borrow().members().ids();
+        ids.into_iter().all(|id| id == self.id() || self.peers.has_greeted(id))
+    }
+
     /// The replies of this node and of a majority, if those agree to the message.
     async fn poll_majority(&self, members: &Members, request: Request) -> Option<Vec<IdAcceptor>> {
         let own = self.peers.cluster.receive(request.message).await;

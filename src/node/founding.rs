@@ -2,7 +2,7 @@
 //!
 //! A founder is *empty* until it has recorded another node's disk id, which happens only here.
 //! Until then it keeps no connection to any peer, so it neither votes, wins votes nor takes entries.
-//! It visits every listed founder, round after round, and goes by a whole round's findings:
+//! It visits each listed founder over and over, and goes by the latest findings:
 //!
 //! - If any belongs to a cluster that has no place for this node, the node refuses for good.
 //! - If any belongs to a cluster that expects this node, the node is merely late, and goes in. This
@@ -10,12 +10,15 @@
 //! - If enough are empty, the node records their disk ids. They then find that it expects them.
 
 use std::collections::BTreeMap;
+use std::mem::{Discriminant, discriminant};
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use tokio::time::sleep;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 use tracing::info;
 
 use super::Node;
@@ -24,8 +27,11 @@ use crate::exit::halt;
 use crate::peer::{Finding, Peers};
 use crate::store::Gossip;
 
-const ROUND_PAUSE: Duration = Duration::from_millis(100);
-/// How long a majority waits for a founder that neither answers nor refuses the connection. It may
+const VISIT_PAUSE: Duration = Duration::from_millis(100);
+/// How long a finding stands once the next visit has begun. A founder that was down any longer ago
+/// may be up by now, with the data.
+const FRESH_FOR: Duration = Duration::from_secs(1);
+/// How long a majority waits for a founder that neither accepts nor refuses the connection. It may
 /// be a slow member of an existing cluster.
 const SILENCE_PATIENCE: Duration = Duration::from_secs(10);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
@@ -38,32 +44,13 @@ pub enum Found {
 }
 
 type Findings = BTreeMap<NodeId, Finding>;
+/// When the log last said whom this node waits for, and what it had found of each.
+type Report = (Instant, Vec<(NodeId, Discriminant<Finding>)>);
 
 /// Returns once this node is part of a founded cluster.
 pub async fn run(node: &Node) {
     let peers = &node.peers;
-    let (mut quorum_since, mut last_report) = (None, None::<(Instant, Vec<NodeId>)>);
-    let known = loop {
-        let started = Instant::now();
-        let findings = visit_all(peers, node.id()).await;
-        let present = present(&findings, node.settings.found);
-        quorum_since = present.as_ref().and(quorum_since.or(Some(started)));
-        let is_patient = quorum_since.is_none_or(|since| since.elapsed() < SILENCE_PATIENCE);
-        let may_hide_a_cluster = |finding: &Finding| match finding {
-            Finding::Silent(_) => is_patient,
-            Finding::Unintelligible(_) => true,
-            _ => false,
-        };
-        // A late founder begins nothing, so it need not wait for those that it cannot ask.
-        let is_late = findings.values().any(|it| matches!(it, Finding::Member(_)));
-        match present {
-            Some(present) if is_late || !findings.values().any(may_hide_a_cluster) => {
-                break combine(peers, node.id(), &present);
-            }
-            _ => report_waiting(&findings, node.settings.found, &mut last_report),
-        }
-        sleep(ROUND_PAUSE).await;
-    };
+    let known = wait_for_founders(peers, node.id(), node.settings.found).await;
     // In one step, so that a crash leaves the node either empty or knowing all that it has met.
     match known {
         Some(known) if peers.directory.learn(node.id(), known.clone()).await => {
@@ -79,18 +66,52 @@ pub async fn run(node: &Node) {
     peers.edit_roster(|_| ());
 }
 
-async fn visit_all(peers: &Arc<Peers>, own_id: NodeId) -> Findings {
-    let others = peers.directory.founders().into_iter().filter(|&id| id != own_id);
-    let visit = |id| async move { (id, peers.visit_founder(id).await) };
-    let (mut visits, mut findings) =
-        (FuturesUnordered::from_iter(others.map(visit)), Findings::new());
-    while let Some((id, finding)) = visits.next().await {
-        match finding {
-            Finding::Occupied(reason) => refuse(peers, reason).await,
-            finding => findings.insert(id, finding),
+/// Returns what the nodes know with which this one forms the cluster, or `None` if they disagree.
+async fn wait_for_founders(peers: &Arc<Peers>, own_id: NodeId, found: Found) -> Option<Gossip> {
+    let ((sender, mut news), mut visitors) = (mpsc::channel(1), JoinSet::new());
+    for id in peers.directory.founders().into_iter().filter(|&id| id != own_id) {
+        visitors.spawn(keep_visiting(peers.clone(), id, sender.clone()));
+    }
+    let (mut findings, mut ready_since, mut last_report) = (Findings::new(), None, None);
+    loop {
+        if findings.len() == visitors.len() {
+            let any = |is: fn(&Finding) -> bool| findings.values().any(is);
+            // A late founder begins nothing, so it need not wait for those that it cannot ask.
+            let is_late = any(|it| matches!(it, Finding::Member(_)));
+            let is_held = any(|it| matches!(it, Finding::Listening | Finding::Unintelligible(_)));
+            let present = present(&findings, found).filter(|_| is_late || !is_held);
+            ready_since = present.as_ref().and(ready_since.or(Some(Instant::now())));
+            let is_patient = any(|it| matches!(it, Finding::Silent(_)))
+                && ready_since.is_some_and(|since| since.elapsed() < SILENCE_PATIENCE);
+            match present {
+                Some(present) if is_late || !is_patient => return combine(peers, own_id, &present),
+                _ => report_waiting(&findings, found, &mut last_report),
+            }
+        }
+        match news.recv().await.expect("this function keeps a sender") {
+            (_, Finding::Occupied(reason)) => refuse(peers, reason).await,
+            (id, finding) => findings.insert(id, finding),
         };
     }
-    findings
+}
+
+/// Sends a finding at least every [`FRESH_FOR`], however long a visit takes. Each founder has its
+/// own loop, so that a slow one does not let the findings about the others grow old.
+async fn keep_visiting(peers: Arc<Peers>, id: NodeId, news: mpsc::Sender<(NodeId, Finding)>) {
+    loop {
+        let connected = AtomicBool::new(false);
+        let mut visit = pin!(peers.visit_founder(id, || connected.store(true, Ordering::Relaxed)));
+        let finding = loop {
+            let so_far = match timeout(FRESH_FOR, &mut visit).await {
+                Ok(finding) => break finding,
+                Err(_) if connected.load(Ordering::Relaxed) => Finding::Listening,
+                Err(_) => Finding::Silent("its lookup or its connection gets no answer".into()),
+            };
+            drop(news.send((id, so_far)).await);
+        };
+        drop(news.send((id, finding)).await);
+        sleep(VISIT_PAUSE).await;
+    }
 }
 
 /// The nodes with which this one would form the cluster, if they are enough.
@@ -115,18 +136,22 @@ fn combine(peers: &Peers, own_id: NodeId, present: &[&Gossip]) -> Option<Gossip>
     present.iter().try_fold(peers.directory.gossip(), merge)
 }
 
-fn report_waiting(findings: &Findings, found: Found, last: &mut Option<(Instant, Vec<NodeId>)>) {
-    let missing = findings.iter().filter_map(|(&id, finding)| match finding {
-        Finding::Absent(why) | Finding::Silent(why) | Finding::Unintelligible(why) => {
-            Some((id, format!("node {id} ({why})")))
-        }
-        _ => None,
+fn report_waiting(findings: &Findings, found: Found, last: &mut Option<Report>) {
+    let missing = findings.iter().filter_map(|(&id, finding)| {
+        let why = match finding {
+            Finding::Absent(why) | Finding::Silent(why) | Finding::Unintelligible(why) => why,
+            Finding::Listening => {
+                "it accepts connections and may hold data, so it must answer or be stopped"
+            }
+            _ => return None,
+        };
+        Some(((id, discriminant(finding)), format!("node {id} ({why})")))
     });
-    let (ids, causes): (Vec<_>, Vec<_>) = missing.unzip();
-    if last.as_ref().is_none_or(|(at, told)| *told != ids || at.elapsed() > REMINDER_INTERVAL) {
+    let (kinds, causes): (Vec<_>, Vec<_>) = missing.unzip();
+    if last.as_ref().is_none_or(|(at, told)| *told != kinds || at.elapsed() > REMINDER_INTERVAL) {
         let rule = if found == Found::All { "--found all" } else { "--found majority" };
         info!("not founding the cluster yet, under {rule}: waiting for {}", causes.join(", "));
-        *last = Some((Instant::now(), ids));
+        *last = Some((Instant::now(), kinds));
     }
 }
 

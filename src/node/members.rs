@@ -133,7 +133,11 @@ impl Node {
                 ChangeStep::Propose(epoch, members) => {
                     // An id that only the old voters have accepted must not leave with them.
                     self.propose_cluster_id().await;
-                    self.consensus.propose_members(epoch, basis, members).await
+                    if self.cluster_id().is_none() && self.can_all_members_choose_an_id() {
+                        back_off();
+                    } else {
+                        self.consensus.propose_members(epoch, basis, members).await
+                    }
                 }
                 ChangeStep::HandOver(successor) => {
                     self.consensus.hand_over(successor).await;

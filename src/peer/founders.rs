@@ -16,15 +16,17 @@ pub enum Finding {
     Occupied(String),
     /// Nobody, or a node that is part of no cluster and cannot found this one.
     Absent(String),
-    /// No answer came in time, so a node may be there.
+    /// The lookup or the connection got no answer, so a node may be there.
     Silent(String),
+    /// Something accepted the connection and says nothing, as a node does while it recovers.
+    Listening,
     /// Something answers that cannot be asked, as when only one end uses TLS.
     Unintelligible(String),
 }
 
 impl Peers {
     /// Neither end records anything, so a cluster that is never founded leaves no trace.
-    pub async fn visit_founder(&self, id: NodeId) -> Finding {
+    pub async fn visit_founder(&self, id: NodeId, on_connected: impl FnOnce()) -> Finding {
         let Some(address) = self.address(id) else {
             return Finding::Absent("its address is not known; check --peers".into());
         };
@@ -32,11 +34,19 @@ impl Peers {
             self.complain(format!("refusing node {id} at {address}: {why}"));
             why
         };
-        let theirs = match self.call_at(&address, Some(id), Lane::Join).await {
+        let stream = match self.reach(&address).await {
+            Ok(stream) => stream,
+            Err(error) if error.kind() == ErrorKind::TimedOut => {
+                return Finding::Silent(error.to_string());
+            }
+            Err(error) => return Finding::Absent(error.to_string()),
+        };
+        on_connected();
+        let theirs = match self.call_over(stream, &address, Some(id), Lane::Join).await {
             Ok(meeting) => meeting.hello,
             Err(Error::Refused(why)) => return Finding::Unintelligible(refuse(why)),
             Err(Error::Io(error)) if error.kind() == ErrorKind::TimedOut => {
-                return Finding::Silent(error.to_string());
+                return Finding::Listening;
             }
             Err(error) => return Finding::Absent(error.to_string()),
         };

@@ -70,7 +70,9 @@ impl Peers {
         to: Option<NodeId>,
         lane: Lane,
     ) -> Result<Wire, Error> {
-        let Meeting { wire, hello: theirs, greeting } = self.call_at(address, to, lane).await?;
+        let stream = self.reach(address).await?;
+        let Meeting { wire, hello: theirs, greeting } =
+            self.call_over(stream, address, to, lane).await?;
         theirs.check_sender(to)?;
         to.inspect(|&id| self.note_cluster_of(id, &theirs));
         if theirs.gossip.founders.is_empty() {
@@ -83,13 +85,13 @@ impl Peers {
         Ok(wire)
     }
 
-    pub(super) async fn call_at(
+    pub(super) async fn call_over(
         &self,
+        stream: TcpStream,
         address: &str,
         to: Option<NodeId>,
         lane: Lane,
     ) -> Result<Meeting, Error> {
-        let stream = self.reach(address).await?;
         in_time(async {
             let mut wire = self.initiate(stream, address).await?;
             wire.say(&self.hello(to, lane)).await?;
@@ -188,7 +190,15 @@ impl Peers {
             None => self.greeted.lock().remove(&from),
         };
         if let Some(id) = greeting.and_then(|it| it.cluster_id) {
-            self.cluster.receive(IdMessage::Chosen(id)).await;
+            let ours = self.cluster.receive(IdMessage::Chosen(id)).await.chosen;
+            // The disk ids agree, so this is one cluster, and refusing the peer would only split it.
+            if let Some(ours) = ours.filter(|&ours| ours != id) {
+                self.complain(format!(
+                    "node {from} has the cluster id {id}, and this node {ours}, though they are \
+                     members of one cluster. Clients that name both will refuse them, so replace \
+                     the node whose id differs from the others'"
+                ));
+            }
         }
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! Slow or broken DNS costs nothing but the peers that it hides. The shim resolves all names here.
 
 use std::fs;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use ratchet_harness::{Cluster, Node, Process, holds_for, ratchet, wait_until};
@@ -168,4 +168,57 @@ fn a_node_whose_own_name_is_loopback_warns_and_works_with_peer_listen() {
     cluster.start_all();
     cluster.settle();
     assert!(!node.log().contains("which is loopback"));
+}
+
+/// A founder's `--peers`, with a name in place of node 5's address.
+fn peers_with_a_name(node: &Node) -> String {
+    node.flags["--peers"].replace("5=127.0.0.1", "5=node-5.test")
+}
+
+#[test]
+fn a_founder_that_comes_up_while_another_lookup_hangs_is_noticed() {
+    let cluster = Cluster::of(5).shim().build();
+    let (first, empty) = (cluster.node(1), [2, 3, 4].map(|id| cluster.node(id)));
+    for node in empty {
+        node.shim().delay_lookups(HANG);
+        node.launch(node.command(&[("--peers", &peers_with_a_name(node))]));
+    }
+    for node in empty {
+        wait_until("it has found node 1 down", || node.log().contains("waiting for node 1"));
+    }
+    // Node 1 is a cluster of its own.
+    first.launch(first.command(&[("--peers", &format!("1={}", first.peer_address))]));
+    empty.iter().for_each(|node| node.assert_halts("refusing to found a second cluster"));
+}
+
+#[test]
+fn a_majority_founds_without_a_name_that_does_not_exist_fails_or_hangs() {
+    let cluster = Cluster::of(5).shim().build();
+    let nodes = [1, 2, 3].map(|id| cluster.node(id));
+    nodes[0].shim().resolve("node-5.test", &[]);
+    nodes[1].shim().fail_lookups(true);
+    nodes[2].shim().delay_lookups(HANG);
+    for node in nodes {
+        node.launch(node.command(&[("--peers", &peers_with_a_name(node))]));
+    }
+    cluster.settle();
+}
+
+#[test]
+fn a_client_probes_its_other_endpoints_again_while_a_lookup_hangs() {
+    let cluster = Cluster::of(1).shim().build();
+    let node = cluster.node(1);
+    node.shim().delay_lookups(HANG);
+    let stand_in = TcpListener::bind(node.address).unwrap();
+    let mut command = ratchet("put");
+    let endpoints = format!("{},hidden.test:{}", node.address, node.address.port());
+    node.shim().load_into(command.args(["key", "value", "--timeout=20s", "-e", &endpoints]));
+    let mut put = Process::spawn(&mut command, &cluster.sandbox.path("put"));
+
+    // The client's first probe fails.
+    drop(stand_in.accept().unwrap());
+    drop(stand_in);
+    node.start();
+    assert!(put.wait().success(), "{}", put.stderr());
+    node.get("key").assert_value("value");
 }

@@ -1,6 +1,7 @@
 //! The file `CLUSTER`: the cluster's id, or why this node refused to found a cluster.
 //!
-//! It is a big-endian CRC-32 and the encoded [`Record`]. A directory without one has neither.
+//! The file holds a big-endian CRC-32 and the encoded [`Record`]. A directory without the file has
+//! no id and no refusal.
 
 use std::fs;
 use std::io::ErrorKind;

@@ -92,7 +92,9 @@ fn a_majority_of_empty_founders_waits_for_a_slow_member_of_an_existing_cluster()
     start_alone(first);
     first.pause();
     cluster.start_these(&[second, third]);
-    assert_nobody_leads(&[second, third]);
+    // For longer than a founder is waited for that accepts no connection.
+    (0..5).for_each(|_| assert_nobody_leads(&[second, third]));
+    assert_mentions(&second.log(), &["node 1 (it accepts connections"]);
     first.resume();
     [second, third].iter().for_each(|node| node.assert_halts("--join"));
 }
@@ -229,4 +231,16 @@ fn a_cluster_without_an_id_agrees_on_one_through_crashes() {
     cluster.start_all();
     let id = shared_id(&cluster.started());
     assert!(shown.iter().all(|earlier| *earlier == id), "{shown:?} and then {id}");
+}
+
+#[test]
+fn members_that_disagree_on_the_id_say_so() {
+    let (cluster, other) = (Cluster::of(3).start(), Cluster::of(1).beside_any_others().start());
+    let ids = [shared_id(&cluster.started()), shared_id(&other.started())];
+    let odd = cluster.node(3);
+    odd.kill();
+    fs::copy(other.node(1).data_dir.join("CLUSTER"), odd.data_dir.join("CLUSTER")).unwrap();
+    odd.start();
+    let complaint = format!("node 3 has the cluster id {}, and this node {}", ids[1], ids[0]);
+    wait_until("it logs both", || cluster.node(1).log().contains(&complaint));
 }
