@@ -46,6 +46,9 @@ impl Directory {
         timeouts: Timeouts,
     ) -> Result<Arc<Self>, Error> {
         let directory = Self::make_and_lock(path, Identity::new(id, founders, timeouts))?;
+        // A killed node may have renamed `FORMAT` or `IDENTITY` and not synced that. A power cut
+        // must not undo the rename once the files that it made obsolete are deleted.
+        directory.lock.sync_all().map_err(Error::io(path))?;
         let names = directory.known_names()?;
         if names.is_empty() || names.contains(CREATING_FILE) {
             directory.create()?;
@@ -72,8 +75,22 @@ impl Directory {
     /// That of any node that is not running, with its format. It is only read.
     pub(super) fn open_stopped(path: &Path, findings: &mut Findings) -> Result<(Self, u32), Error> {
         let directory = Self::lock(path, Identity::default())?;
-        let names = directory.known_names()?;
-        let format = findings.tolerate(directory.read_format(&names))?.unwrap_or_else(|| {
+        let names = directory.names_unless_half_restored()?;
+        let format = match directory.read_format(&names) {
+            // `FORMAT` has no checksum, and one flipped bit makes a later format of it.
+            Err(Error::UnknownFormat { path, found, known }) => {
+                let cause = format_args!("it names the unknown format {found}");
+                if findings.note(Error::damaged(&path.join(FORMAT_FILE), cause)).is_err() {
+                    return Err(Error::UnknownFormat { path, found, known });
+                }
+                findings.missing.push(format!(
+                    "whatever is new in format {found}, if a later release wrote this directory"
+                ));
+                None
+            }
+            outcome => findings.tolerate(outcome)?,
+        };
+        let format = format.unwrap_or_else(|| {
             if format_1::has_old_log(&directory.log_path()) { format_1::FORMAT } else { FORMAT }
         });
         match findings.tolerate(directory.read_identity())? {
@@ -138,12 +155,17 @@ impl Directory {
         fs::remove_file(&path).and_then(|()| self.lock.sync_all()).map_err(Error::io(&path))
     }
 
-    /// Refuses a directory that this release must not touch.
-    fn known_names(&self) -> Result<BTreeSet<String>, Error> {
+    fn names_unless_half_restored(&self) -> Result<BTreeSet<String>, Error> {
         let names = self.names()?;
         if names.contains(RESTORING_FILE) {
             return Err(Error::HalfRestored(self.path.clone()));
         }
+        Ok(names)
+    }
+
+    /// Refuses a directory that this release must not touch.
+    fn known_names(&self) -> Result<BTreeSet<String>, Error> {
+        let names = self.names_unless_half_restored()?;
         if names.contains(FORMAT_FILE)
             && let Err(unknown @ Error::UnknownFormat { .. }) = self.read_format(&names)
         {

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use super::causal::WriteLog;
 use super::database::record_file::{self, Verdict};
-use super::database::{Changes, Database, Kind};
+use super::database::{Changes, Database, Kind, manifest_path};
 use super::journal::Journal;
 use super::log::{Builder, agreement};
 use super::{CausalStore, Directory, Entry, Error, Position, files};
@@ -26,6 +26,10 @@ const VOTE_KEY: &[u8] = b"v";
 /// So after a crash it simply runs again.
 pub fn migrate(directory: &Directory) -> Result<(), Error> {
     let (path, causal) = (directory.log_path(), directory.causal_path());
+    check_manifest(&path)?;
+    if !was_last_opened_by_a_migration(&path, &causal)? {
+        check_manifest(&causal)?;
+    }
     check_write_ahead_logs(&path)?;
     check_write_ahead_logs(&causal)?;
     let old = Database::inspect(path.clone(), Kind::Log)?;
@@ -57,6 +61,14 @@ pub fn migrate(directory: &Directory) -> Result<(), Error> {
     WriteLog::create(&directory.causal_log_path(), &causal)
 }
 
+/// Then its `MANIFEST` has passed [`check_manifest`] before, and a torn record is that of the
+/// migration's own flush, which holds no keys and must not keep the node from starting over.
+fn was_last_opened_by_a_migration(log: &Path, causal: &Path) -> Result<bool, Error> {
+    let is_empty = |path: &PathBuf| fs::metadata(path).is_ok_and(|it| it.len() == 0);
+    let was_begun = files::names(log)?.iter().any(|name| Journal::owns(name));
+    Ok(was_begun && write_ahead_logs(causal)?.iter().all(is_empty))
+}
+
 /// Whether `log/` holds a RocksDB database, or what is left of one.
 pub fn has_old_log(log: &Path) -> bool {
     log.join("CURRENT").exists()
@@ -84,6 +96,30 @@ fn write_ahead_logs(database: &Path) -> Result<Vec<PathBuf>, Error> {
     names.retain(|name| name.ends_with(".log"));
     names.sort_by_key(String::len);
     Ok(names.iter().map(|name| database.join(name)).collect())
+}
+
+/// Refuses a `MANIFEST` that looks torn, unless the writes since its last whole flush are still in
+/// a write-ahead log. Otherwise the bad record may be that of a synced flush, and without it
+/// RocksDB would delete the only table that has those writes.
+pub fn check_manifest(database: &Path) -> Result<(), Error> {
+    let (manifest, mut needed) = (manifest_path(database)?, None);
+    let verdict =
+        record_file::read(&files::read(&manifest)?, |edit| needed = log_number(edit).or(needed));
+    let is_kept = needed.is_some_and(|number| database.join(format!("{number:06}.log")).exists());
+    match verdict {
+        Verdict::Torn(offset) if !is_kept => {
+            record_file::enforce(&manifest, Verdict::Damaged(offset))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The first write-ahead log that is still needed, if this record of a `MANIFEST` says. It is the
+/// record's first field then: the tag 2, and a varint.
+fn log_number(edit: &[u8]) -> Option<u64> {
+    let varint = edit.strip_prefix(&[2])?;
+    let last = varint.iter().position(|byte| byte & 0x80 == 0)?;
+    Some(varint[..=last].iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)))
 }
 
 /// Refuses damage, and cuts off a torn tail. Format 1 has no mark of how far a log was synced, so
@@ -114,4 +150,27 @@ pub fn take_valid_records(shadow: &Path) -> Result<Vec<Changes>, Error> {
         fs::write(&path, []).map_err(Error::io(&path))?;
     }
     Ok(records)
+}
+
+#[cfg(test)]
+mod tests {
+    use tempfile::TempDir;
+
+    use super::*;
+
+    #[test]
+    fn a_torn_manifest_is_accepted_only_while_its_write_ahead_log_exists() {
+        let root = TempDir::new().unwrap();
+        let database = rocksdb::DB::open_default(root.path()).unwrap();
+        database.put(b"k", b"1").and_then(|()| database.flush()).unwrap();
+        let (manifest, logs) = (manifest_path(root.path()).unwrap(), write_ahead_logs(root.path()));
+        let before_the_flush = fs::read(&manifest).unwrap().len();
+        database.put(b"k", b"2").and_then(|()| database.flush()).unwrap();
+        drop(database);
+
+        fs::write(&manifest, &fs::read(&manifest).unwrap()[..before_the_flush + 10]).unwrap();
+        assert!(matches!(check_manifest(root.path()), Err(Error::Damaged { .. })));
+        fs::write(logs.unwrap().pop().unwrap(), []).unwrap();
+        check_manifest(root.path()).unwrap();
+    }
 }

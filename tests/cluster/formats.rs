@@ -18,7 +18,7 @@ fn fixtures() -> Vec<PathBuf> {
     fixtures
 }
 
-fn shell_with(cluster: &Cluster, fixture: impl Into<PathBuf>) -> Shell<'_> {
+pub fn shell_with(cluster: &Cluster, fixture: impl Into<PathBuf>) -> Shell<'_> {
     let mut shell = Shell::new(cluster);
     shell.variables.push(("FIXTURE", fixture.into().display().to_string()));
     shell
@@ -28,7 +28,7 @@ fn format_of(node: &Node) -> String {
     fs::read_to_string(node.data_dir.join("FORMAT")).unwrap().trim().into()
 }
 
-fn assert_serves_the_fixture(cluster: &Cluster, shell: &Shell) {
+pub fn assert_serves_the_fixture(cluster: &Cluster, shell: &Shell) {
     cluster.settle();
     // How long a key has to live is all that changes.
     shell.run(r#"ratchet export | jq -c '.ttl |= (. != null)' | diff - "$FIXTURE/keys.jsonl""#);

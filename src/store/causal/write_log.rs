@@ -109,6 +109,24 @@ impl WriteLog {
         Ok((log, database))
     }
 
+    /// Refuses a database that is older than the start of its log, as one is whose `MANIFEST` has
+    /// lost a flush. Any other damage is left to [`Self::replay`].
+    pub fn check_reaches(path: &Path, database: &Database) -> Result<(), Error> {
+        let Ok(last) = database.get::<u64>(LAST_WRITE_KEY) else { return Ok(()) };
+        let (last, mut first) = (last.ok_or_else(|| database.damaged("it is empty"))?, None);
+        let _ = journal::scan(path, &mut Findings::salvaging(), |_, record| {
+            let (number, changes) = parse(path, record)?;
+            first.get_or_insert((number, changes.is_empty()));
+            Ok(())
+        });
+        match first {
+            Some((released, true)) if released > last => Err(database.damaged(format_args!(
+                "it ends at write {last}, and its log starts after {released}"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
     /// Brings the shadow of a database up to date, and leaves the log as it is.
     pub fn replay(path: &Path, shadow: &Database, findings: &mut Findings) -> Result<(), Error> {
         let last = findings.tolerate(last_write(shadow))?.unwrap_or_default();
@@ -199,8 +217,11 @@ mod tests {
         let whole = fs::read(&manifest).unwrap();
         fs::write(&manifest, before_the_flush).unwrap();
         assert!(matches!(WriteLog::open(&path, &database_path), Err(Error::Damaged { .. })));
+        let older = Database::inspect(database_path.clone(), CausalStore::kind()).unwrap();
+        assert!(WriteLog::check_reaches(&path, &older).is_err());
         fs::write(&manifest, whole).unwrap();
         let (_log, database) = WriteLog::open(&path, &database_path).unwrap();
+        WriteLog::check_reaches(&path, &database).unwrap();
         assert!((0..20).all(|key| database.get(&[key]).unwrap().as_ref() == Some(&value)));
     }
 }

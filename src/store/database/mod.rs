@@ -21,7 +21,7 @@ use rocksdb::{
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use self::recovery::shadow;
+pub use self::recovery::{manifest_path, shadow};
 use super::Error;
 use crate::codec;
 
@@ -171,9 +171,16 @@ impl Database {
             ErrorKind::Corruption | ErrorKind::NotFound => self.damaged(error),
             // A table that is gone.
             ErrorKind::IOError if error.as_ref().contains("No such file") => self.damaged(error),
+            ErrorKind::IOError if is_bad_sector(error.as_ref()) => self.damaged(error),
             _ => Error::Io { path: self.path.clone(), cause: error.into_string() },
         }
     }
+}
+
+/// Whether a read failed with `EIO`. RocksDB gives only the text, which is glibc's or musl's.
+fn is_bad_sector(message: &str) -> bool {
+    message.contains("While pread")
+        && ["Input/output error", "I/O error"].iter().any(|text| message.contains(text))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

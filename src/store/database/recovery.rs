@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use rocksdb::{DB, WriteBatch};
 
 use super::{Changes, Database, Kind, options, record_file};
-use crate::store::{Error, files};
+use crate::store::{Error, Findings, files};
 
 /// Refuses a damaged `CURRENT` or `MANIFEST`, and cuts a torn record off the `MANIFEST`.
 ///
@@ -15,6 +15,12 @@ use crate::store::{Error, files};
 /// compaction. Then either a table is missing, or the journal in front of the database shows
 /// whether it still has all that the flush held. So no data is lost in silence.
 pub(super) fn check_manifest(database: &Path) -> Result<(), Error> {
+    let manifest = manifest_path(database)?;
+    record_file::enforce(&manifest, record_file::read(&files::read(&manifest)?, |_| ()))
+}
+
+/// That of the `MANIFEST` which `CURRENT` names.
+pub fn manifest_path(database: &Path) -> Result<PathBuf, Error> {
     let current = database.join("CURRENT");
     let contents = files::read(&current)?;
     let number = str::from_utf8(&contents).ok().and_then(|text| {
@@ -22,13 +28,12 @@ pub(super) fn check_manifest(database: &Path) -> Result<(), Error> {
         number.bytes().all(|byte| byte.is_ascii_digit()).then_some(number)
     });
     let number = number.ok_or_else(|| Error::damaged(&current, "it names no MANIFEST"))?;
-    let manifest = database.join(format!("MANIFEST-{number}"));
-    record_file::enforce(&manifest, record_file::read(&files::read(&manifest)?, |_| ()))
+    Ok(database.join(format!("MANIFEST-{number}")))
 }
 
 /// Makes a database at `copy` that can be opened and written while `original` stays as it is.
 /// Tables never change, so they are only linked.
-pub fn shadow(original: &Path, copy: &Path) -> Result<(), Error> {
+pub fn shadow(original: &Path, copy: &Path, findings: &mut Findings) -> Result<(), Error> {
     let original = fs::canonicalize(original).map_err(Error::unreadable(original))?;
     fs::create_dir(copy).map_err(Error::io(copy))?;
     for name in files::names(&original)? {
@@ -37,7 +42,7 @@ pub fn shadow(original: &Path, copy: &Path) -> Result<(), Error> {
             symlink(from, &to).map_err(Error::io(&to))?;
         } else if name == "CURRENT" || name.starts_with("MANIFEST-") || name.ends_with(".log") {
             // Not `fs::copy`, which would make the copy of a read-only file read-only too.
-            fs::write(&to, files::read(&from)?).map_err(Error::io(&to))?;
+            fs::write(&to, files::read_around_damage(&from, findings)?).map_err(Error::io(&to))?;
         }
     }
     Ok(())

@@ -32,7 +32,7 @@ pub use self::frame::{Group, framed_bytes};
 use self::keeper::{Keeper, Spare};
 use self::mark::{MARK_FILE, Mark};
 use self::scan::Ending;
-pub use self::scan::scan;
+pub use self::scan::{scan, scan_with_gaps};
 use self::segment::Head;
 use super::findings::Findings;
 use super::{Error, files};

@@ -34,11 +34,24 @@ pub fn scan(
     findings: &mut Findings,
     mut visit: impl FnMut(Extent, &[u8]) -> Result<(), Error>,
 ) -> Result<Ending, Error> {
+    scan_with_gaps(journal, findings, |extent, body, _| visit(extent, body))
+}
+
+/// Also tells `visit` whether records are lost just before this one, which only a salvage allows.
+pub fn scan_with_gaps(
+    journal: &Path,
+    findings: &mut Findings,
+    mut visit: impl FnMut(Extent, &[u8], bool) -> Result<(), Error>,
+) -> Result<Ending, Error> {
     let numbers = segment::numbers(journal)?;
-    let read = |number| files::read(&segment::path(journal, number));
+    let read = |number, findings: &mut Findings| {
+        files::read_around_damage(&segment::path(journal, number), findings)
+    };
+    // Damage is reported once, when the records are visited.
+    let peek = |number| read(number, &mut Findings::salvaging()).ok();
     let found_mark = findings.tolerate(Mark::read(journal))?;
     let mark = found_mark.or_else(|| {
-        let salt = numbers.iter().find_map(|&it| Head::salt_of(it, &read(it).ok()?))?;
+        let salt = numbers.iter().find_map(|&it| Head::salt_of(it, &peek(it)?))?;
         Some(Mark { salt, synced: Place::default() })
     });
     let (Some(mark), Some(&first)) = (mark, numbers.first()) else {
@@ -46,7 +59,7 @@ pub fn scan(
     };
     let framing = |segment| Framing { salt: mark.salt, segment };
     let last_group = numbers.iter().rev().find_map(|&segment| {
-        let offset = framing(segment).frames(&read(segment).ok()?).last()?.group_start;
+        let offset = framing(segment).frames(&peek(segment)?).last()?.group_start;
         Some(Place { segment, offset })
     });
     let Some(last_group) = last_group else {
@@ -55,16 +68,22 @@ pub fn scan(
 
     let start = Place { segment: first, offset: 0 };
     let (mut end, mut torn) = (start, false);
+    // Whether an invalid record follows the last valid one of the segment before.
+    let mut previous_ends_badly = false;
     // Of the spare segments, only the first can have been written to.
     for &number in numbers.iter().take_while(|&&it| it <= last_group.segment + 1) {
-        let bytes = findings.tolerate(read(number))?.unwrap_or_default();
+        let bytes = read(number, findings);
+        let bytes = findings.tolerate(bytes)?.unwrap_or_default();
         for frame in framing(number).frames(&bytes) {
             let head = Head::parse(frame.body).filter(|_| frame.extent.start == 0);
             let place = Place { segment: number, offset: frame.extent.start };
             let follows =
                 |head: &Head| end.segment + 1 == number && end.offset == head.previous_end;
-            if place != end && !head.as_ref().is_some_and(follows) {
-                let unsynced = found_mark.is_some() && mark.synced <= end;
+            let after_gap = place != end && !head.as_ref().is_some_and(follows);
+            if after_gap {
+                // A segment is begun only once all of the one before is synced.
+                let left_behind = end.segment < number && previous_ends_badly;
+                let unsynced = found_mark.is_some() && mark.synced <= end && !left_behind;
                 if unsynced && gap_is_within(last_group, end, number, &frame) {
                     break;
                 }
@@ -72,13 +91,13 @@ pub fn scan(
             }
             let Range { start, end: offset } = frame.extent;
             let body = head.map_or(frame.body, |head| head.summary);
-            findings.tolerate(visit(Extent { segment: number, bytes: start..offset }, body))?;
+            let extent = Extent { segment: number, bytes: start..offset };
+            findings.tolerate(visit(extent, body, after_gap))?;
             end = Place { segment: number, offset };
         }
-        if number >= last_group.segment {
-            let from = if end.segment == number { end.offset as usize } else { 0 };
-            torn |= framing(number).find_tag(&bytes, from).is_some();
-        }
+        let from = if end.segment == number { end.offset as usize } else { 0 };
+        previous_ends_badly = framing(number).find_tag(&bytes, from).is_some();
+        torn |= previous_ends_badly && number >= last_group.segment;
     }
 
     let lost = end < mark.synced || end == start;

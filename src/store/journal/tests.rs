@@ -123,6 +123,24 @@ fn a_later_group_shows_damage_where_the_mark_lags() {
 }
 
 #[test]
+fn a_group_with_a_torn_head_still_shows_damage_in_the_segment_before() {
+    let (root, mut journal) = create();
+    let stale = journal.end;
+    let damaged = append(&mut journal, &[&[1; 65_000]]);
+    assert_eq!(append(&mut journal, &[&[2; 600], &[3; 600]]).segment, 2);
+    drop(journal);
+    set_mark(&root, stale);
+    let zero = |segment, offset| {
+        let file = File::options().write(true).open(segment::path(root.path(), segment));
+        file.unwrap().write_all_at(&[0; SECTOR_BYTES], offset).unwrap();
+    };
+    zero(2, 0);
+    assert!(!is_refused(&root));
+    zero(1, damaged.offset + 1000);
+    assert!(is_refused(&root));
+}
+
+#[test]
 fn a_missing_swapped_or_foreign_file_is_noticed() {
     let ((root, _), (other, _)) = (three_segments(), three_segments());
     let file = |root: &TempDir, number| segment::path(root.path(), number);

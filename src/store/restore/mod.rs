@@ -4,6 +4,8 @@
 mod pages;
 mod source;
 mod survivor;
+#[cfg(test)]
+mod tests;
 
 use std::path::Path;
 use std::sync::Arc;

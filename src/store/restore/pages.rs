@@ -17,6 +17,14 @@ pub struct Hole {
     pub before: Option<Vec<u8>>,
 }
 
+impl Hole {
+    /// Its first key and its end, given those of the range that it is in.
+    pub fn within(&self, start: &[u8], end: &[u8]) -> (Vec<u8>, Vec<u8>) {
+        let first = self.after.as_ref().map_or(start.into(), |key| [key, &[0][..]].concat());
+        (first, self.before.clone().unwrap_or(end.into()))
+    }
+}
+
 pub struct Pages<'a> {
     database: &'a Database,
     /// `None` once all is read.

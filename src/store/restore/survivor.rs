@@ -2,7 +2,7 @@
 //!
 //! A restore stops at the first damage. A salvage goes on, and works out what is missing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use super::Restore;
@@ -69,7 +69,8 @@ impl Survivor {
             other => other,
         })?;
         findings.damage.iter_mut().for_each(|line| *line = source.translate(line));
-        findings.missing.dedup();
+        let mut seen = BTreeSet::new();
+        findings.missing.retain(|line| seen.insert(line.clone()));
         let logged = remainder.entries.iter().filter_map(Entry::batch).map(Batch::last_index);
         let last_index = logged.fold(remainder.history.last_index(), Index::max);
         Ok((Holdings { last_index, missing_partitions, findings }, remainder))
@@ -78,10 +79,12 @@ impl Survivor {
     /// Takes the whole log, since the node may not have heard that its end was committed and read.
     async fn read_keys(&mut self, mut into: Option<&mut Restore>) -> Result<Remainder, Error> {
         let Self { source, findings } = self;
-        let mut log = BTreeMap::new();
+        let (mut log, mut after_gaps, mut in_gap) = (BTreeMap::new(), BTreeSet::new(), false);
         let bounds = source.read_log(findings, |logged| match logged {
             Logged::TruncateFrom(slot) => drop(log.split_off(&slot)),
+            Logged::Gap => in_gap = true,
             Logged::Entry(entry) => {
+                after_gaps.extend(std::mem::take(&mut in_gap).then_some(entry.position));
                 // This stands in for a truncation whose record was damaged.
                 while log.last_key_value().is_some_and(|(&slot, _)| slot >= entry.position.slot) {
                     log.pop_last();
@@ -91,18 +94,31 @@ impl Survivor {
         })?;
         let first_slot = Position::slot_after(bounds.purged);
         let log = log.split_off(&first_slot);
+        let is_log_damaged = bounds.cut_short || !after_gaps.is_empty();
 
         let missing_before = findings.missing.len();
         let path = source.directory.state_path(source.directory.state_generation());
         let kind = Kind::State(BlockCache::new(CACHE_BYTES));
-        let state = source.database(&path, kind, "the state", findings, |state| {
+        let state = source.database(&path, kind.clone(), "the state", findings, |state| {
             let applied_end = Position::slot_after(agreement::applied(state)?.position);
             agreement::check_state(&path, applied_end, first_slot)
         })?;
         let mut applied = Applied::default();
         if let Some(state) = &state {
             applied = findings.tolerate(agreement::applied(state))?.unwrap_or_default();
-            let newest = read_state(state, findings, &mut into).await?;
+            let (mut newest, holes) =
+                read_state(state, &[VALUE_PREFIX], VALUES_END, findings, &mut into).await?;
+            if !holes.is_empty()
+                && let Some(whole) = findings.tolerate(source.whole_tables(&path, kind))?
+            {
+                for (start, end) in holes.iter().map(|it| it.within(&[VALUE_PREFIX], VALUES_END)) {
+                    let (index, _) = read_state(&whole, &start, &end, findings, &mut into).await?;
+                    newest = newest.max(index);
+                }
+            }
+            let describe =
+                |hole| format!("{}, unless the log had a write to them", keys_in(hole, 1));
+            findings.missing.extend(holes.iter().map(describe));
             // The new cluster's epoch must pass every index, even if the history was lost.
             applied.history.record(&Batch { previous: newest, stamp: None, updates: Vec::new() });
         }
@@ -119,7 +135,18 @@ impl Survivor {
             }
         }
         let entries = continuation(source, log, start, &applied, findings)?;
-        if bounds.cut_short {
+        let applied_end = Position::slot_after(applied.position);
+        if is_log_damaged {
+            let unapplied = entries.iter().filter(|it| it.position.slot >= applied_end);
+            findings.missing.extend(lost_truncations(unapplied, &after_gaps));
+        }
+        let end = Position::slot_after(entries.last().map(|it| it.position));
+        let end = end.max(applied_end).max(first_slot);
+        if end < bounds.next_slot {
+            let cause = format_args!("entry {end} is missing");
+            findings.note(Error::damaged(&source.directory.log_path(), cause))?;
+        }
+        if bounds.cut_short || end < bounds.next_slot {
             let last = entries.iter().rev().find_map(Entry::batch).map(Batch::last_index);
             let last = last.unwrap_or_default().max(applied.history.last_index());
             findings.missing.push(format!("any writes after {last}"));
@@ -131,32 +158,37 @@ impl Survivor {
     async fn read_causal_keys(&mut self, mut into: Option<&mut Restore>) -> Result<usize, Error> {
         let Self { source, findings } = self;
         let (path, what) = (source.directory.causal_path(), "the causal keyspace");
-        let Some(database) =
-            source.database(&path, CausalStore::kind(), what, findings, |_| Ok(()))?
+        let log = (source.format != format_1::FORMAT).then(|| source.directory.causal_log_path());
+        let check = |database: &Database| {
+            log.iter().try_for_each(|log| WriteLog::check_reaches(log, database))
+        };
+        let replay = |database: &Database, findings: &mut Findings| {
+            log.iter().try_for_each(|log| WriteLog::replay(log, database, findings))
+        };
+        let Some(database) = source.database(&path, CausalStore::kind(), what, findings, check)?
         else {
             return Ok(PARTITIONS.into());
         };
-        if source.format != format_1::FORMAT {
-            WriteLog::replay(&source.directory.causal_log_path(), &database, findings)?;
-        }
-        let parse = |name: &[u8], bytes: &[u8]| -> Result<(Key, Object), Error> {
-            Ok((parse_key(&database, &name[2..])?, database.decode(bytes)?))
-        };
-        let mut not_whole = 0;
+        replay(&database, findings)?;
+        let (mut not_whole, mut hidden) = (0, Vec::new());
         for id in 0..PARTITIONS {
-            let end = [OBJECT, id + 1];
-            let mut pages = Pages::new(&database, &[OBJECT, id], &end);
-            while let Some(page) = pages.next_page(findings, parse)? {
-                let siblings = page.into_iter().flat_map(|(key, object)| {
-                    object.versions.into_values().map(move |version| (key.clone(), version))
-                });
-                add(&mut into, Contents { siblings: siblings.collect(), values: Vec::new() }).await;
-            }
+            let (start, end) = ([OBJECT, id], [OBJECT, id + 1]);
+            let holes = read_objects(&database, &start, &end, findings, &mut into).await?;
             let header = findings.tolerate(database.get::<Header>(&[HEADER, id]))?;
             let unready = header.is_some_and(|it| !it.unwrap_or_default().is_ready());
-            not_whole += usize::from(unready || !pages.holes.is_empty());
+            not_whole += usize::from(unready || !holes.is_empty());
             let describe = |hole| format!("in causal partition {id}, {}", keys_in(hole, 2));
-            findings.missing.extend(pages.holes.iter().map(describe));
+            findings.missing.extend(holes.iter().map(describe));
+            hidden.extend(holes.iter().map(|hole| hole.within(&start, &end)));
+        }
+        if !hidden.is_empty()
+            && let Some(whole) =
+                findings.tolerate(source.whole_tables(&path, CausalStore::kind()))?
+        {
+            replay(&whole, &mut Findings::salvaging())?;
+            for (start, end) in hidden {
+                read_objects(&whole, &start, &end, findings, &mut into).await?;
+            }
         }
         Ok(not_whole)
     }
@@ -168,23 +200,44 @@ async fn add(into: &mut Option<&mut Restore>, contents: Contents) {
     }
 }
 
-/// Returns the highest update-index that it met.
-async fn read_state(
-    state: &Database,
+/// Copies a range of the causal keyspace, and returns its holes.
+async fn read_objects(
+    database: &Database,
+    start: &[u8],
+    end: &[u8],
     findings: &mut Findings,
     into: &mut Option<&mut Restore>,
-) -> Result<Index, Error> {
+) -> Result<Vec<Hole>, Error> {
+    let parse = |name: &[u8], bytes: &[u8]| -> Result<(Key, Object), Error> {
+        Ok((parse_key(database, &name[2..])?, database.decode(bytes)?))
+    };
+    let mut pages = Pages::new(database, start, end);
+    while let Some(page) = pages.next_page(findings, parse)? {
+        let siblings = page.into_iter().flat_map(|(key, object)| {
+            object.versions.into_values().map(move |version| (key.clone(), version))
+        });
+        add(into, Contents { siblings: siblings.collect(), values: Vec::new() }).await;
+    }
+    Ok(pages.holes)
+}
+
+/// Copies a range of the state. Returns the highest update-index that it met, and the holes.
+async fn read_state(
+    state: &Database,
+    start: &[u8],
+    end: &[u8],
+    findings: &mut Findings,
+    into: &mut Option<&mut Restore>,
+) -> Result<(Index, Vec<Hole>), Error> {
     let parse = |name: &[u8], bytes: &[u8]| -> Result<(Key, Stored), Error> {
         Ok((parse_key(state, &name[1..])?, state.decode(bytes)?))
     };
-    let (mut pages, mut newest) = (Pages::new(state, &[VALUE_PREFIX], VALUES_END), Index::ZERO);
+    let (mut pages, mut newest) = (Pages::new(state, start, end), Index::ZERO);
     while let Some(values) = pages.next_page(findings, parse)? {
         newest = values.iter().map(|(_, stored)| stored.index).fold(newest, Index::max);
         add(into, Contents { values, siblings: Vec::new() }).await;
     }
-    let describe = |hole| format!("{}, unless the log had a write to them", keys_in(hole, 1));
-    findings.missing.extend(pages.holes.iter().map(describe));
-    Ok(newest)
+    Ok((newest, pages.holes))
 }
 
 /// The entries from `start` on, with a note of each gap among them.
@@ -220,6 +273,32 @@ fn continuation(
     Ok(entries)
 }
 
+/// Finds the places in a damaged log at which a truncation may be lost, with the entries that
+/// replaced those it dropped. No slot need be missing then, but the term changes across the gap,
+/// and the indexes seldom join up.
+fn lost_truncations<'a>(
+    entries: impl Iterator<Item = &'a Entry>,
+    after_gaps: &BTreeSet<Position>,
+) -> Vec<String> {
+    let (mut lines, mut last, mut in_gap) = (Vec::new(), None::<Index>, false);
+    for entry in entries {
+        in_gap |= after_gaps.contains(&entry.position);
+        let Some(batch) = entry.batch() else { continue };
+        let opens_an_epoch = batch.last_index().counter == 0;
+        if let Some(last) = last.filter(|last| last.epoch != batch.previous.epoch)
+            && (in_gap || !opens_an_epoch)
+        {
+            lines.extend(writes_between(last, batch.previous).filter(|_| !opens_an_epoch));
+            lines.push(format!(
+                "perhaps a truncation, so the writes up to {last} may include some that the \
+                 cluster had dropped"
+            ));
+        }
+        (last, in_gap) = (Some(batch.last_index()), false);
+    }
+    lines
+}
+
 /// Names the writes after `kept`, up to and including `lost`.
 fn writes_between(kept: Index, lost: Index) -> Option<String> {
     match lost.counter.saturating_sub(kept.counter) {
@@ -232,10 +311,11 @@ fn writes_between(kept: Index, lost: Index) -> Option<String> {
 
 fn keys_in(Hole { after, before }: &Hole, prefix_bytes: usize) -> String {
     let quote = |name: &Vec<u8>| format!("\"{}\"", name[prefix_bytes..].escape_ascii());
-    match (after.as_ref().map(quote), before.as_ref().map(quote)) {
+    let keys = match (after.as_ref().map(quote), before.as_ref().map(quote)) {
         (Some(after), Some(before)) => format!("the keys after {after} and before {before}"),
         (Some(after), None) => format!("the keys after {after}"),
         (None, Some(before)) => format!("the keys before {before}"),
         (None, None) => "all keys".into(),
-    }
+    };
+    format!("{keys} may be absent or have older values")
 }

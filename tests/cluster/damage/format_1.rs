@@ -6,7 +6,7 @@ use ratchet_harness::{Cluster, Shell};
 
 use super::{absent_keys, edit_at, salvage, small_value};
 use crate::assert_mentions;
-use crate::formats::FIXTURES;
+use crate::formats::{FIXTURES, assert_serves_the_fixture, shell_with};
 
 const HEADER_BYTES: usize = 7;
 
@@ -65,4 +65,37 @@ fn a_torn_last_record_is_dropped() {
         assert!(absent_keys(&cluster).is_empty());
         cluster.node(1).get("large").assert_not_found();
     }
+}
+
+#[test]
+fn a_manifest_that_is_cut_inside_a_synced_flush_is_not_taken_for_torn() {
+    for part in ["log", "causal"] {
+        let cluster = Cluster::of(1).build();
+        let shell = Shell::new(&cluster);
+        // The flush is the last record but one, and the last has 15 bytes.
+        shell.run(&format!(
+            "tar -xzf '{FIXTURES}/format-1/data.tar.gz'
+             truncate --size -30 node-1/{part}/MANIFEST-*; cp -a node-1 before"
+        ));
+        assert_mentions(&cluster.node(1).refusal(&[]), &["MANIFEST", "damaged"]);
+        shell.run("diff -r before node-1");
+        assert_mentions(&salvage(&cluster), &["MANIFEST"]);
+        assert_serves_the_fixture(&cluster, &shell_with(&cluster, format!("{FIXTURES}/format-1")));
+    }
+}
+
+#[test]
+fn a_migration_whose_own_flush_is_torn_starts_over() {
+    let cluster = Cluster::of(1).build();
+    let shell = shell_with(&cluster, format!("{FIXTURES}/format-1"));
+    shell.run(r#"tar -xzf "$FIXTURE/data.tar.gz"; cp -a node-1 old"#);
+    cluster.start_all();
+    cluster.kill_all();
+    shell.run(
+        "rm -r old/causal; mv node-1/causal old; mv node-1/log/SYNCED old/log
+         rm -r node-1; mv old node-1; printf torn >>node-1/causal/$(cat node-1/causal/CURRENT)",
+    );
+    cluster.start_all();
+    assert_mentions(&cluster.node(1).log(), &["dropped a torn write"]);
+    assert_serves_the_fixture(&cluster, &shell);
 }

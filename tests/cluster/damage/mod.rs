@@ -8,7 +8,7 @@ mod torn;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use ratchet_harness::{Builder, Cluster, Node, Shell, wait_until};
+use ratchet_harness::{Builder, Cluster, Fsync, Node, Shell, wait_until};
 
 use crate::assert_mentions;
 
@@ -48,8 +48,13 @@ fn edit_at(directory: &Path, needle: &[u8], edit: impl FnOnce(&mut Vec<u8>, usiz
     fs::write(path, bytes).unwrap();
 }
 
+/// In every copy of the value, since a compaction that was stopped leaves a second one.
 fn flip_a_bit(directory: &Path, key: usize) {
-    edit_at(directory, &value(key)[4000..4016], |bytes, at| bytes[at] ^= 1);
+    let needle = &value(key)[4000..4016];
+    edit_at(directory, needle, |bytes, at| bytes[at] ^= 1);
+    if find(directory, needle).is_some() {
+        flip_a_bit(directory, key);
+    }
 }
 
 /// The value of the key `key-NUMBER`, of which there are a hundred.
@@ -176,4 +181,16 @@ fn a_flipped_bit_in_the_identity_stops_the_node() {
     bytes[10] ^= 1;
     fs::write(path, bytes).unwrap();
     assert_mentions(&node.refusal(&[]), &["damaged"]);
+}
+
+#[test]
+fn a_start_deletes_nothing_until_it_has_synced_the_directory() {
+    let cluster = Cluster::of(1).shim().start();
+    let node = cluster.node(1);
+    node.kill();
+    let other_state = node.data_dir.join("state-2");
+    fs::create_dir(&other_state).unwrap();
+    node.shim().set_fsync(Fsync::Fails);
+    assert_mentions(&node.refusal(&[]), &["cannot use"]);
+    assert!(other_state.exists());
 }

@@ -106,3 +106,13 @@ fn a_salvage_keeps_the_causal_keys_after_a_damaged_one() {
     assert_eq!(shell.run("ratchet causal get third").trim(), "value-of-third");
     shell.fail(1, "ratchet causal get second");
 }
+
+#[test]
+fn only_a_salvage_takes_an_unknown_format_for_a_flipped_bit() {
+    let cluster = killed_with_a_hundred_keys(Cluster::of(1));
+    let shell = Shell::new(&cluster);
+    shell.run("echo 3 >node-1/FORMAT");
+    assert_mentions(&shell.fail(1, "ratchet restore --check node-1"), &["has format"]);
+    assert_mentions(&salvage(&cluster), &["FORMAT", "if a later release wrote"]);
+    assert!(absent_keys(&cluster).is_empty());
+}
