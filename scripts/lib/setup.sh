@@ -180,7 +180,7 @@ run_on_release_build() {
     fi
     trap : INT
     TMPDIR=$scratch CARGO_BIN_EXE_ratchet=${RATCHET_BINARY:-$repo_root/target/release/ratchet} \
-        "${isolated[@]}" cargo run --locked --release --quiet --package ratchet-harness "$@" || status=$?
+        "${isolated[@]}" cargo run --locked --profile simulation --quiet --package ratchet-harness "$@" || status=$?
     rm -rf --one-file-system "$scratch"
     return "$status"
 }

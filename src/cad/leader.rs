@@ -72,7 +72,7 @@ impl Leader {
     pub fn has_room(&self, now: Time, common: &Common, class: SizeClass) -> bool {
         let persisted = self.active_set.pace_index(now, &common.config, common.committed_index);
         let applied = common.history.last_index();
-        self.windows[class as usize].has_room(&common.config, persisted, applied)
+        self.windows[class as usize].has_room(now, &common.config, persisted, applied)
     }
 
     pub fn want_receipts(&mut self, config: &Config, index: Index) {

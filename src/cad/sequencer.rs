@@ -13,7 +13,7 @@ use super::{Batch, Index, Stamp, Time, Update, Write};
 
 /// A batch weighs no more than this, unless it is a single update, so that no entry holds up a link
 /// for long.
-const FULL_BATCH_WEIGHT: usize = 512 << 10;
+pub const FULL_BATCH_WEIGHT: usize = 512 << 10;
 const _: () = assert!(FULL_BATCH_WEIGHT <= MAX_UPDATE_BYTES);
 const REFUSAL_PAUSE: Duration = Duration::from_millis(10);
 

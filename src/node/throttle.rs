@@ -6,7 +6,7 @@
 //! |---|---|
 //! | room in the replica's window | followers would trail the leader, and lose their leases |
 //! | its share of a rate that falls as expiry lags | overdue keys would pile up faster than they are deleted |
-//! | its share of a rate that falls as compaction lags | RocksDB would stop taking writes, and every request would stop with it |
+//! | its share of a rate that falls as RocksDB lags | the node would stop applying writes, and scans and expiry would stop with it |
 //!
 //! Small and large writes queue apart, so that a small one never waits behind megabytes.
 
@@ -21,7 +21,7 @@ use super::{Failure, Node, clock};
 use crate::cad::{SizeClass, Wait};
 
 /// Writers are slowed from the first of these lags on, and as far as they ever are at the second.
-const EXPIRY_LAG: [Duration; 2] = [Duration::from_millis(150), Duration::from_millis(600)];
+const EXPIRY_LAG: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 /// The rates at the least and at the most pressure.
 const OPERATIONS_PER_SECOND: [f64; 2] = [300_000.0, 5_000.0];
 const WEIGHT_PER_SECOND: [f64; 2] = [128e6, 2e6];
@@ -84,7 +84,7 @@ impl Throttle {
         self.per_operation.set(OPERATIONS_PER_SECOND, pressure);
     }
 
-    pub fn on_compaction_pressure(&self, pressure: f64) {
+    pub fn on_storage_pressure(&self, pressure: f64) {
         self.per_weight.set(WEIGHT_PER_SECOND, pressure);
     }
 
@@ -137,11 +137,11 @@ mod tests {
     #[test]
     fn the_rate_falls_with_the_lag_down_to_a_floor_and_then_is_lifted() {
         let throttle = Throttle::default();
-        let rates = [100, 151, 375, 600, 60_000, 0].map(|lag| {
+        let rates = [100, 101, 250, 400, 60_000, 0].map(|lag| {
             throttle.on_expiry_lag(Duration::from_millis(lag));
             let seconds = throttle.per_operation.time_for(1_000_000).as_secs_f64();
             (!throttle.is_open(SizeClass::Small)).then(|| (1000.0 / seconds).round() as u32)
         });
-        assert_eq!(rates, [None, Some(297), Some(39), Some(5), Some(5), None]);
+        assert_eq!(rates, [None, Some(296), Some(39), Some(5), Some(5), None]);
     }
 }

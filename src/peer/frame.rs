@@ -25,7 +25,8 @@ const HEADER_BYTES: usize = 8;
 pub const MAX_FRAME_BYTES: usize = 2 * MAX_MESSAGE_BYTES;
 const MAX_QUEUED_BYTES: usize = 16 << 20;
 const BUFFER_BYTES: usize = 16 << 10;
-/// A buffer that has grown past this is let go once it is empty.
+/// A buffer that has grown past this is let go at the next keepalive. Letting go after each large
+/// frame would have the thread that renews leases fault in new memory for the next.
 const MAX_IDLE_BUFFER_BYTES: usize = 256 << 10;
 
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -88,9 +89,6 @@ impl<R: AsyncRead + Unpin> Reader<R> {
             if let Some(record) = take(&mut self.buffer, limit)? {
                 return Ok(record);
             }
-            if self.buffer.is_empty() && mem::take(&mut self.oversized) {
-                self.buffer = BytesMut::new();
-            }
             self.buffer.reserve(BUFFER_BYTES);
             tokio::select! {
                 biased;
@@ -102,6 +100,9 @@ impl<R: AsyncRead + Unpin> Reader<R> {
                     self.silent_intervals = 0;
                 }
                 _ = self.ticks.tick() => {
+                    if self.buffer.is_empty() && mem::take(&mut self.oversized) {
+                        self.buffer = BytesMut::new();
+                    }
                     self.silent_intervals += 1;
                     if self.silent_intervals > MAX_SILENT_INTERVALS {
                         return Err(io::Error::new(ErrorKind::TimedOut, "it fell silent").into());
@@ -144,7 +145,11 @@ impl Queue {
             tokio::select! {
                 biased;
                 () = self.filled.notified() => mem::swap(&mut outgoing, &mut self.buffer.lock()),
-                _ = ticks.tick() => outgoing.extend([0; HEADER_BYTES]),
+                _ = ticks.tick() => {
+                    outgoing.shrink_to(MAX_IDLE_BUFFER_BYTES);
+                    self.buffer.lock().shrink_to(MAX_IDLE_BUFFER_BYTES);
+                    outgoing.extend([0; HEADER_BYTES]);
+                }
             }
             self.emptied.notify_one();
             // TLS holds back the end of a write that the socket had no room for.
@@ -157,7 +162,6 @@ impl Queue {
                 return error.into();
             }
             outgoing.clear();
-            outgoing.shrink_to(MAX_IDLE_BUFFER_BYTES);
         }
     }
 }

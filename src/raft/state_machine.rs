@@ -13,6 +13,8 @@ use super::members::Registrar;
 use super::{Host, Types};
 use crate::store::{Entry, Imported, Log, State};
 
+const WEIGHT_PER_TURN: usize = 256 << 10;
+
 pub enum SnapshotData {
     /// No copy is kept: the state itself is exported when a follower needs it.
     Live,
@@ -42,6 +44,7 @@ impl RaftStateMachine<Types> for StateMachine {
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
+        let mut weight = 0;
         while let Some((entry, responder)) = entries.try_next().await? {
             let entry = Entry::from(entry);
             // Others can commit an entry before it is on our disk. Applied that early, its keys
@@ -56,6 +59,12 @@ impl RaftStateMachine<Types> for StateMachine {
             }
             if let Some(responder) = responder {
                 responder.send(());
+            }
+            // Leases are renewed on this thread, and a backlog of entries can take long to apply.
+            weight += entry.weight();
+            if weight >= WEIGHT_PER_TURN {
+                weight = 0;
+                tokio::task::yield_now().await;
             }
         }
         Ok(())

@@ -95,8 +95,8 @@ fn large_writes_wait_for_a_slow_follower_that_keeps_its_lease_and_small_ones_pas
 
     // A window is at most 8 MiB. Without it, the leader would take 32.
     let value = noise(2 << 20);
-    (0..4).for_each(|_| _ = leader.put("large", &value).acknowledged());
-    leader.put("large", &value).assert_unavailable();
+    let taken = (0..5).take_while(|_| leader.put("large", &value).status == 200).count();
+    assert!((1..=4).contains(&taken), "{taken}");
     followers[1].put("large", &value).assert_unavailable();
     leader.put("small?durability=disk", "value").acknowledged();
 

@@ -139,7 +139,7 @@ impl Replica {
                 // Only applied keys can expire.
                 let ttls = update.iter().filter_map(|write| Some(write.deadline?.since(time?)));
                 let delay = ttls.fold(common.config.flush_interval, Ord::min);
-                leader.windows[SizeClass::of(weight) as usize].on_sequenced(index, weight);
+                leader.windows[SizeClass::of(weight) as usize].on_sequenced(now, index, weight);
                 leader.sequencer.push(update, now + delay);
                 decision.written = Some(index);
                 if outcome.effects.iter().any(|effect| effect.reveals(index)) {

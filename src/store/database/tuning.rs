@@ -1,12 +1,18 @@
 //! RocksDB's options for speed, memory and disk space.
 
-use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DBCompressionType, LogLevel, Options};
+use std::sync::Once;
+use std::thread::{self, JoinHandle};
+
+use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DBCompressionType, Env, LogLevel, Options};
 
 use super::{Database, Kind};
 use crate::store::Error;
 
 /// Read by every RocksDB that Ratchet links against, so each build opens the others' data.
 const TABLE_FORMAT_VERSION: i32 = 5;
+
+/// About a tenth of the processor time that an ordinary thread gets, when they compete.
+const BACKGROUND_NICENESS: i32 = 10;
 
 /// Compaction counts as behind from the first of each pair on, and as far behind at the second.
 const LEVEL_0_TABLES: [u64; 2] = [8, 24];
@@ -25,7 +31,28 @@ impl Database {
     }
 }
 
+/// Starts RocksDB's threads for flushes and compactions, which all databases share, at a low
+/// priority. On a busy machine they would otherwise delay the threads on which leases depend, where
+/// now they fall behind, and writers are slowed.
+fn start_background_threads() {
+    let start = || {
+        // On Linux a priority belongs to one thread, and passes to the threads that it starts.
+        if cfg!(target_os = "linux") {
+            let _ = rustix::process::nice(BACKGROUND_NICENESS);
+        }
+        if let Ok(mut shared) = Env::new() {
+            shared.set_low_priority_background_threads(1);
+            shared.set_high_priority_background_threads(1);
+        }
+    };
+    // If this fails, RocksDB starts them by itself.
+    let _ = thread::Builder::new().spawn(start).map(JoinHandle::join);
+}
+
 pub fn options(kind: &Kind) -> Options {
+    static BACKGROUND_THREADS: Once = Once::new();
+    BACKGROUND_THREADS.call_once(start_background_threads);
+
     let mut table = BlockBasedOptions::default();
     table.set_format_version(TABLE_FORMAT_VERSION);
 
@@ -53,6 +80,9 @@ pub fn options(kind: &Kind) -> Options {
             options.set_write_buffer_size(16 << 20);
             options.set_max_open_files(if let Kind::State(_) = kind { 256 } else { 128 });
             options.set_compression_type(DBCompressionType::Lz4);
+            // Most lookups are for keys that are not in the memtable, and need not search it.
+            options.set_memtable_prefix_bloom_ratio(0.05);
+            options.set_memtable_whole_key_filtering(true);
             table.set_bloom_filter(10.0, false);
             // Indexes and filters grow with the data, so they too live in the bounded cache.
             table.set_block_cache(&cache.0);

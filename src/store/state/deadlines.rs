@@ -44,13 +44,11 @@ impl Delta {
 impl State {
     /// The first keys that are overdue at `time`, up to about `max_weight`. It reads no values.
     pub async fn due(self: &Arc<Self>, time: Timestamp, max_weight: usize) -> Due {
-        // A write-back would move keys between the places that are searched, and void the result.
-        let _writing = self.writing.lock().await;
         let (in_memory, on_disk_too, revision) = {
-            let Layers { fresh, first_deadline, revision, .. } = &*self.layers.lock();
-            let in_memory: Deadlines =
-                fresh.due(time).cloned().take_while(within(max_weight)).collect();
-            (in_memory, first_deadline.is_some_and(|first| first <= time), *revision)
+            let Layers { fresh, leaving, first_deadline, revision, .. } = &*self.layers.lock();
+            let leaving = leaving.due(time).filter(|(_, key)| !fresh.values.contains_key(key));
+            let in_memory = fresh.due(time).merge(leaving).cloned().take_while(within(max_weight));
+            (in_memory.collect_vec(), first_deadline.is_some_and(|first| first <= time), *revision)
         };
         let state = self.clone();
         let stored = match on_disk_too {
@@ -72,11 +70,10 @@ impl State {
         }
     }
 
-    /// The caller holds `writing`.
     fn due_on_disk(&self, time: Timestamp, max_weight: usize) -> Result<Deadlines, Error> {
-        let (database, start) = {
+        let (database, revision, start) = {
             let layers = self.layers.lock();
-            (layers.database.clone(), layers.first_deadline.unwrap_or_default())
+            (layers.database.clone(), layers.revision, layers.first_deadline.unwrap_or_default())
         };
         let (mut due, mut first, mut fits) = (Vec::new(), None, within(max_weight));
         database.scan(&deadline_key(start, &[]), DEADLINES_END, |key, _| {
@@ -92,8 +89,11 @@ impl State {
             due.push(next);
             Ok(ControlFlow::Continue(()))
         })?;
-        // Never `None`: the records that were skipped are still to be deleted.
-        self.layers.lock().first_deadline = Some(first.unwrap_or(Timestamp::MAX));
+        let mut layers = self.layers.lock();
+        if layers.revision == revision {
+            // Never `None`: the records that were skipped are still to be deleted.
+            layers.first_deadline = Some(first.unwrap_or(Timestamp::MAX));
+        }
         Ok(due)
     }
 }

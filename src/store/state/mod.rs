@@ -17,15 +17,18 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use tokio::sync::OwnedMutexGuard;
 
 pub use self::deadlines::Due;
 use self::deadlines::first_deadline;
-use self::layout::{APPLIED_KEY, deadline_key, put_value, value_key};
+use self::layout::{APPLIED_KEY, deadline_key, value_key};
 use super::database::{BlockCache, Changes, Database, Kind};
 use super::{Applied, Directory, Entry, Error, Position, on_disk};
 use crate::cad::{Index, Key, Lookup, Stored, Timestamp};
 
 const WRITE_BACK_WEIGHT: usize = 8 << 20;
+/// While one write-back is under way, this much may gather for the next before applying has to wait.
+const MAX_FRESH_WEIGHT: usize = 32 << 20;
 const MAX_CACHED_WEIGHT: usize = 128 << 10;
 
 pub(super) fn weigh(key: &Key, stored: Option<&Stored>) -> usize {
@@ -64,22 +67,28 @@ impl Delta {
 
     /// A put looks up what it replaces only if the database has deadlines, of which one may have to go.
     fn changes(&self, database: &Database, has_deadlines: bool) -> Result<Changes, Error> {
-        let mut changes = Changes::default();
+        let (mut changes, mut old_deadlines) = (Changes::default(), Vec::new());
         for (key, stored) in &self.values {
-            let name = key.as_bytes();
+            let name = value_key(key.as_bytes());
             let old: Option<Stored> = match has_deadlines || stored.is_none() {
-                true => database.get(&value_key(name))?,
+                true => database.get(&name)?,
                 false => None,
             };
-            if let Some(deadline) = old.as_ref().and_then(|old| old.deadline) {
-                changes.discard(&deadline_key(deadline, name), 0);
-            }
+            old_deadlines.extend(old.as_ref().and_then(|old| Some((old.deadline?, key))));
             match (stored, old) {
-                (Some(stored), _) => put_value(&mut changes, key, stored),
-                (None, Some(old)) => changes.discard(&value_key(name), old.value.len()),
+                (Some(stored), _) => drop(changes.put(&name, stored)),
+                (None, Some(old)) => changes.discard(&name, old.value.len()),
                 // It came and went in memory, as the items of a queue do, and needs no tombstone.
                 (None, None) => {}
             }
+        }
+        // RocksDB takes records faster in their order than back and forth.
+        old_deadlines.sort_unstable();
+        for (deadline, key) in old_deadlines {
+            changes.discard(&deadline_key(deadline, key.as_bytes()), 0);
+        }
+        for (deadline, key) in &self.deadlines {
+            changes.put(&deadline_key(*deadline, key.as_bytes()), &());
         }
         Ok(changes)
     }
@@ -230,11 +239,15 @@ impl State {
         }
     }
 
-    /// Waits only if RocksDB cannot keep up.
+    /// Waits only if RocksDB is far behind. Scans and expiry wait for this, so the leader slows
+    /// writers well before that.
     pub async fn apply(self: &Arc<Self>, entry: &Entry) {
-        if self.apply_in_memory(entry) >= WRITE_BACK_WEIGHT {
-            drop(self.start_write_back().await);
-        }
+        let writing = match self.apply_in_memory(entry) {
+            ..WRITE_BACK_WEIGHT => None,
+            WRITE_BACK_WEIGHT..MAX_FRESH_WEIGHT => self.writing.clone().try_lock_owned().ok(),
+            _ => Some(self.writing.clone().lock_owned().await),
+        };
+        drop(writing.map(|writing| self.write_back(writing)));
     }
 
     fn apply_in_memory(&self, entry: &Entry) -> usize {
@@ -259,7 +272,13 @@ impl State {
     pub(super) async fn start_write_back(
         self: &Arc<Self>,
     ) -> impl Future<Output = (Arc<Database>, Applied)> + use<> {
-        let writing = self.writing.clone().lock_owned().await;
+        self.write_back(self.writing.clone().lock_owned().await)
+    }
+
+    fn write_back(
+        self: &Arc<Self>,
+        writing: OwnedMutexGuard<()>,
+    ) -> impl Future<Output = (Arc<Database>, Applied)> + use<> {
         let (leaving, applied, database, has_deadlines) = {
             let mut layers = self.layers.lock();
             layers.leaving = Arc::new(mem::take(&mut layers.fresh));

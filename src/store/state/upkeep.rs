@@ -1,10 +1,10 @@
-//! Compaction of the state's database: how far it is behind, and starting it where keys were deleted.
+//! How far the state's database is behind the writes, and compacting it where keys were deleted.
 
 use std::mem;
 use std::sync::Arc;
 
-use super::State;
 use super::layout::{VALUE_PREFIX, VALUES_END};
+use super::{MAX_FRESH_WEIGHT, State, WRITE_BACK_WEIGHT};
 use crate::store::on_disk;
 
 impl State {
@@ -17,6 +17,16 @@ impl State {
     pub async fn compaction_pressure(&self) -> f64 {
         let database = self.layers.lock().database.clone();
         on_disk(move || database.compaction_pressure()).await
+    }
+
+    /// From 0 while write-backs keep up, to 1 well before applying would have to wait for one.
+    pub fn write_back_pressure(&self) -> f64 {
+        let layers = self.layers.lock();
+        let excess = match layers.leaving.values.is_empty() {
+            true => 0,
+            false => layers.fresh.weight.saturating_sub(WRITE_BACK_WEIGHT / 2),
+        };
+        (excess as f64 / (MAX_FRESH_WEIGHT / 3) as f64).min(1.0)
     }
 
     /// Compacts where deleted keys cost much space or scan time. It does nothing if no key has been

@@ -158,6 +158,16 @@ fn large_writes_wait_for_every_follower_with_a_lease_and_small_ones_do_not() {
 }
 
 #[test]
+fn writers_wait_for_a_smaller_backlog_once_it_has_grown_old() {
+    let mut stage = roomy_stage();
+    stage.write(1, &put(600 << 10), Durability::Disk);
+    stage.wait(20);
+    assert!(stage.has_room(SizeClass::Large));
+    stage.wait(5);
+    assert!(!stage.has_room(SizeClass::Large));
+}
+
+#[test]
 fn a_short_command_that_rewrites_a_long_value_does_not_pass_for_a_small_write() {
     let mut stage = roomy_stage();
     let edit = Edit::Overwrite { offset: 1 << 20, bytes: "x".into() };
