@@ -53,6 +53,12 @@ impl Flags {
         if self.salvage && !source.is_dir() {
             return Err(format!("--salvage needs a data directory, and {source:?} is none").into());
         }
+        let target = self.data_dir.as_ref().and_then(|path| path.canonicalize().ok());
+        if target.is_some() && target == source.canonicalize().ok() {
+            return Err(
+                "a restore never changes its source; give --data-dir a new directory".into()
+            );
+        }
         if !source.is_dir() {
             let (held, epoch) = self.restore_backup().await?;
             return Ok(self.report(&held, "", epoch));
@@ -66,8 +72,12 @@ impl Flags {
             }
             None => (survivor.check().await?, None),
         };
-        let Holdings { last_index, missing_partitions, findings } = holdings;
-        let mut held = format!("the writes up to {last_index}");
+        let Holdings { cluster_id, last_index, keys, missing_partitions, findings } = holdings;
+        let mut held = format!("{keys} key{}", if keys == 1 { "" } else { "s" });
+        if let Some(id) = cluster_id {
+            held += &format!(" of cluster {id}");
+        }
+        held += &format!(", with the writes up to {last_index}");
         if !findings.missing.is_empty() {
             held += " except as listed below";
         }

@@ -108,20 +108,24 @@ fn system_authorities() -> Arc<RootCertStore> {
     ROOTS.get_or_init(load).clone()
 }
 
-/// What to do about a failure to connect, if TLS is at fault.
-pub fn advice(cause: &str) -> &'static str {
+/// Puts a failure to connect into words, with a remedy, if TLS is at fault.
+pub fn explain(cause: &str) -> String {
     if cause.contains("UnknownIssuer") || cause.contains("BadSignature") {
-        "; give the client the cluster's CA, with --ca-file or `with_ca`"
+        format!("{cause}; give the client the cluster's CA, with --ca-file or `with_ca`")
     } else if cause.contains("CaUsedAsEndEntity") {
-        "; the node shows an authority's certificate, as `openssl req -x509` makes. Give it one \
-         from `ratchet certs`, or see docs/security.md"
-    } else if cause.contains("UnsupportedCertVersion") {
-        "; the server's certificate is of X.509 version 1, and cannot name a host. Make one with \
+        "the node shows an authority's certificate, as `openssl req -x509` makes; give it one from \
          `ratchet certs`, or see docs/security.md"
+            .into()
+    } else if cause.contains("UnsupportedCertVersion") {
+        "the server's certificate is of X.509 version 1, and cannot name a host; make one with \
+         `ratchet certs`, or see docs/security.md"
+            .into()
+    } else if cause.to_lowercase().contains("expired") {
+        format!("{cause}; renew the node's certificate, or check this machine's clock")
     } else if cause.contains("corrupt message") {
-        "; that port has no TLS, so use http://"
+        format!("{cause}; that port has no TLS, so use http://")
     } else {
-        ""
+        cause.into()
     }
 }
 

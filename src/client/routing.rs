@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use super::clusters::require_one_cluster;
-use super::connector::{Http, Settings, advice};
+use super::connector::{Http, Settings, explain};
 use super::transport::{cause, collect};
 use super::{Error, Role, Status};
 use crate::dial;
@@ -132,7 +132,7 @@ impl Endpoints {
             let request = self.request(at, "/v1/status").body(Full::default());
             let reply = http.request(request.map_err(|it| cause(&it))?).await;
             let reply = reply.map_err(|error| match error.is_connect() {
-                true => format!("{}{}", cause(&error), advice(&cause(&error))),
+                true => explain(&cause(&error)),
                 false => format!("{}; is that a node's --listen address?", cause(&error)),
             })?;
             let refused = matches!(reply.status().as_u16(), 400 | 401 | 403);

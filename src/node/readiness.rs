@@ -19,6 +19,8 @@ pub enum Unready {
     Stopping,
     #[error("this node cannot reach a leader with a majority")]
     NoLeader,
+    #[error("this node is waiting for other founders, whom its log names")]
+    NotFounded,
     #[error(
         "this node leads, but its writes are not reaching a majority's disks, so it takes no more"
     )]
@@ -38,6 +40,9 @@ impl Node {
         }
         if status.active {
             return Ok(());
+        }
+        if self.peers.directory.is_empty_founder() {
+            return Err(Unready::NotFounded);
         }
         let nothing = Scan::new(KeyRange::default(), 0, Consistency::Monotonic, None);
         match timeout(READINESS_LIMIT, self.read_for(Origin::Client, nothing)).await {

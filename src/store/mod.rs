@@ -74,12 +74,14 @@ pub enum Error {
     OtherNode { path: PathBuf, owner: NodeId },
     #[error(
         "the data directory {path:?} belongs to a cluster of the nodes {members:?}; check --peers \
-         and --data-dir. To add a node, start that one with --join"
+         and --data-dir. A restored node takes --advertise in place of --peers. To add a node, \
+         start that one with --join"
     )]
     OtherMembers { path: PathBuf, members: BTreeSet<NodeId> },
     #[error(
-        "the node in {0:?} founded a cluster, and cannot join one. Leave out --join, or give a \
-         new --id and an empty --data-dir"
+        "the node in {0:?} founded a cluster, and cannot join one. To run it in its own cluster, \
+         leave out --join. To add it to another, such as a restored one, give it an empty \
+         --data-dir, and an --id that is new to that cluster"
     )]
     Founder(PathBuf),
     #[error("the node in {0:?} has not joined its cluster yet; start it with --join again")]

@@ -117,7 +117,10 @@ impl Credentials {
 }
 
 pub fn read_pem(path: &Path) -> Result<String, String> {
-    text::read_file(path, MAX_FILE_BYTES)
+    text::read_file(path, MAX_FILE_BYTES).map_err(|cause| match cause.contains("UTF-") {
+        true => format!("{path:?} is not text; give it in PEM, to which openssl converts DER"),
+        false => cause,
+    })
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {

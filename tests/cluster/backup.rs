@@ -156,8 +156,11 @@ fn a_survivor_of_a_lost_majority_founds_a_cluster_with_all_that_was_read() {
     old.kill_all();
 
     let (new, survivor) = (successor(), &followers[0].data_dir);
-    let said = Shell::new(&new).run(&format!("ratchet restore --check {survivor:?}"));
-    assert_mentions(&said, &[&format!("up to {index}")]);
+    let shell = Shell::new(&new);
+    let said = shell.run(&format!("ratchet restore --check {survivor:?}"));
+    assert_mentions(&said, &["2 keys of cluster", &format!("up to {index}")]);
+    let onto_itself = format!("ratchet restore {survivor:?} --data-dir {survivor:?}");
+    assert_mentions(&shell.fail(1, &onto_itself), &["a new directory"]);
     restore(survivor, &new);
     let stale_peers = [("--peers", &*leader.flags["--peers"])];
     assert_mentions(&new.node(1).refusal(&stale_peers), &["--join"]);

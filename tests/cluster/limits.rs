@@ -99,7 +99,8 @@ fn peer_frames_over_the_limit_before_and_after_the_handshake() {
     let greeted = [PREAMBLE, &header, &hello].concat();
 
     under_a_cap(16 * MEBIBYTE, |node| {
-        for (start, length) in [(PREAMBLE, 65_537_u32), (&greeted, 8_388_609), (&greeted, u32::MAX)]
+        for (start, length) in
+            [(PREAMBLE, 65_537_u32), (&greeted, 16_777_217), (&greeted, u32::MAX)]
         {
             let start = [start, &length.to_be_bytes(), &[0; 4]].concat();
             let mut stream = offer(node.peer_address, &start, &vec![1; MEBIBYTE], 128);

@@ -84,7 +84,10 @@ fn set_aside_if_foreign(path: &Path, new: &Summary) -> Outcome<Option<PathBuf>> 
     }
     let old_id = reader.head().and_then(|(_, origin)| origin.cluster_id);
     let is_continued = |(old, _)| continues(&new.history, old, old_id.is_some());
-    if old_id == new.origin.cluster_id && reader.head().is_some_and(is_continued) {
+    // A backup by the first release is the only way back from an upgrade. Only those lack a time.
+    let is_way_back = reader.head().is_some_and(|(_, origin)| origin.taken_at_ms.is_none())
+        && new.origin.taken_at_ms.is_some();
+    if old_id == new.origin.cluster_id && !is_way_back && reader.head().is_some_and(is_continued) {
         return Ok(None);
     }
 

@@ -1,12 +1,13 @@
 //! `members`
 
 use clap::{Args, Subcommand};
+use itertools::Itertools;
 
 use super::output::{print, print_json, table, text};
 use super::status::note_other_cluster;
 use super::{Context, Outcome};
 use crate::cli::flags;
-use crate::client::{Lease, Roll, RollEntry};
+use crate::client::{Client, Lease, Roll, RollEntry};
 
 const HEADING: [&str; 6] = ["ID", "ADDRESS", "ROLE", "REACHABLE", "LEASE", "PERSISTED"];
 
@@ -40,7 +41,7 @@ enum Action {
 impl Members {
     pub(super) async fn run(self, Context { client, json }: &Context) -> Outcome {
         let roll = match self.action.unwrap_or(Action::List) {
-            Action::List => client.members().await?,
+            Action::List => list(client).await?,
             Action::Add { node: (id, address) } => client.add_member(id, &address).await?,
             Action::Promote { id } => client.promote(id).await?,
             Action::Demote { id } => client.demote(id).await?,
@@ -59,6 +60,18 @@ impl Members {
         roll.members.iter().filter(|it| it.other_cluster).for_each(|it| note_other_cluster(it.id));
         Ok(())
     }
+}
+
+/// A node whose peers have become another cluster has no leader to ask. Without the warning, its
+/// error would send the operator to those peers.
+async fn list(client: &Client) -> Outcome<Roll> {
+    let roll = client.members().await;
+    if roll.is_err() && client.has_reached_a_node() {
+        let statuses = client.status().await.into_iter().filter_map(|(_, status)| status.ok());
+        let strangers = statuses.flat_map(|status| status.members).filter(|it| it.other_cluster);
+        strangers.map(|it| it.id).sorted().dedup().for_each(note_other_cluster);
+    }
+    Ok(roll?)
 }
 
 fn row(roll: &Roll, member: &RollEntry) -> Vec<String> {

@@ -57,7 +57,10 @@ impl Replay {
 }
 
 fn gap(database: &Path, count: u64) -> Error {
-    Error::damaged(database, format_args!("{count} of its writes are in neither it nor its log"))
+    Error::damaged(
+        database,
+        format_args!("changes to the causal keyspace are lost: {count} in all"),
+    )
 }
 
 pub struct WriteLog {

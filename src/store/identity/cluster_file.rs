@@ -69,6 +69,11 @@ impl ClusterFile {
         Record::read(directory).is_ok_and(|record| record.refusal.is_some())
     }
 
+    /// The id in the directory of a node that is not running.
+    pub fn id_in(directory: &Path) -> Result<Option<ClusterId>, Error> {
+        Ok(Record::read(directory)?.id.chosen)
+    }
+
     /// `None` until the id is known. It never changes afterwards.
     pub fn id(&self) -> Option<ClusterId> {
         self.record.borrow().id.chosen

@@ -15,8 +15,10 @@ use crate::store::causal::{HEADER, OBJECT, WriteLog};
 use crate::store::database::{BlockCache, Database, Kind};
 use crate::store::findings::Findings;
 use crate::store::log::agreement;
-use crate::store::state::layout::{VALUE_PREFIX, VALUES_END, parse_key};
-use crate::store::{Applied, CausalStore, Entry, Error, Position, format_1};
+use crate::store::state::layout::{VALUE_PREFIX, VALUES_END, parse_key, value_key};
+use crate::store::{
+    Applied, CausalStore, ClusterFile, ClusterId, Entry, Error, Position, format_1,
+};
 
 const CACHE_BYTES: usize = 8 << 20;
 
@@ -28,7 +30,10 @@ pub struct Survivor {
 
 /// What a survivor held.
 pub struct Holdings {
+    pub cluster_id: Option<ClusterId>,
     pub last_index: Index,
+    /// In the main keyspace. After damage it is only roughly right.
+    pub keys: u64,
     /// How many of the causal keyspace's partitions it had no whole copy of.
     pub missing_partitions: usize,
     /// Empty unless it was a salvage.
@@ -55,13 +60,15 @@ impl Survivor {
         mut self,
         mut into: Option<&mut Restore>,
     ) -> Result<(Holdings, Remainder), Error> {
+        let cluster_id = ClusterFile::id_in(&self.source.directory.path);
+        let cluster_id = self.findings.tolerate(cluster_id)?.flatten();
         let outcome = async {
             let remainder = self.read_keys(into.as_deref_mut()).await?;
             Ok((remainder, self.read_causal_keys(into).await?))
         };
         let outcome = outcome.await;
         let Self { source, mut findings } = self;
-        let (remainder, missing_partitions) = outcome.map_err(|error| match error {
+        let ((remainder, keys), missing_partitions) = outcome.map_err(|error| match error {
             Error::Damaged { path, cause } => Error::Damaged {
                 path: source.translate(&path.to_string_lossy()).into(),
                 cause: source.translate(&cause),
@@ -73,11 +80,15 @@ impl Survivor {
         findings.missing.retain(|line| seen.insert(line.clone()));
         let logged = remainder.entries.iter().filter_map(Entry::batch).map(Batch::last_index);
         let last_index = logged.fold(remainder.history.last_index(), Index::max);
-        Ok((Holdings { last_index, missing_partitions, findings }, remainder))
+        Ok((Holdings { cluster_id, last_index, keys, missing_partitions, findings }, remainder))
     }
 
     /// Takes the whole log, since the node may not have heard that its end was committed and read.
-    async fn read_keys(&mut self, mut into: Option<&mut Restore>) -> Result<Remainder, Error> {
+    /// Also returns how many keys there are once that is applied.
+    async fn read_keys(
+        &mut self,
+        mut into: Option<&mut Restore>,
+    ) -> Result<(Remainder, u64), Error> {
         let Self { source, findings } = self;
         let (mut log, mut after_gaps, mut in_gap) = (BTreeMap::new(), BTreeSet::new(), false);
         let bounds = source.read_log(findings, |logged| match logged {
@@ -103,16 +114,18 @@ impl Survivor {
             let applied_end = Position::slot_after(agreement::applied(state)?.position);
             agreement::check_state(&path, applied_end, first_slot)
         })?;
-        let mut applied = Applied::default();
+        let (mut applied, mut keys) = (Applied::default(), 0);
         if let Some(state) = &state {
             applied = findings.tolerate(agreement::applied(state))?.unwrap_or_default();
             let (mut newest, holes) =
-                read_state(state, &[VALUE_PREFIX], VALUES_END, findings, &mut into).await?;
+                read_state(state, &[VALUE_PREFIX], VALUES_END, &mut keys, findings, &mut into)
+                    .await?;
             if !holes.is_empty()
                 && let Some(whole) = findings.tolerate(source.whole_tables(&path, kind))?
             {
                 for (start, end) in holes.iter().map(|it| it.within(&[VALUE_PREFIX], VALUES_END)) {
-                    let (index, _) = read_state(&whole, &start, &end, findings, &mut into).await?;
+                    let (index, _) =
+                        read_state(&whole, &start, &end, &mut keys, findings, &mut into).await?;
                     newest = newest.max(index);
                 }
             }
@@ -151,7 +164,8 @@ impl Survivor {
             let last = last.unwrap_or_default().max(applied.history.last_index());
             findings.missing.push(format!("any writes after {last}"));
         }
-        Ok(Remainder { history: applied.history, entries })
+        let keys = keys.saturating_add_signed(keys_added(&entries, state.as_ref()));
+        Ok((Remainder { history: applied.history, entries }, keys))
     }
 
     /// Returns how many partitions are not whole.
@@ -221,11 +235,12 @@ async fn read_objects(
     Ok(pages.holes)
 }
 
-/// Copies a range of the state. Returns the highest update-index that it met, and the holes.
+/// Copies a range of the state, and counts its `keys`. Returns the highest update-index that it met, and the holes.
 async fn read_state(
     state: &Database,
     start: &[u8],
     end: &[u8],
+    keys: &mut u64,
     findings: &mut Findings,
     into: &mut Option<&mut Restore>,
 ) -> Result<(Index, Vec<Hole>), Error> {
@@ -234,10 +249,22 @@ async fn read_state(
     };
     let (mut pages, mut newest) = (Pages::new(state, start, end), Index::ZERO);
     while let Some(values) = pages.next_page(findings, parse)? {
+        *keys += values.len() as u64;
         newest = values.iter().map(|(_, stored)| stored.index).fold(newest, Index::max);
         add(into, Contents { values, siblings: Vec::new() }).await;
     }
     Ok((newest, pages.holes))
+}
+
+/// By how many keys the entries would grow the state. A key that cannot be read counts as absent.
+fn keys_added(entries: &[Entry], state: Option<&Database>) -> i64 {
+    let writes = entries.iter().filter_map(Entry::batch).flat_map(Batch::iter);
+    let exists: BTreeMap<_, _> = writes.map(|(_, it)| (&it.key, it.value.is_some())).collect();
+    let existed = |key: &Key| {
+        let stored = state.map(|state| state.get::<Stored>(&value_key(key.as_bytes())));
+        matches!(stored, Some(Ok(Some(_))))
+    };
+    exists.into_iter().map(|(key, exists)| i64::from(exists) - i64::from(existed(key))).sum()
 }
 
 /// The entries from `start` on, with a note of each gap among them.

@@ -4,11 +4,12 @@
 //! nothing, and are written back in bulk; a bounded cache holds the values that are being read.
 
 mod deadlines;
+mod delta;
 pub(super) mod layout;
 mod scan;
 mod upkeep;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::mem;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -21,7 +22,8 @@ use tokio::sync::OwnedMutexGuard;
 
 pub use self::deadlines::Due;
 use self::deadlines::first_deadline;
-use self::layout::{APPLIED_KEY, deadline_key, value_key};
+use self::delta::Delta;
+use self::layout::{APPLIED_KEY, value_key};
 use super::database::{BlockCache, Changes, Database, Kind};
 use super::{Applied, Directory, Entry, Error, Position, on_disk};
 use crate::cad::{Index, Key, Lookup, Stored, Timestamp};
@@ -42,55 +44,6 @@ struct ByWeight;
 impl Weighter<Key, Option<Stored>> for ByWeight {
     fn weight(&self, key: &Key, stored: &Option<Stored>) -> u64 {
         weigh(key, stored.as_ref()) as u64
-    }
-}
-
-/// Writes that the database does not have yet.
-#[derive(Default)]
-struct Delta {
-    values: BTreeMap<Key, Option<Stored>>,
-    deadlines: BTreeSet<(Timestamp, Key)>,
-    weight: usize,
-}
-
-impl Delta {
-    fn insert(&mut self, key: &Key, stored: Option<Stored>) {
-        let deadline = |stored: &Option<Stored>| Some((stored.as_ref()?.deadline?, key.clone()));
-        let new_deadline = deadline(&stored);
-        self.weight += weigh(key, stored.as_ref());
-        if let Some(overwritten) = self.values.insert(key.clone(), stored) {
-            self.weight -= weigh(key, overwritten.as_ref());
-            deadline(&overwritten).map(|old| self.deadlines.remove(&old));
-        }
-        self.deadlines.extend(new_deadline);
-    }
-
-    /// A put looks up what it replaces only if the database has deadlines, of which one may have to go.
-    fn changes(&self, database: &Database, has_deadlines: bool) -> Result<Changes, Error> {
-        let (mut changes, mut old_deadlines) = (Changes::default(), Vec::new());
-        for (key, stored) in &self.values {
-            let name = value_key(key.as_bytes());
-            let old: Option<Stored> = match has_deadlines || stored.is_none() {
-                true => database.get(&name)?,
-                false => None,
-            };
-            old_deadlines.extend(old.as_ref().and_then(|old| Some((old.deadline?, key))));
-            match (stored, old) {
-                (Some(stored), _) => drop(changes.put(&name, stored)),
-                (None, Some(old)) => changes.discard(&name, old.value.len()),
-                // It came and went in memory, as the items of a queue do, and needs no tombstone.
-                (None, None) => {}
-            }
-        }
-        // RocksDB takes records faster in their order than back and forth.
-        old_deadlines.sort_unstable();
-        for (deadline, key) in old_deadlines {
-            changes.discard(&deadline_key(deadline, key.as_bytes()), 0);
-        }
-        for (deadline, key) in &self.deadlines {
-            changes.put(&deadline_key(*deadline, key.as_bytes()), &());
-        }
-        Ok(changes)
     }
 }
 

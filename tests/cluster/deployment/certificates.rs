@@ -136,6 +136,9 @@ fn a_self_signed_certificate_works_for_curl_and_can_be_renewed() {
     shell.run(&format!("{self_sign}; cp bad.crt node.crt"));
     launch(&cluster, node, false);
     shell.run(&curl);
+    let said = shell.fail(4, &format!("ratchet -e localhost:{port} --ca-file bad.crt status"));
+    assert_mentions(&said, &["an authority's certificate", "ratchet certs"]);
+    assert!(!said.contains("OtherError"), "{said}");
     shell.run(self_sign);
     install(&shell, node, "bad.crt", &["reloaded"]);
     shell.run(&curl);

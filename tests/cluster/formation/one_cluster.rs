@@ -106,6 +106,8 @@ fn under_found_all_a_cluster_waits_for_every_founder_once() {
     cluster.start_these(&[first, second]);
     assert_nobody_leads(&[first, second]);
     assert_mentions(&first.log(), &["waiting for node 3"]);
+    let readiness = first.request("GET", "/readyz", &[], ());
+    assert_mentions(&readiness.detail(), &["waiting for other founders"]);
 
     // Founders that are still waiting have recorded nothing of each other.
     second.kill();
@@ -193,6 +195,8 @@ fn when_a_wiped_majority_founds_again_everything_says_so_and_the_good_backup_is_
         assert_mentions(&said, &["different clusters", &stranger, &old_id]);
     }
     wait_until("node 1 logs why", || first.log().contains("node 2 holds another cluster's data"));
+    let said = shell.fail(4, &format!("ratchet -e {} --timeout 1s members", first.address));
+    assert_mentions(&said, &["node 2 holds another cluster's data"]);
     let log = first.log();
     assert!(!log.contains("wipe") && !log.contains("empty directory"), "{log}");
 }
