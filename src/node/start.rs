@@ -184,6 +184,7 @@ impl Node {
         tokio::spawn(driver::run(node.clone()));
         tokio::spawn(expiry::run(node.clone()));
         tokio::spawn(upkeep::watch_pressure(node.clone()));
+        tokio::spawn(upkeep::trim_memory());
         let state = node.state.clone();
         tokio::spawn(upkeep::keep_reclaiming(move || state.clone().reclaim()));
         tokio::spawn(watch::ring_bells(node.clone()));

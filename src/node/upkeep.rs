@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
 use super::Node;
 use crate::cad::Wait;
 
 const ASKING_INTERVAL: Duration = Duration::from_millis(250);
+const TRIM_INTERVAL: Duration = Duration::from_secs(10);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 /// After reclaiming space the node pauses this many times as long as that took.
@@ -29,6 +31,24 @@ pub async fn watch_pressure(node: Arc<Node>) {
         node.throttle.on_storage_pressure(if pressure > 0.0 && leads() { pressure } else { 0.0 });
         // Until the next tick. A timer of its own would wake an idle node more often.
         node.replica.progress(Wait::Leadership).await;
+    }
+}
+
+/// Gives the memory that RocksDB has freed back to the system. The C library's allocator keeps a
+/// heap for each thread, and each heap would otherwise stay at the largest size that it ever had.
+pub async fn trim_memory() {
+    loop {
+        sleep(TRIM_INTERVAL).await;
+        let _ = spawn_blocking(trim_c_heaps).await;
+    }
+}
+
+#[allow(unsafe_code)]
+fn trim_c_heaps() {
+    // SAFETY: `malloc_trim` has no preconditions.
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

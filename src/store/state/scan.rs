@@ -21,16 +21,31 @@ impl State {
             return Page::fill(self.applied_end().1, 0, iter::empty());
         }
         let (state, scan) = (self.clone(), scan.clone());
-        on_disk(move || Ok(state.read_page(&scan))).await
+        on_disk(move || {
+            loop {
+                if let Some(page) = state.read_page(&scan) {
+                    return Ok(page);
+                }
+            }
+        })
+        .await
     }
 
-    fn read_page(&self, scan: &Scan) -> Page {
+    /// `None` if a write-back ended just as the page was begun.
+    fn read_page(&self, scan: &Scan) -> Option<Page> {
         let (range, limit) = (&scan.range, scan.limit);
-        let layers = self.layers.lock();
-        let (database, leaving) = (layers.database.clone(), layers.leaving.clone());
-        // Made under the lock, so that the database holds nothing newer than `leaving`.
+        let (database, revision) = {
+            let layers = self.layers.lock();
+            (layers.database.clone(), layers.revision)
+        };
+        // Not under the lock, which applying needs: making a cursor can wait for the disk, or for a
+        // compaction, and leases are renewed on the thread that applies.
         let end = range.end().map_or(VALUES_END.into(), value_key);
         let mut cursor = database.cursor(&end, Caching::Fill);
+
+        // Under the same revision, all that the cursor lacks is still in memory.
+        let layers = Some(self.layers.lock()).filter(|layers| layers.revision == revision)?;
+        let leaving = layers.leaving.clone();
         let mut values = 0;
         let fresh = range.select(&layers.fresh.values).take_while(|(_, stored)| {
             let needed = values <= limit;
@@ -46,7 +61,7 @@ impl State {
         let on_disk = iter::from_fn(|| next_version(&database, &mut cursor).or_halt());
         let versions = overlay(fresh.into_iter(), overlay(leaving, on_disk));
         let items = versions.filter_map(|(key, stored)| Some((key, stored?)));
-        Page::fill(index, limit, items.filter(|(_, stored)| !scan.hides(stored)))
+        Some(Page::fill(index, limit, items.filter(|(_, stored)| !scan.hides(stored))))
     }
 }
 
