@@ -156,10 +156,11 @@ impl Endpoints {
             return Ok(());
         };
         let Some(trusted) = self.trusted_ids.lock()[at].clone() else { return Ok(()) };
-        let (status, _) =
+        let (status, round_trip) =
             self.probe_through(&self.unconfirmed_http, at).await.or(Err(UNCONFIRMED))?;
         // Behind a load balancer, a node of the first release may answer, and that has no id.
-        if status.cluster_id.is_some_and(|id| id != trusted) {
+        if status.cluster_id.as_ref().is_some_and(|id| *id != trusted) {
+            self.health.send_modify(|health| health[at].last = Some(Ok((status, round_trip))));
             // The next request waits to hear from all endpoints again.
             *self.cluster.lock() = None;
             return Err(REPLACED);
@@ -302,6 +303,10 @@ impl Endpoints {
 
     /// The endpoint gets no more requests until it has answered a probe.
     pub fn suspect(&self, at: usize, cause: &str) {
+        // A replaced node is up. Forgetting its answer would hide that there are two clusters.
+        if cause == REPLACED {
+            return;
+        }
         self.health.send_modify(|health| health[at].last = Some(Err(Error::NotDone(cause.into()))));
     }
 

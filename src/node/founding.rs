@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -73,6 +74,7 @@ async fn wait_for_founders(peers: &Arc<Peers>, own_id: NodeId, found: Found) -> 
         visitors.spawn(keep_visiting(peers.clone(), id, sender.clone()));
     }
     let (mut findings, mut ready_since, mut last_report) = (Findings::new(), None, None);
+    let mut is_confirmed = false;
     loop {
         if findings.len() == visitors.len() {
             let any = |is: fn(&Finding) -> bool| findings.values().any(is);
@@ -84,15 +86,34 @@ async fn wait_for_founders(peers: &Arc<Peers>, own_id: NodeId, found: Found) -> 
             let is_patient = any(|it| matches!(it, Finding::Silent(_)))
                 && ready_since.is_some_and(|since| since.elapsed() < SILENCE_PATIENCE);
             match present {
-                Some(present) if is_late || !is_patient => return combine(peers, own_id, &present),
+                Some(present) if is_late || (is_confirmed && !is_patient) => {
+                    return combine(peers, own_id, &present);
+                }
+                Some(_) if !is_patient => {
+                    visit_again(peers, &mut findings).await;
+                    is_confirmed = true;
+                    continue;
+                }
                 _ => report_waiting(&findings, found, &mut last_report),
             }
         }
+        is_confirmed = false;
         match news.recv().await.expect("this function keeps a sender") {
             (_, Finding::Occupied(reason)) => refuse(peers, reason).await,
             (id, finding) => findings.insert(id, finding),
         };
     }
+}
+
+/// Visits the empty founders once more, now that there are enough of them. One may have started again
+/// on a new directory since its last visit, and the cluster would be founded on a disk that is gone.
+async fn visit_again(peers: &Peers, findings: &mut Findings) {
+    let empty = findings.iter_mut().filter(|(_, finding)| matches!(finding, Finding::Empty(_)));
+    let visits = empty.map(async |(&id, finding)| match peers.visit_founder(id, || ()).await {
+        Finding::Occupied(reason) => refuse(peers, reason).await,
+        latest => *finding = latest,
+    });
+    join_all(visits.collect::<Vec<_>>()).await;
 }
 
 /// Sends a finding at least every [`FRESH_FOR`], however long a visit takes. Each founder has its

@@ -1,9 +1,9 @@
 //! Many deadlines, many deletes and heavy writers. `scripts/stress` measures the same loads.
 
-use std::fs;
 use std::time::Duration;
+use std::{fs, iter};
 
-use ratchet_harness::{Cluster, Node, RedisConnection, wait_until};
+use ratchet_harness::{Cluster, Node, RedisConnection, Watcher, wait_until};
 use serde_json::{Value, json};
 
 use crate::causal::{send, succeed};
@@ -39,6 +39,8 @@ fn no_interface_shows_an_overdue_key_that_the_sweep_has_yet_to_reach() {
     let late =
         ["get", "eventual", "scan", "lock", "counter", "redis"].map(|it| format!("late/{it}"));
     send_all(leader, late.iter().map(|key| set(key, deadline + 1)), "+OK");
+    send_all(leader, iter::once(set("last", deadline + 2)), "+OK");
+    let mut watcher = Watcher::open(leader.address, "prefix=last");
     send_all(leader, (0..60_000).map(|number| set(&format!("backlog/{number}"), deadline)), "+OK");
     wait_until("they are overdue", || follower.status().cluster_time_ms > deadline + 1);
 
@@ -51,7 +53,9 @@ fn no_interface_shows_an_overdue_key_that_the_sweep_has_yet_to_reach() {
         assert_eq!(follower.scan(query).json::<Value>()["items"], json!([]));
     }
 
-    wait_until("the sweep catches up", || leader.metric("ratchet_expiry_lag_seconds") == 0.0);
+    // Nobody asks for this key, so only the sweep deletes it.
+    assert_eq!(watcher.events().1[0]["value"], Value::Null);
+    wait_until("no lag is left", || leader.metric("ratchet_expiry_lag_seconds") == 0.0);
     assert_eq!(follower.redis().call("DBSIZE"), ":2");
 }
 
