@@ -13,7 +13,7 @@ use crate::dial;
 use crate::exit::exit;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
-/// A name that keeps failing is mentioned once in this many attempts.
+/// A host name that keeps failing is logged once in this many attempts.
 const ATTEMPTS_PER_WARNING: u64 = 60;
 const BACKLOG: u32 = 4096;
 /// Kept from clients, who could otherwise leave RocksDB and the peers without any.

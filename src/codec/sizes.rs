@@ -84,7 +84,7 @@ fn every_envelope_stays_within_its_bound() {
     fn answer<T>(found: T) -> Answer<T> {
         Answer { found, node: MAX, time: TIME }
     }
-    // Each is sent with a call number, and its lists' lengths take more bytes once they are filled.
+    // The extra numbers stand for the call number, and for list lengths, which grow as lists fill.
     fn assert_fits(message: impl Serialize) {
         assert_within(&(MAX, [MAX; 3], message), ENVELOPE_BYTES);
     }

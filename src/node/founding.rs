@@ -151,7 +151,7 @@ fn present(findings: &Findings, found: Found) -> Option<Vec<&Gossip>> {
     if members.is_empty() { (empty.len() + 1 >= needed).then_some(empty) } else { Some(members) }
 }
 
-/// `None` if the nodes disagree about a founder's disk.
+/// Merges what this node and those `present` know. `None` if they disagree about a founder's disk id.
 fn combine(peers: &Peers, own_id: NodeId, present: &[&Gossip]) -> Option<Gossip> {
     let merge = |known: Gossip, theirs: &&Gossip| known.merged([own_id; 2], (*theirs).clone());
     present.iter().try_fold(peers.directory.gossip(), merge)

@@ -234,7 +234,7 @@ impl Log {
 
 impl Shared {
     fn read(&self, slots: Range<u64>, max_weight: usize) -> Result<Vec<Entry>, Error> {
-        // All at one instant, so that entries from before and after a truncation are never mixed.
+        // One lock finds all the runs, so entries from before and after a truncation never mix.
         let runs = self.contents.lock().runs(slots.clone(), max_weight as u64);
         let (mut entries, mut weight) = (Vec::new(), 0);
         for run in runs {

@@ -1,4 +1,4 @@
-//! Stores keys in transactions that are as large as the way to the cluster allows.
+//! Stores keys in transactions that are as large as the connection to the cluster allows.
 
 use std::collections::VecDeque;
 
