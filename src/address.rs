@@ -1,5 +1,7 @@
 //! `HOST:PORT`, as operators give it and nodes pass it on.
 
+use std::net::SocketAddr;
+
 /// The longest name in the DNS, a colon and a port.
 const MAX_BYTES: usize = 253 + 6;
 
@@ -15,6 +17,10 @@ pub fn parse(text: &str) -> Result<String, String> {
         }
         _ => Err(format!("{text:?} is not HOST:PORT, such as 127.0.0.1:7401")),
     }
+}
+
+pub fn is_loopback(address: &SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
 }
 
 /// Without its port, or the brackets of an IPv6 address.

@@ -7,7 +7,7 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use tokio_rustls::TlsAcceptor;
 
-use super::sockets::is_loopback;
+use crate::address::is_loopback;
 use crate::gate::Tokens;
 use crate::http::hosts::{AllowedHosts, Callers, parse_host};
 use crate::reloading::Reloading;

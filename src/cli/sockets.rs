@@ -9,6 +9,7 @@ use tokio::net::{TcpListener, TcpSocket};
 use tracing::{info, warn};
 
 use super::signals::stop_signal;
+use crate::address::is_loopback;
 use crate::dial;
 use crate::exit::exit;
 
@@ -65,10 +66,6 @@ async fn resolve_at_last(flag: &str, address: &str) -> Vec<SocketAddr> {
         attempts += 1;
         tokio::time::sleep(RETRY_PAUSE).await;
     }
-}
-
-pub fn is_loopback(address: &SocketAddr) -> bool {
-    address.ip().to_canonical().is_loopback()
 }
 
 fn bind(address: SocketAddr) -> io::Result<TcpListener> {

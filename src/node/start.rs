@@ -15,6 +15,7 @@ use tracing::{info, warn};
 use super::causal::Causal;
 use super::shared::SharedReplica;
 use super::{Found, Node, clock, driver, expiry, founding, join, members, upkeep, watch};
+use crate::address::is_loopback;
 use crate::cad::{Config, Members, NodeId, Replica};
 use crate::dial;
 use crate::peer::{Lane, Links, Peers};
@@ -71,7 +72,6 @@ impl Settings {
     /// Debian gives a machine's own name the address 127.0.1.1, so a node that listens on its name
     /// is out of its peers' reach.
     fn warn_if_out_of_reach(&self, own: SocketAddr) {
-        let is_loopback = |address: &SocketAddr| address.ip().to_canonical().is_loopback();
         let others = self.addresses.iter().filter(|(id, _)| **id != self.config.id);
         let others: Vec<_> =
             others.map(|(_, address)| address).chain(&self.join).cloned().collect();

@@ -11,9 +11,8 @@ use parking_lot::Mutex;
 
 use super::identity::Identity;
 use super::log::agreement;
-use super::{CausalStore, Error, Findings, Log, State, Timeouts, decode, files, format_1};
+use super::{CausalStore, Error, Findings, Log, State, Timeouts, files, format_1};
 use crate::cad::NodeId;
-use crate::codec;
 
 const FORMAT: u32 = 2;
 const FORMAT_FILE: &str = "FORMAT";
@@ -240,18 +239,11 @@ impl Directory {
 
     fn read_identity(&self) -> Result<Identity, Error> {
         let path = self.path.join(IDENTITY_FILE);
-        match files::read(&path)?.split_first_chunk() {
-            Some((checksum, record)) if *checksum == crc32fast::hash(record).to_be_bytes() => {
-                decode(&path, record)
-            }
-            _ => Err(Error::damaged(&path, "its checksum is wrong")),
-        }
+        files::unseal(&path, &files::read(&path)?)
     }
 
     fn write_identity(&self, identity: &Identity) -> Result<(), Error> {
-        let record = codec::encode(identity);
-        let checksum = crc32fast::hash(&record).to_be_bytes();
-        self.replace(IDENTITY_FILE, &[&checksum[..], &record].concat())
+        self.replace(IDENTITY_FILE, &files::seal(identity))
     }
 
     /// Writes a small file of the directory, in one atomic step.

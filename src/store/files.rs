@@ -6,7 +6,11 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::{Error, Findings};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::{Error, Findings, decode};
+use crate::codec;
 
 /// The kernel reads a page whole or not at all.
 const PAGE_BYTES: usize = 4096;
@@ -34,6 +38,22 @@ fn readable_pages(length: usize, read: impl Fn(&mut [u8], u64) -> io::Result<()>
         }
     }
     bytes
+}
+
+/// The contents of a file that holds one record: a big-endian CRC-32, and the encoding.
+pub fn seal(record: &impl Serialize) -> Vec<u8> {
+    let body = codec::encode(record);
+    [&crc32fast::hash(&body).to_be_bytes()[..], &body].concat()
+}
+
+/// Undoes [`seal`], for the `contents` of the file at `path`.
+pub fn unseal<T: DeserializeOwned>(path: &Path, contents: &[u8]) -> Result<T, Error> {
+    match contents.split_first_chunk() {
+        Some((checksum, body)) if *checksum == crc32fast::hash(body).to_be_bytes() => {
+            decode(path, body)
+        }
+        _ => Err(Error::damaged(path, "its checksum is wrong")),
+    }
 }
 
 /// The names in a directory that must exist.

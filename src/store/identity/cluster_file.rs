@@ -13,9 +13,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::{ClusterId, IdAcceptor, IdMessage};
-use crate::codec;
 use crate::store::directory::CREATING_FILE;
-use crate::store::{Directory, Error, on_disk};
+use crate::store::{Directory, Error, files, on_disk};
 
 const CLUSTER_FILE: &str = "CLUSTER";
 
@@ -34,19 +33,11 @@ impl Record {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Self::default()),
             Err(error) => return Err(Error::Io { path, cause: error.to_string() }),
         };
-        let record = match bytes.split_first_chunk() {
-            Some((checksum, body)) if *checksum == crc32fast::hash(body).to_be_bytes() => {
-                codec::decode(body).map_err(|error| error.to_string())
-            }
-            _ => Err("its checksum is wrong".into()),
-        };
-        record.map_err(|cause| Error::Damaged { path, cause })
+        files::unseal(&path, &bytes)
     }
 
     fn write(&self, directory: &Directory) -> Result<(), Error> {
-        let body = codec::encode(self);
-        directory
-            .replace(CLUSTER_FILE, &[&crc32fast::hash(&body).to_be_bytes()[..], &body].concat())
+        directory.replace(CLUSTER_FILE, &files::seal(self))
     }
 }
 
@@ -138,6 +129,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
+    use crate::codec;
     use crate::store::{IdBallot, Timeouts};
 
     fn open(root: &TempDir, id: u64, founders: &[u64]) -> Result<Arc<Directory>, Error> {
