@@ -3,7 +3,7 @@
 use bytes::BytesMut;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
-use crate::cad::{Index, Message};
+use crate::cad::Message;
 use crate::cli::commands::import;
 use crate::cli::flags;
 use crate::client::EventParser;
@@ -12,7 +12,9 @@ use crate::http::{routes, transaction};
 use crate::node::{causal, cluster_id, forward};
 use crate::peer::{frame, greeting, handshake};
 use crate::raft::messages;
-use crate::{codec, resp, store};
+use crate::support::codec;
+use crate::types::Index;
+use crate::{resp, store};
 
 /// Takes the input both as a stream of frames and, to get past the checksum, as one's body.
 pub fn peer_frames(input: &[u8]) {

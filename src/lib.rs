@@ -25,9 +25,6 @@
 #![deny(unsafe_code)]
 
 #[cfg(feature = "server")]
-mod address;
-#[cfg(feature = "server")]
-mod budget;
 #[doc(hidden)]
 pub mod cad;
 #[cfg(feature = "server")]
@@ -37,11 +34,6 @@ pub mod causal;
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
-#[cfg(feature = "server")]
-mod codec;
-mod dial;
-#[cfg(feature = "server")]
-mod exit;
 #[cfg(all(feature = "server", any(test, feature = "fuzzing")))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -50,25 +42,18 @@ mod gate;
 #[cfg(feature = "server")]
 mod http;
 #[cfg(feature = "server")]
-mod metrics;
-#[cfg(feature = "server")]
 mod node;
 #[cfg(feature = "server")]
 mod peer;
 #[cfg(feature = "server")]
 mod raft;
 #[cfg(feature = "server")]
-mod reloading;
-#[cfg(feature = "server")]
 mod resp;
 #[cfg(feature = "server")]
 mod store;
-#[cfg(feature = "server")]
-mod text;
-#[cfg(feature = "server")]
-mod tls;
-#[cfg(feature = "server")]
-mod token_file;
+mod support;
+#[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
+mod types;
 // The client alone leaves the server's half unused.
 #[cfg_attr(not(feature = "server"), allow(dead_code, unused_imports))]
 mod wire;

@@ -13,8 +13,9 @@
 
 use std::collections::BTreeMap;
 
-use super::message::{LeaseRequest, Session, Verdict};
-use super::{Config, Index, Lease, NodeId, Time};
+use super::message::{LeaseRequest, LeaseSession, Verdict};
+use super::{Config, NodeId, Time};
+use crate::types::{Index, Lease};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Standing {
@@ -23,13 +24,13 @@ enum Standing {
         remove_at: Time,
     },
     Holder {
-        session: Session,
+        session: LeaseSession,
         floor: Index,
         remove_at: Time,
     },
     /// Gets no more grants, but may not know that yet.
     MarkingOut {
-        session: Session,
+        session: LeaseSession,
         remove_at: Time,
     },
     Out,
@@ -167,7 +168,7 @@ impl ActiveSet {
         }
     }
 
-    pub fn on_marked_out(&mut self, id: NodeId, marked_out: Session) {
+    pub fn on_marked_out(&mut self, id: NodeId, marked_out: LeaseSession) {
         if let Some(member) = self.followers.get_mut(&id)
             && let Standing::Holder { session, .. } | Standing::MarkingOut { session, .. } =
                 member.standing

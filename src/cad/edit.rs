@@ -7,7 +7,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Effect, Key, MAX_VALUE_BYTES, Stored, Timestamp, float};
+use super::{Effect, Stored, Timestamp, float};
+use crate::types::{Key, MAX_VALUE_BYTES};
 
 /// An edit keeps the key's deadline. Only `Retime` changes it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -24,7 +25,7 @@ pub enum Edit {
     AddFloat(Bytes),
     /// Takes the value and the deadline of another key.
     CopyOf(Key),
-    Retime(Expiry, Proviso),
+    Retime(Expiry, ExpireCondition),
     /// Asks a leader of version 1 to delete the key if it is overdue. Later ones do that to every
     /// key that is examined, so here it does nothing.
     Reap,
@@ -39,14 +40,14 @@ pub enum Expiry {
 
 /// What must hold for a new deadline to be set. No deadline is later than any.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Proviso {
+pub struct ExpireCondition {
     pub has_deadline: Option<bool>,
     /// Strictly later than the old one, or strictly earlier.
     pub later: Option<bool>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Misfit {
+pub enum EditError {
     NotAnInteger,
     Overflow,
     NotAFloat,
@@ -89,21 +90,26 @@ impl Edit {
 
 const REMOVED: Effect = Effect::Edited { value: None, deadline: None };
 
-fn overwrite(old: &[u8], offset: u64, bytes: &[u8]) -> Result<Bytes, Misfit> {
+fn overwrite(old: &[u8], offset: u64, bytes: &[u8]) -> Result<Bytes, EditError> {
     let end = usize::try_from(offset).ok().and_then(|offset| offset.checked_add(bytes.len()));
-    let end = end.filter(|&end| end <= MAX_VALUE_BYTES).ok_or(Misfit::TooLong)?;
+    let end = end.filter(|&end| end <= MAX_VALUE_BYTES).ok_or(EditError::TooLong)?;
     let mut value = vec![0; end.max(old.len())];
     value[..old.len()].copy_from_slice(old);
     value[end - bytes.len()..end].copy_from_slice(bytes);
     Ok(value.into())
 }
 
-fn add(old: Option<&Bytes>, by: i64) -> Result<Bytes, Misfit> {
-    let old = old.map_or(Some(0), |it| canonical_integer(it)).ok_or(Misfit::NotAnInteger)?;
-    Ok(old.checked_add(by).ok_or(Misfit::Overflow)?.to_string().into())
+fn add(old: Option<&Bytes>, by: i64) -> Result<Bytes, EditError> {
+    let old = old.map_or(Some(0), |it| canonical_integer(it)).ok_or(EditError::NotAnInteger)?;
+    Ok(old.checked_add(by).ok_or(EditError::Overflow)?.to_string().into())
 }
 
-fn retime(stored: Option<&Stored>, expiry: Expiry, proviso: Proviso, time: Timestamp) -> Effect {
+fn retime(
+    stored: Option<&Stored>,
+    expiry: Expiry,
+    proviso: ExpireCondition,
+    time: Timestamp,
+) -> Effect {
     let deadline = match expiry {
         Expiry::Never => None,
         Expiry::In(ttl) => Some(time + ttl),

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
 use rustc_apfloat::{Float, Round, Status};
 
-use super::Misfit;
+use super::EditError;
 
 /// Parsing takes time with every digit, under the lock that leases need.
 const MAX_TEXT_BYTES: usize = 128;
@@ -14,17 +14,17 @@ const ONE: u128 = 10_u128.pow(DECIMALS as u32);
 /// Of the mantissa's lowest bit.
 const EXPONENT_BIAS: i32 = 16383 + 63;
 
-pub fn add(one: &[u8], other: &[u8]) -> Result<Bytes, Misfit> {
+pub fn add(one: &[u8], other: &[u8]) -> Result<Bytes, EditError> {
     let sum = (parse(one)? + parse(other)?).value;
-    print(sum).map(Bytes::from).ok_or(Misfit::FloatOutOfRange)
+    print(sum).map(Bytes::from).ok_or(EditError::FloatOutOfRange)
 }
 
-fn parse(text: &[u8]) -> Result<Extended, Misfit> {
+fn parse(text: &[u8]) -> Result<Extended, EditError> {
     let text = str::from_utf8(text).ok().filter(|it| it.len() <= MAX_TEXT_BYTES);
     let (text, rough) =
-        text.and_then(|it| Some((it, it.parse::<f64>().ok()?))).ok_or(Misfit::NotAFloat)?;
+        text.and_then(|it| Some((it, it.parse::<f64>().ok()?))).ok_or(EditError::NotAFloat)?;
     if !text.bytes().any(|byte| byte.is_ascii_digit()) {
-        return if rough.is_nan() { Err(Misfit::NotAFloat) } else { Ok(Extended::INFINITY) };
+        return if rough.is_nan() { Err(EditError::NotAFloat) } else { Ok(Extended::INFINITY) };
     }
     // So does a large exponent.
     if rough.is_infinite() || rough == 0.0 {
@@ -34,7 +34,7 @@ fn parse(text: &[u8]) -> Result<Extended, Misfit> {
     parsed
         .filter(|it| !it.status.contains(Status::INVALID_OP))
         .map(|it| it.value)
-        .ok_or(Misfit::NotAFloat)
+        .ok_or(EditError::NotAFloat)
 }
 
 /// With 17 decimals, less any trailing zeros. `None` from 2^128 on.

@@ -1,8 +1,9 @@
 //! What a node does for an epoch that another node leads.
 
-use super::message::{Body, Session, ToFollower, ToLeader, Verdict};
+use super::message::{Body, LeaseSession, ToFollower, ToLeader, Verdict};
 use super::replica::Common;
-use super::{Index, Message, NodeId, Time};
+use super::{Message, NodeId, Time};
+use crate::types::Index;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Follower {
@@ -62,7 +63,7 @@ impl Follower {
         }
     }
 
-    fn mark_out(&self, common: &mut Common, session: Session) {
+    fn mark_out(&self, common: &mut Common, session: LeaseSession) {
         if common.read_lease.session() == session {
             common.read_lease.mark_out();
         }

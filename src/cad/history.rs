@@ -2,7 +2,8 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Batch, Index, Stamp};
+use super::{Batch, Stamp};
+use crate::types::Index;
 
 const REMEMBERED_EPOCHS: usize = 4096;
 

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use super::active_set::ActiveSet;
 use super::leader_lease::LeaderLease;
-use super::message::{Body, LeaseRequest, Outbox, Session, ToFollower, ToLeader, Verdict};
+use super::message::{Body, LeaseRequest, LeaseSession, Outbox, ToFollower, ToLeader, Verdict};
 use super::replica::Common;
 use super::sequencer::Sequencer;
 use super::stall::StallDetector;
 use super::window::{SizeClass, Window};
-use super::{Attendance, Config, Index, Lease, Message, NodeId, Report, Time};
+use super::{Attendance, Config, Message, NodeId, Report, Time};
+use crate::types::{Index, Lease};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Leader {
@@ -32,7 +33,7 @@ pub struct Leader {
     receipt_wanted: Index,
     receipt_asked: Index,
     /// Followers that may stop once the index is committed.
-    stopping: BTreeMap<NodeId, (Session, Index)>,
+    stopping: BTreeMap<NodeId, (LeaseSession, Index)>,
 }
 
 impl Leader {

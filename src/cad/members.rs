@@ -72,7 +72,7 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::cad::seeded())]
+        #![proptest_config(crate::types::seeded())]
 
         #[test]
         fn reached_agrees_with_counting_heads(

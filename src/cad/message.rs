@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Index, NodeId, Time, Timestamp};
+use super::{NodeId, Time, Timestamp};
+use crate::types::Index;
 
 /// Names a run of lease requests. A follower that drops its lease starts a new session and never
 /// returns to an old one, which voids every request still in flight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Session(pub u64);
+pub struct LeaseSession(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Message {
@@ -47,11 +48,11 @@ pub struct Probe {
 pub enum ToLeader {
     Renew(LeaseRequest),
     /// The sender holds no lease of this session, and will accept none.
-    MarkedOut(Session),
+    MarkedOut(LeaseSession),
     /// The sender has everything up to this index in memory.
     Receipt(Index),
     /// The sender has marked out this session for good, and asks for leave to stop.
-    Stopping(Session),
+    Stopping(LeaseSession),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -69,7 +70,7 @@ pub enum ToFollower {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct LeaseRequest {
-    pub session: Session,
+    pub session: LeaseSession,
     /// On the follower's clock. The leader only hands it back.
     pub sent_at: Time,
     /// The follower has held no lease since it started.
@@ -84,8 +85,8 @@ pub enum Verdict {
         floor: Index,
     },
     NotYet,
-    MarkOut(Session),
-    MayStop(Session),
+    MarkOut(LeaseSession),
+    MayStop(LeaseSession),
 }
 
 /// Rides on every reply in which a follower accepts the leader's authority.

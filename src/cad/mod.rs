@@ -27,10 +27,8 @@ mod edit;
 mod float;
 mod follower;
 mod history;
-mod index;
 mod leader;
 mod leader_lease;
-pub mod limits;
 mod members;
 pub mod message;
 mod pending;
@@ -48,30 +46,17 @@ mod write;
 
 pub use cluster_clock::Stamp;
 pub use config::{Config, NodeId};
-pub use edit::{Edit, Expiry, Misfit, Proviso, canonical_integer};
+pub use edit::{Edit, EditError, ExpireCondition, Expiry, canonical_integer};
 pub use history::{Fate, History};
-pub use index::{Index, InvalidIndex};
-pub use limits::{
-    MAX_INTERNAL_PARTS, MAX_KEY_BYTES, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, MAX_TRANSACTION_BYTES,
-    MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES,
-};
 pub use members::{MAX_MEMBERS, Members};
 pub use message::{Message, Report};
 pub use range::{KeyRange, Page};
 pub use replica::{
-    Acknowledgement, Change, ChangeStep, Changing, Consistency, Decision, Durability, Lookup,
-    Objection, Progress, Read, ReadStep, Refusal, Replica, Role, Scan, Stall, Status, StopStep,
-    Wait, WriteState, WriteStep,
+    Acknowledgement, Change, ChangeRefusal, ChangeStep, Changing, Decision, Lookup, Progress, Read,
+    ReadRefusal, ReadStep, Replica, Role, Scan, Stall, Status, StopStep, Wait, WriteStep,
 };
-pub use roll::{Attendance, Lease, Roll};
+pub use roll::{Attendance, Roll};
 pub use time::{Time, Timestamp};
 pub use transaction::{Abort, Action, Effect, Outcome, Oversized, Test, Transaction, integer};
 pub use window::SizeClass;
-pub use write::{Batch, InvalidKey, Key, Stored, Update, Write};
-
-/// Property tests try the same cases on every run.
-#[cfg(test)]
-fn seeded() -> proptest::test_runner::Config {
-    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
-    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
-}
+pub use write::{Batch, Stored, Update, Write};

@@ -11,7 +11,8 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 
-use super::{Index, Key, KeyRange, Stored, Write};
+use super::{KeyRange, Stored, Write};
+use crate::types::{Index, Key};
 
 /// One version of a key. It holds the value, so a read need not wait for it to be applied.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -138,7 +139,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::cad::seeded())]
+        #![proptest_config(crate::types::seeded())]
 
         #[test]
         fn it_agrees_with_a_list_of_every_mark(steps in prop::collection::vec(step(), ..40)) {

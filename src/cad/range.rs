@@ -6,7 +6,8 @@ use std::ops::Bound::{Included, Unbounded};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Index, Key, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, Stored};
+use super::Stored;
+use crate::types::{Index, Key, MAX_PAGE_BYTES, MAX_PAGE_ITEMS};
 
 /// All keys, by default.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -95,7 +96,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::cad::seeded())]
+        #![proptest_config(crate::types::seeded())]
 
         #[test]
         fn a_range_is_the_keys_that_meet_all_of_its_bounds(

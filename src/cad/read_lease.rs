@@ -11,22 +11,22 @@
 use std::time::Duration;
 
 use super::Time;
-use super::message::{LeaseRequest, Session};
+use super::message::{LeaseRequest, LeaseSession};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct ReadLease {
     mark_out_timeout: Duration,
-    session: Session,
+    session: LeaseSession,
     expires_at: Time,
     ever_granted: bool,
 }
 
 impl ReadLease {
-    pub fn new(mark_out_timeout: Duration, session: Session) -> Self {
+    pub fn new(mark_out_timeout: Duration, session: LeaseSession) -> Self {
         Self { mark_out_timeout, session, expires_at: Time::ZERO, ever_granted: false }
     }
 
-    pub fn session(&self) -> Session {
+    pub fn session(&self) -> LeaseSession {
         self.session
     }
 
@@ -51,6 +51,6 @@ impl ReadLease {
     /// Drops the lease, and voids the requests in flight.
     pub fn mark_out(&mut self) {
         self.expires_at = Time::ZERO;
-        self.session = Session(self.session.0.wrapping_add(1));
+        self.session = LeaseSession(self.session.0.wrapping_add(1));
     }
 }

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Index, NodeId};
+use super::NodeId;
+use crate::types::{Index, Lease};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Roll {
@@ -20,17 +21,4 @@ pub struct Attendance {
     pub reachable: bool,
     pub lease: Lease,
     pub persisted_index: Index,
-}
-
-/// The two steps by which a node leaves the active set.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Lease {
-    /// It serves reads.
-    Held,
-    /// Its lease is over or ending, and fresh reads still wait for it.
-    MarkedOut,
-    /// It is out of the active set.
-    Removed,
 }

@@ -8,8 +8,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::limits::MAX_UPDATE_BYTES;
-use super::{Batch, Index, Stamp, Time, Update, Write};
+use super::{Batch, Stamp, Time, Update, Write};
+use crate::types::Index;
+use crate::types::limits::MAX_UPDATE_BYTES;
 
 /// A batch weighs no more than this, unless it is a single update, so that no entry holds up a link
 /// for long.

@@ -15,7 +15,8 @@
 
 use std::time::Duration;
 
-use super::{Config, Index, Time};
+use super::{Config, Time};
+use crate::types::Index;
 
 const TIMEOUTS_UNTIL_STALLED: u32 = 2;
 const TIMEOUTS_UNTIL_GIVING_WAY: u32 = 10;

@@ -8,9 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES};
 use super::write::WRITE_OVERHEAD_WEIGHT;
-use super::{Edit, Index, Key, Misfit, Stored, Timestamp, Update, Write};
+use super::{Edit, EditError, Stored, Timestamp, Update, Write};
+use crate::types::limits::{MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES};
+use crate::types::{Index, Key};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Transaction {
@@ -77,7 +78,7 @@ pub enum Effect {
         value: Option<Bytes>,
         deadline: Option<Timestamp>,
     },
-    Unfit(Misfit),
+    Unfit(EditError),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

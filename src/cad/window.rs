@@ -12,7 +12,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::sequencer::FULL_BATCH_WEIGHT;
-use super::{Config, Index, Time};
+use super::{Config, Time};
+use crate::types::Index;
 
 /// What a disk and a link are assumed to manage at the least.
 const WEIGHT_PER_SECOND: f64 = (20 << 20) as f64;

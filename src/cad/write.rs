@@ -1,59 +1,16 @@
-//! Keys, writes, and the batches in which writes travel.
+//! Writes, and the batches in which writes travel.
 
-use std::borrow::Borrow;
 use std::fmt;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::limits::{MAX_KEY_BYTES, WRITE_OVERHEAD_BYTES};
-use super::{Index, Stamp, Timestamp};
+use super::{Stamp, Timestamp};
+use crate::types::limits::WRITE_OVERHEAD_BYTES;
+use crate::types::{Index, Key};
 
 /// Roughly the memory that holding a write takes, beside its key and value.
 pub(super) const WRITE_OVERHEAD_WEIGHT: usize = 256;
-
-/// From 1 to [`MAX_KEY_BYTES`] arbitrary bytes.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(try_from = "Bytes")]
-pub struct Key(Bytes);
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum InvalidKey {
-    #[error("the key is empty")]
-    Empty,
-    #[error("the key has {0} bytes, and the limit is {MAX_KEY_BYTES}")]
-    TooLong(usize),
-}
-
-impl Key {
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl Borrow<[u8]> for Key {
-    fn borrow(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl TryFrom<Bytes> for Key {
-    type Error = InvalidKey;
-
-    fn try_from(bytes: Bytes) -> Result<Self, InvalidKey> {
-        match bytes.len() {
-            0 => Err(InvalidKey::Empty),
-            1..=MAX_KEY_BYTES => Ok(Self(bytes)),
-            length => Err(InvalidKey::TooLong(length)),
-        }
-    }
-}
-
-impl fmt::Debug for Key {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "\"{}\"", self.0.escape_ascii())
-    }
-}
 
 /// A value with its update-index.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -91,7 +48,7 @@ impl Write {
     }
 
     fn length(&self) -> usize {
-        self.key.0.len() + self.value.as_ref().map_or(0, Bytes::len)
+        self.key.as_bytes().len() + self.value.as_ref().map_or(0, Bytes::len)
     }
 
     /// What a read finds once this write has happened at `index`.

@@ -10,7 +10,8 @@ use super::message::Report;
 use super::node_clock::NodeClock;
 use super::partition::Partition;
 use super::{Dot, Exchange, Keyspace, Repair, Storage};
-use crate::cad::{Key, MAX_MEMBERS, NodeId, Time};
+use crate::cad::{MAX_MEMBERS, NodeId, Time};
+use crate::types::Key;
 
 const EXCHANGE_WEIGHT: usize = 1 << 20;
 

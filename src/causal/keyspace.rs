@@ -9,10 +9,11 @@ use serde::{Deserialize, Serialize};
 use super::partition::Partition;
 use super::placement::ranking;
 use super::{
-    Context, Dot, Era, Exchange, Membership, Object, PARTITIONS, PartitionId, Refusal, Repair,
-    Saved, Storage, Version, Writer, partition_of,
+    CausalRefusal, Context, Dot, Era, Exchange, Membership, Object, PARTITIONS, PartitionId,
+    Repair, Saved, Storage, Version, Writer, partition_of,
 };
-use crate::cad::{Key, NodeId, Time, Timestamp};
+use crate::cad::{NodeId, Time, Timestamp};
+use crate::types::Key;
 
 #[derive(Clone, Copy)]
 pub struct Settings {
@@ -175,7 +176,7 @@ impl<S: Storage> Keyspace<S> {
         key: &Key,
         value: Option<Bytes>,
         seen: &Context,
-    ) -> Result<Written, Refusal> {
+    ) -> Result<Written, CausalRefusal> {
         let (partition, writer) = (self.partition(key), self.writer);
         let last = Dot { writer, counter: partition.header.issued };
         // A dot stands for all its writer's earlier ones, which a copy that has come back may lack.
@@ -184,10 +185,10 @@ impl<S: Storage> Keyspace<S> {
             || self.members().retires(writer)
             || seen.era.retires(writer)
         {
-            return Err(Refusal::NotHeld);
+            return Err(CausalRefusal::NotHeld);
         }
         if seen.covers(Dot { counter: last.counter + 1, ..last }) {
-            return Err(Refusal::NeverIssued);
+            return Err(CausalRefusal::NeverIssued);
         }
         self.last_time = wall.max(self.last_time.next());
         let now = self.last_time;
@@ -195,7 +196,7 @@ impl<S: Storage> Keyspace<S> {
             let time = object.versions.values().map(|it| it.time.next()).fold(now, Ord::max);
             object.supersede(seen);
             match value {
-                Some(value) if !object.has_room_for(&value) => Err(Refusal::TooManySiblings),
+                Some(value) if !object.has_room_for(&value) => Err(CausalRefusal::TooManySiblings),
                 value => Ok(value.map(|value| Version { value, time })),
             }
         })
@@ -209,8 +210,8 @@ impl<S: Storage> Keyspace<S> {
     fn issue(
         &mut self,
         key: &Key,
-        make: impl FnOnce(&mut Object) -> Result<Option<Version>, Refusal>,
-    ) -> Result<Written, Refusal> {
+        make: impl FnOnce(&mut Object) -> Result<Option<Version>, CausalRefusal>,
+    ) -> Result<Written, CausalRefusal> {
         let mut others = self.holders(self.partition(key)).to_vec();
         others.retain(|&id| id != self.writer.node);
         let (mut exchange, partition) =

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::node_clock::NodeClock;
 use super::{Context, Dot, Era, Object, PartitionId, Writer};
-use crate::cad::{Key, NodeId};
+use crate::cad::NodeId;
+use crate::types::Key;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Exchange {

@@ -32,7 +32,7 @@ mod upkeep;
 pub use context::{Context, Dot, Era, Writer};
 pub use keyspace::{Census, Keyspace, Settings, Standing, Written};
 pub use message::{Exchange, Repair};
-pub use object::{MAX_SIBLING_BYTES, MAX_SIBLINGS, Object, Refusal, Version};
+pub use object::{CausalRefusal, MAX_SIBLING_BYTES, MAX_SIBLINGS, Object, Version};
 pub use partition::Header;
 pub use placement::{PARTITIONS, PartitionId, partition_of};
 pub use storage::{Change, Membership, Saved, Shelf, Storage};

@@ -6,7 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Context, Dot};
-use crate::cad::{MAX_VALUE_BYTES, Timestamp};
+use crate::cad::Timestamp;
+use crate::types::MAX_VALUE_BYTES;
 
 /// These bind only clients' writes. A merge takes whatever it is given, so repair never fails.
 pub const MAX_SIBLINGS: usize = 100;
@@ -28,7 +29,7 @@ pub struct Object {
 
 /// Why a write was not taken. Nothing has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Refusal {
+pub enum CausalRefusal {
     /// Another node may take it.
     NotHeld,
     NeverIssued,

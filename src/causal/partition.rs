@@ -9,7 +9,8 @@ use super::message::Report;
 use super::node_clock::NodeClock;
 use super::transfer::Transfer;
 use super::{Change, Context, Dot, Era, Object, PartitionId, Shelf, Storage};
-use crate::cad::{Key, NodeId};
+use crate::cad::NodeId;
+use crate::types::Key;
 
 /// Past this, the oldest dots leave the map, and a holder that still lacks them gets a transfer.
 const MAX_DOT_KEY_WEIGHT: usize = 1 << 20;

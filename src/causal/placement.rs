@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use crate::cad::{Key, NodeId};
+use crate::cad::NodeId;
+use crate::types::Key;
 
 pub type PartitionId = u8;
 pub const PARTITIONS: PartitionId = 32;

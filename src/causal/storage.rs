@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Dot, Era, Header, Object, PartitionId};
-use crate::cad::Key;
+use crate::types::Key;
 
 pub enum Change {
     /// Of all objects and dots.

@@ -10,7 +10,8 @@ use std::time::Duration;
 use super::message::Span;
 use super::partition::Partition;
 use super::{Context, Object, Repair, Shelf, Storage};
-use crate::cad::{Key, NodeId, Time};
+use crate::cad::{NodeId, Time};
+use crate::types::Key;
 
 const OWN_KEYS_AT_ONCE: usize = 5000;
 const MAX_DOUBLINGS: u32 = 8;

@@ -14,7 +14,7 @@ use rcgen::{
 use rustls::pki_types::{ServerName, UnixTime};
 
 use super::Error;
-use crate::tls;
+use crate::support::tls;
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 const AUTHORITY: &str = "ca";

@@ -8,8 +8,8 @@ use clap::Args;
 use tracing::level_filters::LevelFilter;
 
 use super::logging;
-use crate::address;
 use crate::cad::{Config, MAX_MEMBERS, Members, NodeId};
+use crate::support::address;
 
 /// Acknowledged writes that are not yet durable. Past this, writers wait.
 const MAX_PENDING_BYTES: usize = 32 << 20;

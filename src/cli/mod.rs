@@ -19,7 +19,7 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use clap_complete::Shell;
 
-use crate::exit::exit;
+use crate::support::exit::exit;
 
 type Error = Box<dyn std::error::Error>;
 

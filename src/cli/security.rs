@@ -7,11 +7,11 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use tokio_rustls::TlsAcceptor;
 
-use crate::address::is_loopback;
 use crate::gate::Tokens;
 use crate::http::hosts::{AllowedHosts, Callers, parse_host};
-use crate::reloading::Reloading;
-use crate::tls::{Identity, Mutual};
+use crate::support::address::is_loopback;
+use crate::support::reloading::Reloading;
+use crate::support::tls::{Identity, Mutual};
 
 #[derive(Args)]
 #[command(next_help_heading = "Security")]

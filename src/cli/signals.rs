@@ -9,7 +9,7 @@ use std::io;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::info;
 
-use crate::reloading;
+use crate::support::reloading;
 
 /// Catches SIGTERM and Ctrl-C from this call on. Repeats are ignored, since a stop is bounded.
 pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {

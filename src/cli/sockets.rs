@@ -9,9 +9,9 @@ use tokio::net::{TcpListener, TcpSocket};
 use tracing::{info, warn};
 
 use super::signals::stop_signal;
-use crate::address::is_loopback;
-use crate::dial;
-use crate::exit::exit;
+use crate::support::address::is_loopback;
+use crate::support::dial;
+use crate::support::exit::exit;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// A host name that keeps failing is logged once in this many attempts.

@@ -7,7 +7,7 @@ use super::reads::copy;
 use super::target::Target;
 use super::transport::Call;
 use super::{Bytes, Client, Error};
-use crate::cad::MAX_VALUE_BYTES;
+use crate::types::MAX_VALUE_BYTES;
 use crate::wire;
 
 const PATH: &str = "/v1/causal/";

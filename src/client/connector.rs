@@ -18,7 +18,7 @@ use tokio::net::TcpStream;
 
 use super::routing::Endpoints;
 use super::{Bytes, Error};
-use crate::dial;
+use crate::support::dial;
 
 const CONNECT_LIMIT: Duration = Duration::from_secs(1);
 /// Well within a node's patience, so that it never closes a connection just as a write sets out.

@@ -1,4 +1,4 @@
-use crate::cad::MAX_VALUE_BYTES;
+use crate::types::MAX_VALUE_BYTES;
 use crate::wire;
 
 /// Why a request failed. Each text names the cause, and is for people.

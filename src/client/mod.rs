@@ -39,9 +39,9 @@ mod error;
 mod events;
 mod lock;
 mod members;
+mod own_writes;
 mod reads;
 mod routing;
-mod session;
 mod target;
 mod transaction;
 mod transport;
@@ -65,13 +65,13 @@ pub use self::events::Event;
 #[cfg(all(feature = "server", any(test, feature = "fuzzing")))]
 pub(crate) use self::events::EventParser;
 pub use self::lock::Lock;
+use self::own_writes::OwnWrites;
 pub use self::reads::{Get, Item, Page, Scan};
 use self::routing::Endpoints;
-use self::session::Session;
 pub use self::transaction::{Commit, Condition, Op, OpResult, Txn, TxnOutcome};
 pub use self::watch::{StartWatch, Watch};
 pub use self::writes::{Counter, Delete, Incr, Put};
-pub use crate::cad::{Consistency, Durability, Index, InvalidIndex, Lease, WriteState};
+pub use crate::types::{Consistency, Durability, Index, InvalidIndex, Lease, WriteState};
 use crate::wire;
 pub use crate::wire::{CausalStatus, Member, Role, Roll, RollEntry, Status};
 
@@ -81,7 +81,7 @@ type Reply<T> = std::pin::Pin<Box<dyn Future<Output = Result<T, Error>> + Send>>
 #[derive(Clone)]
 pub struct Client {
     endpoints: Arc<Endpoints>,
-    session: Arc<Session>,
+    own_writes: Arc<OwnWrites>,
     timeout: Duration,
 }
 
@@ -90,7 +90,7 @@ impl Client {
     pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
         let endpoints = endpoints.into_iter().map(|it| it.as_ref().to_owned()).collect();
         let endpoints = Endpoints::new(Settings { endpoints, ..Settings::default() })?;
-        Ok(Self { endpoints, session: Arc::default(), timeout: Duration::from_secs(5) })
+        Ok(Self { endpoints, own_writes: Arc::default(), timeout: Duration::from_secs(5) })
     }
 
     /// For how long a request is tried again, and how long one attempt may take: 5 s by default.

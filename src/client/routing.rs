@@ -17,7 +17,7 @@ use super::clusters::require_one_cluster;
 use super::connector::{Http, Settings, explain};
 use super::transport::{cause, collect};
 use super::{Error, Role, Status};
-use crate::dial;
+use crate::support::dial;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(5);
 const PROBE_LIMIT: Duration = Duration::from_secs(2);

@@ -174,7 +174,7 @@ impl Commit {
         let call = Call { repeatable, ..Call::write(Method::POST, target, body.into()) };
 
         let wire::TxnReply { succeeded, index, results } = client.json(&call).await?;
-        client.session.on_written(index);
+        client.own_writes.on_written(index);
         let results = results.into_iter().map(|result| match result {
             OperationResult::Put => Ok(OpResult::Put),
             OperationResult::Delete => Ok(OpResult::Delete),

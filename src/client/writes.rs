@@ -9,7 +9,7 @@ use super::reads::copy;
 use super::target::Target;
 use super::transport::Call;
 use super::{Bytes, Client, Durability, Error, Index, Reply};
-use crate::cad::MAX_VALUE_BYTES;
+use crate::types::MAX_VALUE_BYTES;
 use crate::wire::{self, Ttl};
 
 /// A counter, just after an increment.
@@ -54,7 +54,7 @@ impl Write {
             return Err(Error::value_too_large());
         }
         let wire::Written { index } = client.json(&call).await?;
-        client.session.on_written(index);
+        client.own_writes.on_written(index);
         Ok(index)
     }
 }

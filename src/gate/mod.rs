@@ -21,9 +21,9 @@ pub use self::activity::Activity;
 use self::overflow::Overflow;
 pub use self::overflow::Seat;
 pub use self::tokens::{Credential, Right, Tokens};
-use crate::budget::Budget;
-use crate::reloading::Reloading;
-use crate::tls;
+use crate::support::budget::Budget;
+use crate::support::reloading::Reloading;
+use crate::support::tls;
 
 /// For large values on their way to or from clients.
 pub const BUDGET_BYTES: usize = 256 << 20;
@@ -47,7 +47,7 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
 
 #[derive(Clone, Copy)]
-pub enum Refusal {
+pub enum ConnectionRefusal {
     TooManyConnections,
     TlsRequired,
 }
@@ -60,8 +60,11 @@ pub trait Protocol: Send + Sync + 'static {
         activity: &Arc<Activity>,
     ) -> impl Future<Output = ()> + Send;
 
-    fn refuse(&self, stream: &mut impl Stream, refusal: Refusal)
-    -> impl Future<Output = ()> + Send;
+    fn refuse(
+        &self,
+        stream: &mut impl Stream,
+        refusal: ConnectionRefusal,
+    ) -> impl Future<Output = ()> + Send;
 
     /// Takes a connection past `--max-connections`. A protocol that has probes answers one.
     fn serve_overflow(
@@ -70,7 +73,7 @@ pub trait Protocol: Send + Sync + 'static {
         seat: &Seat,
     ) -> impl Future<Output = ()> + Send {
         seat.count_as_refused();
-        self.refuse(stream, Refusal::TooManyConnections)
+        self.refuse(stream, ConnectionRefusal::TooManyConnections)
     }
 }
 
@@ -79,7 +82,7 @@ pub trait Protocol: Send + Sync + 'static {
 enum Admission<'a> {
     Full,
     Overflow(&'a Seat),
-    Refused(Refusal),
+    Refused(ConnectionRefusal),
 }
 
 pub struct Gate {
@@ -182,7 +185,9 @@ impl Gate {
         let deadline = Instant::now() + HANDSHAKE_LIMIT.min(self.limits.stall_timeout);
         let Ok(Ok(offered)) = timeout_at(deadline, tls::is_offered(&stream)).await else { return };
         if !offered {
-            return self.attend(stream, protocol, Admission::Refused(Refusal::TlsRequired)).await;
+            return self
+                .attend(stream, protocol, Admission::Refused(ConnectionRefusal::TlsRequired))
+                .await;
         }
         let encrypted = async {
             if let Ok(Ok(stream)) = timeout_at(deadline, acceptor.get().accept(stream)).await {

@@ -19,7 +19,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
-use crate::metrics::{METRICS, register};
+use crate::support::metrics::{METRICS, register};
 
 const SEATS: usize = 64;
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use aws_lc_rs::digest::{Digest, SHA256, digest};
 use subtle::{Choice, ConstantTimeEq};
 
-use crate::reloading::Reloading;
-use crate::token_file;
+use crate::support::reloading::Reloading;
+use crate::support::token_file;
 
 /// What a client may do. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 
 use super::Problem;
 use super::parameters::{self, Parameter, Place};
-use crate::cad::{Consistency, Durability, Key, MAX_KEY_BYTES};
+use crate::types::{Consistency, Durability, Key, MAX_KEY_BYTES};
 use crate::wire;
 
 /// Each of these makes a write conditional or partial, so ignoring it would do harm.

@@ -8,9 +8,9 @@ use hyper::body::{Body, Incoming};
 use serde::de::DeserializeOwned;
 
 use super::{Api, Problem};
-use crate::budget::{SMALL_BYTES, Share};
-use crate::cad::MAX_VALUE_BYTES;
-use crate::text;
+use crate::support::budget::{SMALL_BYTES, Share};
+use crate::support::text;
+use crate::types::MAX_VALUE_BYTES;
 use crate::wire::{self, MAX_JSON_BYTES};
 
 #[derive(Clone, Copy)]

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
 
 use super::Problem;
-use crate::budget::Budget;
-use crate::cad::Index;
+use crate::support::budget::Budget;
+use crate::types::Index;
 
 /// Less than this costs less than a change of thread.
 pub const QUICK_WEIGHT: usize = 16 << 10;

@@ -8,7 +8,8 @@ use super::parameters::MEMBER;
 use super::{Api, Arguments, Problem, Response, json};
 use crate::cad::{Change, NodeId, Roll};
 use crate::node::Failure;
-use crate::{address, wire};
+use crate::support::address;
+use crate::wire;
 
 impl Api {
     pub(super) async fn members(&self) -> Result<Response, Problem> {

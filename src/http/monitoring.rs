@@ -7,8 +7,8 @@ use super::{Api, Problem, Response, guarded, whole};
 use crate::cad::{Role, Status};
 use crate::causal::Census;
 use crate::gate::Gate;
-use crate::metrics::{METRICS, register};
 use crate::node::Unready;
+use crate::support::metrics::{METRICS, register};
 
 pub(super) fn ok() -> Response {
     guarded("text/plain", whole(Bytes::from_static(b"ok\n")))

@@ -3,7 +3,8 @@
 use schemars::SchemaGenerator;
 use serde_json::{Value, json};
 
-use crate::cad::{MAX_MEMBERS, MAX_PAGE_ITEMS};
+use crate::cad::MAX_MEMBERS;
+use crate::types::MAX_PAGE_ITEMS;
 use crate::wire::{self, IndexText, Ttl};
 
 pub const DEFAULT_PAGE_ITEMS: usize = 1000;

@@ -5,14 +5,14 @@ use hyper::header::{ALLOW, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
 
 use super::arguments::excerpt;
 use super::{Response, encode, guarded, header, whole};
-use crate::budget::Exhausted;
-use crate::cad::{
-    Abort, InvalidKey, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
-    MAX_VALUE_BYTES, Objection, Oversized, Refusal,
-};
+use crate::cad::{Abort, ChangeRefusal, Oversized, ReadRefusal};
 use crate::causal::{MAX_SIBLING_BYTES, MAX_SIBLINGS};
-use crate::metrics::METRICS;
 use crate::node::{Failure, Unready};
+use crate::support::budget::Exhausted;
+use crate::support::metrics::METRICS;
+use crate::types::{
+    InvalidKey, MAX_KEY_BYTES, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES,
+};
 use crate::wire::{self, MAX_JSON_BYTES};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -81,7 +81,7 @@ pub enum Problem {
     #[error("{0} is not supported here, and nothing was changed; send the request without it")]
     UnsupportedHeader(&'static str),
     #[error("{0}; {remedy}", remedy = remedy(.0))]
-    Refused(Refusal),
+    Refused(ReadRefusal),
     #[error(
         "this node could not reach a leader with a majority in time, and did nothing; try again, \
          or try another node"
@@ -95,7 +95,7 @@ pub enum Problem {
     )]
     OutcomeUnknown,
     #[error("{0}; {remedy}", remedy = way_round(.0))]
-    Objected(Objection),
+    Objected(ChangeRefusal),
     #[error(
         "the change did not finish in time, and may be partly made; send it again to finish it"
     )]
@@ -122,26 +122,28 @@ pub enum Problem {
     TooManySiblings,
 }
 
-fn way_round(objection: &Objection) -> &'static str {
+fn way_round(objection: &ChangeRefusal) -> &'static str {
     match objection {
-        Objection::NoMember(_) | Objection::SameNode(_) => "`ratchet members` lists the ids",
-        Objection::NoVoter(_) => "promote it first",
-        Objection::LastVoter(_) => "promote another first",
-        Objection::Full => "remove one first",
-        Objection::Retired(_) => "ids are never used twice, so choose a new one",
-        Objection::NoPeerPort => "restart it with --peer-listen",
-        Objection::Behind(_) => "try again once `ratchet members` shows that it keeps up",
-        Objection::NoMajority { .. } => {
+        ChangeRefusal::NoMember(_) | ChangeRefusal::SameNode(_) => {
+            "`ratchet members` lists the ids"
+        }
+        ChangeRefusal::NoVoter(_) => "promote it first",
+        ChangeRefusal::LastVoter(_) => "promote another first",
+        ChangeRefusal::Full => "remove one first",
+        ChangeRefusal::Retired(_) => "ids are never used twice, so choose a new one",
+        ChangeRefusal::NoPeerPort => "restart it with --peer-listen",
+        ChangeRefusal::Behind(_) => "try again once `ratchet members` shows that it keeps up",
+        ChangeRefusal::NoMajority { .. } => {
             "that is no majority, so first bring back or remove the others"
         }
     }
 }
 
-fn remedy(refusal: &Refusal) -> &'static str {
+fn remedy(refusal: &ReadRefusal) -> &'static str {
     match refusal {
-        Refusal::Lost(_) => "write it again",
-        Refusal::Forgotten(_) => "read the keys afresh, and go on from the index of that read",
-        Refusal::NeverIssued(_) => "give an index that this cluster returned",
+        ReadRefusal::Lost(_) => "write it again",
+        ReadRefusal::Forgotten(_) => "read the keys afresh, and go on from the index of that read",
+        ReadRefusal::NeverIssued(_) => "give an index that this cluster returned",
     }
 }
 
@@ -173,9 +175,11 @@ impl Problem {
             Self::Overflow(_) => (StatusCode::CONFLICT, "overflow"),
             Self::InvalidParameter(_) => (StatusCode::BAD_REQUEST, "invalid_parameter"),
             Self::UnsupportedHeader(_) => (StatusCode::BAD_REQUEST, "unsupported_header"),
-            Self::Refused(Refusal::Lost(_)) => (StatusCode::GONE, "write_lost"),
-            Self::Refused(Refusal::Forgotten(_)) => (StatusCode::GONE, "history_compacted"),
-            Self::Refused(Refusal::NeverIssued(_)) => (StatusCode::BAD_REQUEST, "unknown_index"),
+            Self::Refused(ReadRefusal::Lost(_)) => (StatusCode::GONE, "write_lost"),
+            Self::Refused(ReadRefusal::Forgotten(_)) => (StatusCode::GONE, "history_compacted"),
+            Self::Refused(ReadRefusal::NeverIssued(_)) => {
+                (StatusCode::BAD_REQUEST, "unknown_index")
+            }
             Self::Unavailable | Self::TooFewCopies => {
                 (StatusCode::SERVICE_UNAVAILABLE, "unavailable")
             }
@@ -183,11 +187,11 @@ impl Problem {
             Self::OutcomeUnknown | Self::ChangeUnfinished | Self::HolderLost => {
                 (StatusCode::GATEWAY_TIMEOUT, "outcome_unknown")
             }
-            Self::Objected(Objection::NoMember(_)) => (StatusCode::NOT_FOUND, "no_such_member"),
-            Self::Objected(Objection::Behind(_)) => {
+            Self::Objected(ChangeRefusal::NoMember(_)) => (StatusCode::NOT_FOUND, "no_such_member"),
+            Self::Objected(ChangeRefusal::Behind(_)) => {
                 (StatusCode::SERVICE_UNAVAILABLE, "member_behind")
             }
-            Self::Objected(Objection::NoMajority { .. } | Objection::LastVoter(_)) => {
+            Self::Objected(ChangeRefusal::NoMajority { .. } | ChangeRefusal::LastVoter(_)) => {
                 (StatusCode::CONFLICT, "no_majority")
             }
             Self::Objected(_) => (StatusCode::CONFLICT, "change_refused"),

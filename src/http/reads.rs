@@ -10,8 +10,9 @@ use super::parameters::{
     AFTER, CURSOR, DEFAULT_PAGE_ITEMS, END, INDEX, LIMIT, PREFIX, START, WAIT,
 };
 use super::{Api, Arguments, Problem, Response, guarded, header, json, whole};
-use crate::cad::{Key, KeyRange, MAX_PAGE_ITEMS, Read, Scan, Stored, Timestamp};
+use crate::cad::{KeyRange, Read, Scan, Stored, Timestamp};
 use crate::node::Answer;
+use crate::types::{Key, MAX_PAGE_ITEMS};
 use crate::wire::{self, Ttl};
 
 const RATCHET_NODE: HeaderName = HeaderName::from_static("ratchet-node");

@@ -12,10 +12,10 @@ use hyper_util::rt::TokioIo;
 
 use super::routes::{self, ROUTES};
 use super::{AllowedHosts, Api, Encoder, Problem};
-use crate::budget::Budget;
-use crate::gate::{Activity, BUDGET_BYTES, Gate, Protocol, Refusal, Seat, Stream};
-use crate::metrics::METRICS;
+use crate::gate::{Activity, BUDGET_BYTES, ConnectionRefusal, Gate, Protocol, Seat, Stream};
 use crate::node::Node;
+use crate::support::budget::Budget;
+use crate::support::metrics::METRICS;
 
 /// Room for the longest key with every byte escaped, and the usual headers.
 const MAX_HEAD_BYTES: usize = 64 << 10;
@@ -63,7 +63,7 @@ impl Protocol for Api {
         }
     }
 
-    async fn refuse(&self, stream: &mut impl Stream, refusal: Refusal) {
+    async fn refuse(&self, stream: &mut impl Stream, refusal: ConnectionRefusal) {
         let service =
             service_fn(
                 |_| async move { Ok::<_, Infallible>(Problem::from(refusal).into_response()) },
@@ -80,7 +80,7 @@ impl Protocol for Api {
                 Box::pin(self.respond(request, &Arc::default())).await
             } else {
                 seat.count_as_refused();
-                Problem::from(Refusal::TooManyConnections).into_response()
+                Problem::from(ConnectionRefusal::TooManyConnections).into_response()
             };
             Ok::<_, Infallible>(response)
         });
@@ -88,11 +88,11 @@ impl Protocol for Api {
     }
 }
 
-impl From<Refusal> for Problem {
-    fn from(refusal: Refusal) -> Self {
+impl From<ConnectionRefusal> for Problem {
+    fn from(refusal: ConnectionRefusal) -> Self {
         match refusal {
-            Refusal::TooManyConnections => Self::Overloaded("connections"),
-            Refusal::TlsRequired => Self::TlsRequired,
+            ConnectionRefusal::TooManyConnections => Self::Overloaded("connections"),
+            ConnectionRefusal::TlsRequired => Self::TlsRequired,
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{Api, Response, json};
 use crate::cad::Role;
-use crate::metrics::METRICS;
+use crate::support::metrics::METRICS;
 use crate::wire;
 
 impl Api {

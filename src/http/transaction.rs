@@ -6,8 +6,9 @@ use hyper::body::Incoming;
 use super::body::{Limit, parse_json};
 use super::reads::{item, weigh};
 use super::{Api, Arguments, Problem, Response};
-use crate::cad::{Action, Durability, Effect, Key, Test, Transaction};
+use crate::cad::{Action, Effect, Test, Transaction};
 use crate::node::Answer;
+use crate::types::{Durability, Key};
 use crate::wire::{self, Op, OperationResult, Ttl, join};
 
 /// A longer body is parsed off the threads that also renew leases.

@@ -13,10 +13,11 @@ use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
 use super::stream::{self, Ending, Sender};
 use super::{Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, guarded, header};
-use crate::cad::limits::{MAX_INTERNAL_PARTS, MAX_UPDATE_BYTES};
-use crate::cad::{self, Index, Update};
+use crate::cad::{self, Update};
 use crate::gate::{Credential, Right};
 use crate::node::{Updates, Watch};
+use crate::types::Index;
+use crate::types::limits::{MAX_INTERNAL_PARTS, MAX_UPDATE_BYTES};
 use crate::wire;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);

@@ -5,7 +5,8 @@ use hyper::body::Incoming;
 use super::body::{Limit, expect_none};
 use super::parameters::{AFTER, BY, IF_MATCH, IF_NONE_MATCH, TTL};
 use super::{Api, Arguments, Problem, Response, encode, json, response, whole};
-use crate::cad::{self, Action, Durability, Effect, Key, Outcome, Test, Transaction};
+use crate::cad::{self, Action, Effect, Outcome, Test, Transaction};
+use crate::types::{Durability, Key};
 use crate::wire::{self, Ttl};
 
 /// All of a write but its action, so that a bad request is refused before its body is read.

@@ -6,12 +6,13 @@ use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 
 use super::causal::Causal;
-use super::patience::{Origin, Patience};
+use super::deadline::{Origin, RequestDeadline};
 use super::{Failure, Node, clock};
-use crate::cad::{Index, Key, Wait};
+use crate::cad::Wait;
 use crate::causal::{PARTITIONS, PartitionId};
 use crate::store::backup::{self, Writer};
 use crate::store::{Export, Values};
+use crate::types::{Index, Key};
 
 pub struct Backup {
     pub index: Index,
@@ -30,9 +31,10 @@ impl Node {
     /// way, since each holds a thread and keeps RocksDB from freeing space.
     pub async fn backup(self: &Arc<Self>) -> Result<Option<Backup>, Failure> {
         let Ok(turn) = self.backups.clone().try_acquire_owned() else { return Ok(None) };
-        let (floor, mut patience) = (self.sync(None).await?, Patience::new(self, Origin::Client));
+        let (floor, mut deadline) =
+            (self.sync(None).await?, RequestDeadline::new(self, Origin::Client));
         while let Some(waking) = self.replica.update(|replica, now| {
-            (replica.settled_index() < floor).then(|| patience.wait(replica, now, Wait::Settled))
+            (replica.settled_index() < floor).then(|| deadline.wait(replica, now, Wait::Settled))
         }) {
             waking.ok_or(Failure::Unavailable)?.await;
         }

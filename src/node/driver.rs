@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::slow_links::SlowLinks;
 use super::{Node, clock};
 use crate::cad::{NodeId, Role, Stall, Status};
-use crate::metrics::METRICS;
+use crate::support::metrics::METRICS;
 
 pub async fn run(node: Arc<Node>) {
     let (mut reported, mut slow_links) = (node.status(), SlowLinks::default());

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Node;
-use super::patience::Origin;
+use super::deadline::Origin;
 use crate::cad::{KeyRange, Replica, Scan, Wait};
-use crate::metrics::METRICS;
 use crate::store::Due;
+use crate::support::metrics::METRICS;
 
 /// About 8,000 short keys. The sweep takes no turns with writers, so this is its window.
 const ROUND_WEIGHT: usize = 1600 << 10;

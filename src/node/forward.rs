@@ -6,15 +6,15 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use serde::{Deserialize, Serialize};
 
+use super::deadline::{Origin, RequestDeadline};
 use super::members::Newcomer;
-use super::patience::{Origin, Patience};
 use super::reads::{Query, RollCall};
 use super::{Answer, Failure, Node};
 use crate::cad::{
-    Change, Durability, Index, MAX_INTERNAL_PARTS, NodeId, Outcome, Page, Read, Roll, Scan, Stored,
-    Time, Transaction, Wait, WriteState,
+    Change, NodeId, Outcome, Page, Read, Roll, Scan, Stored, Time, Transaction, Wait,
 };
 use crate::peer::{Invalid, Lost, NotSent, Pending};
+use crate::types::{Durability, Index, MAX_INTERNAL_PARTS, WriteState};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Request {
@@ -85,10 +85,10 @@ impl Node {
         &self,
         leader: NodeId,
         query: &Q,
-        patience: &mut Patience<'_>,
+        deadline: &mut RequestDeadline<'_>,
     ) -> Result<Answer<Q::Found>, Failure> {
         let pending = self.send(leader, &query.to_request())?;
-        match self.await_reply(leader, pending, Duration::ZERO, patience).await {
+        match self.await_reply(leader, pending, Duration::ZERO, deadline).await {
             Ok(Reply::Failed(refused @ Failure::Refused(_))) => Err(refused),
             reply => reply.ok().and_then(Q::from_reply).ok_or(Failure::Unavailable),
         }
@@ -99,13 +99,13 @@ impl Node {
         leader: NodeId,
         transaction: &Transaction,
         durability: Durability,
-        patience: &mut Patience<'_>,
+        deadline: &mut RequestDeadline<'_>,
     ) -> Result<Answer<Outcome>, Failure> {
         let pending = self.send(leader, &Request::Write(transaction.clone(), durability))?;
         // A leader that has just handed over, or whose own wait has just run out, still says what
         // became of the write.
         let grace = self.settings.config.election_timeout;
-        match self.await_reply(leader, pending, grace, patience).await {
+        match self.await_reply(leader, pending, grace, deadline).await {
             Ok(Reply::Written(answer)) => Ok(answer),
             Ok(Reply::Failed(failure)) => Err(failure),
             _ => Err(Failure::Unknown),
@@ -113,9 +113,9 @@ impl Node {
     }
 
     pub(super) async fn forward_change(&self, leader: NodeId, request: &Request) -> Option<Reply> {
-        let (pending, patience) =
-            (self.send(leader, request).ok()?, &mut Patience::new(self, Origin::Client));
-        self.await_reply(leader, pending, Duration::ZERO, patience).await.ok()
+        let (pending, deadline) =
+            (self.send(leader, request).ok()?, &mut RequestDeadline::new(self, Origin::Client));
+        self.await_reply(leader, pending, Duration::ZERO, deadline).await.ok()
     }
 
     fn send(&self, leader: NodeId, request: &Request) -> Result<Pending<Reply>, Failure> {
@@ -128,7 +128,7 @@ impl Node {
         leader: NodeId,
         mut pending: Pending<Reply>,
         grace: Duration,
-        patience: &mut Patience<'_>,
+        deadline: &mut RequestDeadline<'_>,
     ) -> Result<Reply, Lost> {
         let mut deposed_at = None;
         loop {
@@ -139,7 +139,7 @@ impl Node {
             }
             let (now, current) = self.replica.update(|replica, now| (now, replica.leader(now)));
             deposed_at = deposed_at.or(Some(now)).filter(|_| current != Some(leader));
-            if now >= patience.deadline(now).min(deposed_at.unwrap_or(Time::NEVER)) + grace {
+            if now >= deadline.end(now).min(deposed_at.unwrap_or(Time::NEVER)) + grace {
                 return Err(Lost);
             }
         }
@@ -150,10 +150,11 @@ impl Node {
 mod tests {
     use super::*;
     use crate::cad::{
-        Abort, Action, Attendance, Consistency, Edit, Effect, Expiry, Key, KeyRange, Lease, Misfit,
-        Objection, Proviso, Refusal, Test, Timestamp,
+        Abort, Action, Attendance, ChangeRefusal, Edit, EditError, Effect, ExpireCondition, Expiry,
+        KeyRange, ReadRefusal, Test, Timestamp,
     };
-    use crate::codec::assert_golden;
+    use crate::support::codec::assert_golden;
+    use crate::types::{Consistency, Key, Lease};
 
     const INDEX: Index = Index::new(3, 9);
 
@@ -202,7 +203,7 @@ mod tests {
             Edit::CopyOf(key()),
             Edit::Retime(
                 Expiry::At(Timestamp(8)),
-                Proviso { has_deadline: Some(true), later: None },
+                ExpireCondition { has_deadline: Some(true), later: None },
             ),
         ];
         assert_golden(
@@ -211,7 +212,7 @@ mod tests {
         );
         let edited = Effect::Edited { value: Some(five()), deadline: None };
         let effects =
-            [Effect::Tested(true), Effect::Skipped, edited, Effect::Unfit(Misfit::TooLong)];
+            [Effect::Tested(true), Effect::Skipped, edited, Effect::Unfit(EditError::TooLong)];
         assert_golden(&effects, &[4, 1, 5, 6, 1, 1, 5, 0, 7, 4]);
     }
 
@@ -229,7 +230,7 @@ mod tests {
         assert_golden(&others, &[4, 7, 8, 5, 7, 6]);
 
         assert_golden(&Reply::Changed(7), &[6, 7]);
-        let objection = Objection::NoMajority { voters: [7].into(), fit: [].into() };
+        let objection = ChangeRefusal::NoMajority { voters: [7].into(), fit: [].into() };
         assert_golden(&Failure::Objected(objection), &[4, 8, 1, 7, 0]);
         let member = Attendance {
             id: 2,
@@ -245,7 +246,7 @@ mod tests {
 
     #[test]
     fn replies_keep_their_encoding() {
-        let refused = Failure::Refused(Refusal::NeverIssued(INDEX));
+        let refused = Failure::Refused(ReadRefusal::NeverIssued(INDEX));
         assert_golden(&Reply::Failed(refused), &[0, 2, 2, 3, 9]);
         assert_golden(&[Failure::Unknown, Failure::Aborted(Abort::TooLarge)], &[1, 3, 2]);
         assert_golden(&[Abort::NotAnInteger(key()), Abort::Overflow(key())], &[0, 1, 77, 1, 1, 77]);

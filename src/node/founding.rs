@@ -24,9 +24,9 @@ use tracing::info;
 
 use super::Node;
 use crate::cad::NodeId;
-use crate::exit::halt;
 use crate::peer::{Finding, Peers};
 use crate::store::Gossip;
+use crate::support::exit::halt;
 
 const VISIT_PAUSE: Duration = Duration::from_millis(100);
 /// How long a finding stands once the next visit has begun. A founder that was down any longer ago

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tracing::info;
 
+use super::deadline::Origin;
 use super::members::Newcomer;
-use super::patience::Origin;
 use super::{Failure, Node};
 use crate::cad::Change;
-use crate::exit::halt;
 use crate::peer::{self, Connection, Incoming};
+use crate::support::exit::halt;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 

@@ -6,11 +6,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
+use super::deadline::Origin;
 use super::forward::{Reply, Request};
-use super::patience::Origin;
 use super::reads::RollCall;
 use super::{Failure, Node};
-use crate::cad::{Change, ChangeStep, Changing, NodeId, Objection, Roll};
+use crate::cad::{Change, ChangeRefusal, ChangeStep, Changing, NodeId, Roll};
 use crate::store::Gossip;
 
 /// Short, since a hand-over keeps writers waiting.
@@ -53,18 +53,18 @@ impl Node {
         let absent = |id| entry(id).is_none();
         let known = |id| self.peers.directory.disk(id).is_some();
         let objection = match change {
-            Change::Add(_) if !self.has_peer_port => Objection::NoPeerPort,
-            Change::Add(id) if absent(id) && known(id) => Objection::Retired(id),
+            Change::Add(_) if !self.has_peer_port => ChangeRefusal::NoPeerPort,
+            Change::Add(id) if absent(id) && known(id) => ChangeRefusal::Retired(id),
             // Removing a node twice is fine, but this is more likely a slip of the finger.
             Change::Remove(id) | Change::Replace { old: id, .. } if absent(id) && !known(id) => {
-                Objection::NoMember(id)
+                ChangeRefusal::NoMember(id)
             }
             // The two are probably the wrong way round, and the healthy one would go for good.
             Change::Replace { old, new }
                 if entry(old).is_some_and(|it| !it.voter)
                     && entry(new).is_some_and(|it| !it.reachable) =>
             {
-                Objection::Behind(new)
+                ChangeRefusal::Behind(new)
             }
             _ => {
                 let newcomer = address.map(Newcomer::Expected);
@@ -166,7 +166,7 @@ impl Node {
             Newcomer::Expected(address) => self.peers.directory.expect_at(id, address).await,
             Newcomer::Knocking(gossip) => {
                 if !self.peers.directory.learn(id, gossip.only_of(id)).await {
-                    return Err(Failure::Objected(Objection::Retired(id)));
+                    return Err(Failure::Objected(ChangeRefusal::Retired(id)));
                 }
             }
         }

@@ -5,13 +5,13 @@ mod backup;
 pub mod causal;
 mod clock;
 pub mod cluster_id;
+mod deadline;
 mod driver;
 mod expiry;
 pub mod forward;
 mod founding;
 mod join;
 mod members;
-mod patience;
 mod readiness;
 mod reads;
 mod shared;
@@ -37,7 +37,7 @@ use tracing::{info, warn};
 pub use watch::{Updates, Watch};
 
 use self::shared::SharedReplica;
-use crate::cad::{Abort, NodeId, Objection, Refusal, Replica, Status, StopStep};
+use crate::cad::{Abort, ChangeRefusal, NodeId, ReadRefusal, Replica, Status, StopStep};
 use crate::peer::{self, Incoming, Lane, Links, Peers};
 use crate::raft::Consensus;
 use crate::store::{Log, State};
@@ -59,9 +59,9 @@ pub enum Failure {
     Unavailable,
     /// The write may or may not have happened.
     Unknown,
-    Refused(Refusal),
+    Refused(ReadRefusal),
     Aborted(Abort),
-    Objected(Objection),
+    Objected(ChangeRefusal),
 }
 
 pub struct Node {

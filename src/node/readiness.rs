@@ -6,8 +6,9 @@ use std::time::Duration;
 use tokio::time::timeout;
 
 use super::Node;
-use super::patience::Origin;
-use crate::cad::{Consistency, KeyRange, Scan};
+use super::deadline::Origin;
+use crate::cad::{KeyRange, Scan};
+use crate::types::Consistency;
 
 /// Within the second that orchestrators give a probe by default.
 const READINESS_LIMIT: Duration = Duration::from_millis(800);

@@ -5,15 +5,15 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::deadline::{Origin, RequestDeadline};
 use super::forward::{Reply, Request};
-use super::patience::{Origin, Patience};
 use super::{Failure, Node, clock};
 use crate::cad::{
-    Durability, Index, KeyRange, NodeId, Page, Read, ReadStep, Replica, Roll, Scan, Stored, Time,
-    Timestamp, WriteState,
+    KeyRange, NodeId, Page, Read, ReadStep, Replica, Roll, Scan, Stored, Time, Timestamp,
 };
-use crate::metrics::METRICS;
 use crate::store::{Fetched, State};
+use crate::support::metrics::METRICS;
+use crate::types::{Durability, Index, WriteState};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Answer<T> {
@@ -139,10 +139,10 @@ impl Query for RollCall {
 
 impl Node {
     pub async fn read<Q: Query>(&self, query: Q) -> Result<Answer<Q::Found>, Failure> {
-        let mut patience = Patience::new(self, Origin::Client);
-        let answer = self.read_within(&mut patience, query).await?;
+        let mut deadline = RequestDeadline::new(self, Origin::Client);
+        let answer = self.read_within(&mut deadline, query).await?;
         METRICS.reads.inc();
-        if patience.was_tried() || answer.node != self.id() {
+        if deadline.was_tried() || answer.node != self.id() {
             METRICS.reads_that_waited.inc();
         }
         Ok(answer)
@@ -181,20 +181,20 @@ impl Node {
         origin: Origin,
         query: Q,
     ) -> Result<Answer<Q::Found>, Failure> {
-        self.read_within(&mut Patience::new(self, origin), query).await
+        self.read_within(&mut RequestDeadline::new(self, origin), query).await
     }
 
     async fn read_within<Q: Query>(
         &self,
-        patience: &mut Patience<'_>,
+        deadline: &mut RequestDeadline<'_>,
         mut query: Q,
     ) -> Result<Answer<Q::Found>, Failure> {
-        let (origin, mut fetched) = (patience.origin, None);
+        let (origin, mut fetched) = (deadline.origin, None);
         loop {
             let (step, waking, time) = self.replica.update(|replica, now| {
                 let step = query.step(replica, now, fetched.take());
                 let waking = match step {
-                    ReadStep::Wait(wait) => patience.wait(replica, now, wait),
+                    ReadStep::Wait(wait) => deadline.wait(replica, now, wait),
                     _ => None,
                 };
                 (step, waking, replica.cluster_time(now))
@@ -203,17 +203,17 @@ impl Node {
                 ReadStep::Answer(found) => return Ok(Answer { found, node: self.id(), time }),
                 ReadStep::Fetch => fetched = Some(query.fetch(&self.state).await),
                 ReadStep::Expire(expiry) => {
-                    patience.check(clock::now())?;
+                    deadline.check(clock::now())?;
                     // Boxed, or every read would carry room for a write.
                     let fetched = &mut Fetched::default();
-                    Box::pin(self.decide(&expiry, Durability::Memory, fetched, patience)).await?;
+                    Box::pin(self.decide(&expiry, Durability::Memory, fetched, deadline)).await?;
                 }
                 ReadStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
                 ReadStep::Refuse(refusal) => return Err(Failure::Refused(refusal)),
                 ReadStep::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),
                 ReadStep::Forward(leader) => {
-                    match self.forward_read(leader, &query, patience).await {
-                        Err(Failure::Unavailable) => patience.pause().await?,
+                    match self.forward_read(leader, &query, deadline).await {
+                        Err(Failure::Unavailable) => deadline.pause().await?,
                         outcome => return outcome,
                     }
                 }

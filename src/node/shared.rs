@@ -6,9 +6,9 @@ use tokio::sync::futures::Notified;
 
 use super::clock;
 use crate::cad::{Message, Progress, Replica, Time, Wait};
-use crate::metrics::METRICS;
 use crate::peer::Links;
 use crate::raft::Host;
+use crate::support::metrics::METRICS;
 
 const WAITS: [Wait; 5] =
     [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Room, Wait::Leadership];

@@ -15,14 +15,14 @@ use tracing::{info, warn};
 use super::causal::Causal;
 use super::shared::SharedReplica;
 use super::{Found, Node, clock, driver, expiry, founding, join, members, upkeep, watch};
-use crate::address::is_loopback;
 use crate::cad::{Config, Members, NodeId, Replica};
-use crate::dial;
 use crate::peer::{Lane, Links, Peers};
 use crate::raft::Consensus;
-use crate::reloading::Reloading;
 use crate::store::{ClusterFile, Directory, Error, Log, Roster, State};
-use crate::tls::Mutual;
+use crate::support::address::is_loopback;
+use crate::support::dial;
+use crate::support::reloading::Reloading;
+use crate::support::tls::Mutual;
 
 /// For how many election timeouts a new cluster waits for its id. Founders that run the first
 /// release cannot agree on one.
@@ -187,7 +187,7 @@ impl Node {
         tokio::spawn(upkeep::trim_memory());
         let state = node.state.clone();
         tokio::spawn(upkeep::keep_reclaiming(move || state.clone().reclaim()));
-        tokio::spawn(watch::ring_bells(node.clone()));
+        tokio::spawn(watch::wake_waiters(node.clone()));
         tokio::spawn(node.clone().take_part());
         tokio::spawn(members::finish_changes(node.clone()));
         tokio::spawn(join::run(node.clone()));

@@ -16,7 +16,7 @@ use std::time::Duration;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::patience::Patience;
+use super::deadline::RequestDeadline;
 use super::{Failure, Node, clock};
 use crate::cad::{SizeClass, Wait};
 
@@ -102,7 +102,7 @@ impl Node {
         &self,
         weight: usize,
         operations: usize,
-        patience: &mut Patience<'_>,
+        deadline: &mut RequestDeadline<'_>,
     ) -> Result<Turn<'_>, Failure> {
         let (throttle, class) = (&self.throttle, SizeClass::of(weight));
         let queue = &throttle.queues[class as usize];
@@ -115,10 +115,10 @@ impl Node {
             }
             next_at
         };
-        let front = timeout(patience.time_left(clock::now()), front).await;
+        let front = timeout(deadline.time_left(clock::now()), front).await;
         let next_at = turn.next_at.insert(front.or(Err(Failure::Unavailable))?);
         while let Some(waking) = self.replica.update(|replica, now| {
-            (!replica.has_room(now, class)).then(|| patience.wait(replica, now, Wait::Room))
+            (!replica.has_room(now, class)).then(|| deadline.wait(replica, now, Wait::Room))
         }) {
             waking.ok_or(Failure::Unavailable)?.await;
         }

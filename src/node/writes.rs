@@ -1,12 +1,10 @@
 //! Takes a client's transaction through the replica's steps.
 
-use super::patience::{Origin, Patience};
+use super::deadline::{Origin, RequestDeadline};
 use super::{Answer, Failure, Node, clock};
-use crate::cad::{
-    Acknowledgement, Decision, Durability, MAX_TRANSACTION_BYTES, NodeId, Outcome, SizeClass,
-    Transaction, WriteStep,
-};
+use crate::cad::{Acknowledgement, Decision, NodeId, Outcome, SizeClass, Transaction, WriteStep};
 use crate::store::Fetched;
+use crate::types::{Durability, MAX_TRANSACTION_BYTES};
 
 impl Node {
     /// The caller has checked the transaction's size.
@@ -24,26 +22,26 @@ impl Node {
         transaction: &Transaction,
         durability: Durability,
     ) -> Result<Answer<Outcome>, Failure> {
-        let mut patience = Patience::new(self, origin);
+        let mut deadline = RequestDeadline::new(self, origin);
         loop {
             let leader = match self
-                .decide(transaction, durability, &mut Fetched::default(), &mut patience)
+                .decide(transaction, durability, &mut Fetched::default(), &mut deadline)
                 .await?
             {
-                Verdict::Decided(answer) => return self.acknowledge(answer, patience).await,
+                Verdict::Decided(answer) => return self.acknowledge(answer, deadline).await,
                 Verdict::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),
                 Verdict::Forward(leader) => leader,
             };
-            match self.forward_write(leader, transaction, durability, &mut patience).await {
+            match self.forward_write(leader, transaction, durability, &mut deadline).await {
                 Ok(answer) => {
                     self.replica.update(|it, _| it.on_forwarded(transaction, &answer.found));
                     return Ok(answer);
                 }
                 // Only a write that is known not to have happened is sent again.
-                Err(Failure::Unavailable) => patience.pause().await?,
+                Err(Failure::Unavailable) => deadline.pause().await?,
                 Err(failure) => return Err(failure),
             }
-            patience.check(clock::now())?;
+            deadline.check(clock::now())?;
         }
     }
 
@@ -52,7 +50,7 @@ impl Node {
         transaction: &Transaction,
         durability: Durability,
         fetched: &mut Fetched,
-        patience: &mut Patience<'_>,
+        deadline: &mut RequestDeadline<'_>,
     ) -> Result<Verdict, Failure> {
         let (mut weight, mut admitted, mut turn) = (transaction.weight(), false, None);
         loop {
@@ -63,7 +61,7 @@ impl Node {
                     let lookup = |key: &_| self.state.lookup(key, fetched);
                     let step = replica.write(now, transaction, durability, class, lookup);
                     let waking = match step {
-                        WriteStep::Wait(wait) => patience.wait(replica, now, wait),
+                        WriteStep::Wait(wait) => deadline.wait(replica, now, wait),
                         _ => None,
                     };
                     (step, waking, replica.cluster_time(now))
@@ -72,7 +70,7 @@ impl Node {
             let Some((step, waking, time)) = attempt else {
                 let operations = transaction.then.len().max(transaction.otherwise.len());
                 // Boxed, or every write would carry room for it.
-                turn = Some(Box::pin(self.await_turn(weight, operations, patience)).await?);
+                turn = Some(Box::pin(self.await_turn(weight, operations, deadline)).await?);
                 admitted = true;
                 continue;
             };
@@ -93,19 +91,19 @@ impl Node {
                         .await;
                 }
             }
-            patience.check(clock::now())?;
+            deadline.check(clock::now())?;
         }
     }
 
     async fn acknowledge(
         &self,
         Answer { found: decision, node, time }: Answer<Decision>,
-        mut patience: Patience<'_>,
+        mut deadline: RequestDeadline<'_>,
     ) -> Result<Answer<Outcome>, Failure> {
         while !decision.is_due_at_once() {
             let waking = self.replica.update(|it, now| match it.acknowledgement(&decision) {
                 Acknowledgement::Due => Ok(None),
-                Acknowledgement::Wait(wait) => patience.wait(it, now, wait).map(Some).ok_or(()),
+                Acknowledgement::Wait(wait) => deadline.wait(it, now, wait).map(Some).ok_or(()),
                 Acknowledgement::Unknown => Err(()),
             });
             match waking {

@@ -16,8 +16,8 @@ use tokio::sync::Notify;
 use tokio::time::{self, Instant, Interval, MissedTickBehavior};
 
 use super::Error;
-use crate::cad::limits::MAX_MESSAGE_BYTES;
-use crate::codec;
+use crate::support::codec;
+use crate::types::limits::MAX_MESSAGE_BYTES;
 
 const HEADER_BYTES: usize = 8;
 /// More than this release ever sends. A log of format 1 can hold an entry of up to 12 MiB, and

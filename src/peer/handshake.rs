@@ -231,6 +231,6 @@ mod tests {
             committed: Some((Position { term: 3, slot: 4 }, [2].into_iter().collect())),
         };
         let golden = [1, 1, 2, 5, 3, 0, 1, 0, 5, 0, 1, 2, 1, 1, 9, 0, 1, 3, 4, 1, 1, 2, 0];
-        crate::codec::assert_golden(&hello, &golden);
+        crate::support::codec::assert_golden(&hello, &golden);
     }
 }

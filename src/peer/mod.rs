@@ -29,9 +29,9 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::cad::{Config, Members, NodeId};
-use crate::reloading::Reloading;
 use crate::store::{ClusterFile, Directory, Position, Roster, Timeouts};
-use crate::tls::Mutual;
+use crate::support::reloading::Reloading;
+use crate::support::tls::Mutual;
 
 /// A node may have passed on the order to remove itself, and has a client waiting for the reply.
 const FAREWELL: Duration = Duration::from_secs(1);

@@ -3,7 +3,7 @@
 use super::handshake::Hello;
 use super::{Error, Peers};
 use crate::cad::NodeId;
-use crate::exit::halt;
+use crate::support::exit::halt;
 
 impl Peers {
     /// Whether the node at this member's address held another cluster's data when it last answered.

@@ -27,7 +27,7 @@ mod tests {
 
     #[test]
     fn the_mark_is_no_address_and_hides_none() {
-        assert!(crate::address::parse(MARK).is_err());
+        assert!(crate::support::address::parse(MARK).is_err());
         let address = Address { revision: 1, host_and_port: "a:1".into() };
         let plain = Gossip { addresses: [(0, address)].into(), ..Gossip::default() };
         let mut marked = plain.clone();

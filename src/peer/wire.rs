@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{Error, Peers, frame};
-use crate::{address, dial, tls};
+use crate::support::{address, dial, tls};
 
 const MAGIC: &[u8; 8] = b"RATCHET\0";
 const PROTOCOL_VERSION: u32 = 1;

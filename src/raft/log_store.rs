@@ -16,8 +16,8 @@ use super::members::Registrar;
 use super::pacing::Pacing;
 use super::{Host, Types};
 use crate::cad::NodeId;
-use crate::cad::limits::MAX_UPDATE_BYTES;
 use crate::store::{Entry, Log, Position, Vote};
+use crate::types::limits::MAX_UPDATE_BYTES;
 
 /// How much is read at once, to send or to apply. openraft's own limits count entries.
 const READ_WEIGHT: usize = 1 << 20;

@@ -157,8 +157,9 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::cad::{Batch, Index};
-    use crate::codec::assert_golden;
+    use crate::cad::Batch;
+    use crate::support::codec::assert_golden;
+    use crate::types::Index;
 
     const VOTE: Vote = Vote { term: 3, candidate: 2, elected: true };
 

@@ -30,10 +30,11 @@ use self::members::Registrar;
 use self::network::Network;
 use self::pacing::Pacing;
 use self::state_machine::StateMachine;
-use crate::cad::{Batch, Config, Index, NodeId, Replica, Time};
-use crate::exit::halt;
+use crate::cad::{Batch, Config, NodeId, Replica, Time};
 use crate::peer::Peers;
 use crate::store::{Log, Roster, State};
+use crate::support::exit::halt;
+use crate::types::Index;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Types;

@@ -10,8 +10,8 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio_util::io::poll_read_buf;
 
-use crate::budget::{Budget, SMALL_BYTES, Share};
 use crate::gate::{Activity, Stream};
+use crate::support::budget::{Budget, SMALL_BYTES, Share};
 
 const MAX_WAITING_OUTPUT_BYTES: usize = 64 << 20;
 const SMALL_READ_BYTES: usize = 4 << 10;
@@ -49,7 +49,7 @@ impl<'a> Connection<'a> {
                 if std::mem::take(&mut self.swollen) {
                     (self.input, self.output) = Default::default();
                 }
-                self.is_covered();
+                self.reserve_memory();
                 self.activity.excuse(may_idle);
             }
             self.swollen |= busy;
@@ -65,13 +65,13 @@ impl<'a> Connection<'a> {
     /// Waits for the client to read, if too much output is held for it.
     pub async fn make_room(&mut self) -> Result<(), Gone> {
         if self.output.len() <= SMALL_BYTES
-            || self.output.len() < MAX_WAITING_OUTPUT_BYTES && self.is_covered()
+            || self.output.len() < MAX_WAITING_OUTPUT_BYTES && self.reserve_memory()
         {
             return Ok(());
         }
         // Output that the budget does not cover must not wait for a client that has stalled.
         poll_fn(|context| match self.poll_send(context) {
-            Poll::Pending if !self.is_covered() => Poll::Ready(Err(Gone)),
+            Poll::Pending if !self.reserve_memory() => Poll::Ready(Err(Gone)),
             progress => progress,
         })
         .await
@@ -83,7 +83,7 @@ impl<'a> Connection<'a> {
     }
 
     /// Fits the share of the budget to what is held, if it can.
-    pub fn is_covered(&mut self) -> bool {
+    pub fn reserve_memory(&mut self) -> bool {
         let buffered = self.input.len() + self.output.len();
         self.swollen |= buffered > SMALL_BYTES;
         self.budget.cover(&mut self.share, buffered + self.held_elsewhere).is_ok()

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use parking_lot::Mutex;
 
-use crate::cad::Key;
+use crate::types::Key;
 
 const MAX_WEIGHT: usize = 8 << 20;
 

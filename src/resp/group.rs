@@ -7,11 +7,9 @@ use super::commands::Command;
 use super::plan::{Operation, Plan, Render};
 use super::reply::{Reply, Version};
 use super::session::Session;
-use crate::cad::{
-    Abort, Action, Consistency, Durability, Edit, Effect, Key, MAX_INTERNAL_PARTS, Read, Test,
-    Timestamp, Transaction,
-};
+use crate::cad::{Abort, Action, Edit, Effect, Read, Test, Timestamp, Transaction};
 use crate::node::{Answer, Failure};
+use crate::types::{Consistency, Durability, Key, MAX_INTERNAL_PARTS};
 
 /// The leader holds its lock while it evaluates a group.
 const MAX_OPERATIONS: usize = 2000;

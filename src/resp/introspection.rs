@@ -8,8 +8,8 @@ use super::greeting::REDIS_VERSION;
 use super::plan::lowercase;
 use super::reply::Reply;
 use super::session::Session;
-use crate::cad::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use crate::gate::Right;
+use crate::types::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
 type Outcome = Result<Reply, Reply>;
 

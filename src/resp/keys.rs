@@ -7,7 +7,7 @@ use super::plan::{
 };
 use super::reply::{OK, Reply, excerpt};
 use super::strings::PERSIST;
-use crate::cad::{Action, Edit, Effect, Proviso, Test, Timestamp};
+use crate::cad::{Action, Edit, Effect, ExpireCondition, Test, Timestamp};
 
 pub fn del(names: &[Bytes]) -> Planned {
     let mut operations = Vec::new();
@@ -78,7 +78,7 @@ pub fn expire(arguments: &[Bytes], unit: Unit, name: &str) -> Planned {
         return Err(Reply::error("ERR GT and LT options at the same time are not compatible"));
     }
     let proviso =
-        Proviso { has_deadline: (nx || xx).then_some(xx), later: (gt || lt).then_some(gt) };
+        ExpireCondition { has_deadline: (nx || xx).then_some(xx), later: (gt || lt).then_some(gt) };
     let edit = Edit::Retime(unit.expiry(&arguments[1], i64::MIN, name)?, proviso);
     Ok(retime(&arguments[0], edit))
 }

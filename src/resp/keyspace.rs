@@ -6,7 +6,8 @@ use super::glob::Glob;
 use super::plan::{integer, lowercase};
 use super::reply::{OK, Reply};
 use super::session::Session;
-use crate::cad::{Action, Consistency, Key, KeyRange, MAX_KEY_BYTES, MAX_PAGE_ITEMS, Scan};
+use crate::cad::{Action, KeyRange, Scan};
+use crate::types::{Consistency, Key, MAX_KEY_BYTES, MAX_PAGE_ITEMS};
 
 const DEFAULT_COUNT: i64 = 10;
 const DELETES_AT_ONCE: usize = 1000;

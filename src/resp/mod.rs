@@ -34,9 +34,9 @@ use self::connection::Connection;
 use self::cursors::Cursors;
 use self::reply::{Reply, Version};
 use self::session::Session;
-use crate::gate::{Activity, Gate, Protocol, Refusal, Stream};
-use crate::metrics::METRICS;
+use crate::gate::{Activity, ConnectionRefusal, Gate, Protocol, Stream};
 use crate::node::Node;
+use crate::support::metrics::METRICS;
 
 pub struct Server {
     node: Arc<Node>,
@@ -62,10 +62,12 @@ impl Protocol for Server {
         Session::new(self, Connection::new(stream, activity, &self.gate.budget)).converse().await;
     }
 
-    async fn refuse(&self, stream: &mut impl Stream, refusal: Refusal) {
+    async fn refuse(&self, stream: &mut impl Stream, refusal: ConnectionRefusal) {
         let reply = Reply::error(match refusal {
-            Refusal::TooManyConnections => "ERR max number of clients reached",
-            Refusal::TlsRequired => "ERR this port takes only TLS; use rediss:// or --tls",
+            ConnectionRefusal::TooManyConnections => "ERR max number of clients reached",
+            ConnectionRefusal::TlsRequired => {
+                "ERR this port takes only TLS; use rediss:// or --tls"
+            }
         });
         let mut bytes = BytesMut::new();
         reply.encode(Version::Two, &mut bytes);

@@ -10,9 +10,10 @@ use super::plan::{Plan, found, possible_key};
 use super::reply::{OK, Reply};
 use super::request::{MAX_COMMAND_WEIGHT, weigh};
 use super::session::Session;
-use crate::budget::SMALL_BYTES;
-use crate::cad::{Action, Key, Test};
+use crate::cad::{Action, Test};
 use crate::gate::Right;
+use crate::support::budget::SMALL_BYTES;
+use crate::types::Key;
 
 #[derive(Default)]
 enum Queue {

@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::reply::Reply;
-use crate::cad::{Action, Effect, Expiry, Key, Misfit, Stored, Test, Timestamp, canonical_integer};
+use crate::cad::{Action, EditError, Effect, Expiry, Stored, Test, Timestamp, canonical_integer};
+use crate::types::Key;
 
 pub type Operation = (Key, Action);
 /// Takes the effects of the plan's own operations, and cluster time.
@@ -100,7 +101,7 @@ pub fn key(name: &Bytes) -> Result<Key, Reply> {
 }
 
 pub fn integer(text: &[u8]) -> Result<i64, Reply> {
-    Ok(canonical_integer(text).ok_or(Misfit::NotAnInteger)?)
+    Ok(canonical_integer(text).ok_or(EditError::NotAnInteger)?)
 }
 
 /// For matching an option's name.

@@ -7,9 +7,10 @@ use redis_protocol::resp2::types::BytesFrame as Frame2;
 use redis_protocol::resp3::types::{BytesFrame as Frame3, VerbatimStringFormat};
 use redis_protocol::{resp2, resp3};
 
-use crate::cad::{Abort, InvalidKey, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, Misfit};
-use crate::metrics::METRICS;
+use crate::cad::{Abort, EditError};
 use crate::node::Failure;
+use crate::support::metrics::METRICS;
+use crate::types::{InvalidKey, MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -147,14 +148,14 @@ impl From<InvalidKey> for Reply {
     }
 }
 
-impl From<Misfit> for Reply {
-    fn from(misfit: Misfit) -> Self {
-        Self::error(match misfit {
-            Misfit::NotAnInteger => "ERR value is not an integer or out of range",
-            Misfit::Overflow => "ERR increment or decrement would overflow",
-            Misfit::NotAFloat => "ERR value is not a valid float",
-            Misfit::FloatOutOfRange => "ERR increment would produce NaN or Infinity",
-            Misfit::TooLong => "ERR string exceeds maximum allowed size (proto-max-bulk-len)",
+impl From<EditError> for Reply {
+    fn from(error: EditError) -> Self {
+        Self::error(match error {
+            EditError::NotAnInteger => "ERR value is not an integer or out of range",
+            EditError::Overflow => "ERR increment or decrement would overflow",
+            EditError::NotAFloat => "ERR value is not a valid float",
+            EditError::FloatOutOfRange => "ERR increment would produce NaN or Infinity",
+            EditError::TooLong => "ERR string exceeds maximum allowed size (proto-max-bulk-len)",
         })
     }
 }

@@ -5,7 +5,8 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::cad::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, canonical_integer};
+use crate::cad::canonical_integer;
+use crate::types::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES};
 
 const MAX_LINE_BYTES: usize = 64 << 10;
 /// Redis's own limits. A command between ours and these is read past, and the connection goes on.

@@ -15,9 +15,9 @@ use super::reply::{OK, Reply, Version};
 use super::request::{Malformed, Parser, Request};
 use super::waiting::Unconfirmed;
 use super::{Server, keyspace};
-use crate::cad::Index;
 use crate::gate::{Credential, Right};
 use crate::node::Failure;
+use crate::types::Index;
 
 pub struct Session<'a> {
     pub server: &'a Server,
@@ -94,7 +94,7 @@ impl<'a> Session<'a> {
         }
         self.run_group().await;
         self.connection.held_elsewhere = parser.weight() + self.transaction.weight();
-        if !self.is_over && !self.connection.is_covered() {
+        if !self.is_over && !self.connection.reserve_memory() {
             self.end_with("TRYAGAIN this node is at its limit of large values in transit".into())
                 .await;
         }

@@ -8,8 +8,10 @@ use super::plan::{
 };
 use super::reply::{OK, Reply};
 use crate::cad::{
-    Action, Edit, Effect, Expiry, Key, Misfit, Proviso, Stored, Test, Timestamp, canonical_integer,
+    Action, Edit, EditError, Effect, ExpireCondition, Expiry, Stored, Test, Timestamp,
+    canonical_integer,
 };
+use crate::types::Key;
 
 pub fn get(arguments: &[Bytes]) -> Planned {
     Plan::reading(&arguments[0], |stored, _| value(stored))
@@ -154,7 +156,7 @@ pub fn getex(arguments: &[Bytes]) -> Planned {
         None => return get(arguments),
         Some(Lifetime::Flag) => PERSIST,
         Some(Lifetime::Stated(unit, number)) => match unit.expiry(number, 1, "getex") {
-            Ok(expiry) => Edit::Retime(expiry, Proviso::default()),
+            Ok(expiry) => Edit::Retime(expiry, ExpireCondition::default()),
             // Redis looks at the number only once it has found the key.
             Err(error) => {
                 return Plan::reading(&arguments[0], |it, _| it.map_or(Reply::Null, |_| error));
@@ -166,7 +168,7 @@ pub fn getex(arguments: &[Bytes]) -> Planned {
 }
 
 pub const PERSIST: Edit =
-    Edit::Retime(Expiry::Never, Proviso { has_deadline: Some(true), later: None });
+    Edit::Retime(Expiry::Never, ExpireCondition { has_deadline: Some(true), later: None });
 
 fn puts(pairs: &[Bytes], name: &str) -> Result<Vec<Operation>, Reply> {
     let (pairs, []) = pairs.as_chunks() else { return Err(Reply::wrong_arity(name)) };
@@ -190,7 +192,7 @@ pub fn msetnx(pairs: &[Bytes]) -> Planned {
 fn edit(key: Key, edit: Edit, render: fn(&Bytes) -> Reply) -> Planned {
     Ok(Plan::new([(key, Action::Edit(edit))], move |effects, _| match &effects[0] {
         Effect::Edited { value: Some(value), .. } => render(value),
-        Effect::Unfit(misfit) => Reply::from(*misfit),
+        Effect::Unfit(error) => Reply::from(*error),
         _ => Reply::Null,
     }))
 }
@@ -211,7 +213,7 @@ pub fn setrange(arguments: &[Bytes]) -> Planned {
 
 pub fn add(name: &Bytes, by: i64) -> Planned {
     let render =
-        |sum: &Bytes| canonical_integer(sum).map_or(Misfit::NotAnInteger.into(), Reply::Integer);
+        |sum: &Bytes| canonical_integer(sum).map_or(EditError::NotAnInteger.into(), Reply::Integer);
     edit(key(name)?, Edit::Add(by), render)
 }
 

@@ -8,8 +8,9 @@ use tokio::time::{Instant, timeout_at};
 use super::plan::integer;
 use super::reply::Reply;
 use super::session::Session;
-use crate::cad::{Index, WriteState, canonical_integer};
+use crate::cad::canonical_integer;
 use crate::node::{Failure, Node};
+use crate::types::{Index, WriteState};
 
 const MAX_EPOCHS: usize = 16;
 

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | magic | `RATCHET BACKUP` and a newline |
 //! | format version | a big-endian `u32` |
-//! | records: one head, one origin (but not in format 1), any number with values or siblings, one end | each a big-endian `u32` length, and its [encoding](crate::codec) |
+//! | records: one head, one origin (but not in format 1), any number with values or siblings, one end | each a big-endian `u32` length, and its [encoding](crate::support::codec) |
 //! | checksum | the SHA-256 of all the above |
 
 use std::fmt;
@@ -14,9 +14,10 @@ use bytes::{Buf, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 
 use super::{ClusterId, Values};
-use crate::cad::{History, Key};
+use crate::cad::History;
 use crate::causal::Version;
-use crate::codec;
+use crate::support::codec;
+use crate::types::Key;
 
 const MAGIC: &[u8] = b"RATCHET BACKUP\n";
 const FORMAT: u32 = 2;
@@ -238,8 +239,9 @@ impl Reader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cad::{Index, Stored};
+    use crate::cad::Stored;
     use crate::store::records::tests::key;
+    use crate::types::Index;
 
     const ORIGIN: Origin = Origin { cluster_id: Some(ClusterId(7)), taken_at_ms: Some(9) };
 

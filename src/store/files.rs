@@ -10,7 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Error, Findings, decode};
-use crate::codec;
+use crate::support::codec;
 
 /// The kernel reads a page whole or not at all.
 const PAGE_BYTES: usize = 4096;

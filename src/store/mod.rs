@@ -120,7 +120,7 @@ impl Error {
 
 /// Decodes a record that was read from `path`.
 fn decode<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T, Error> {
-    crate::codec::decode(bytes).map_err(|error| Error::damaged(path, error))
+    crate::support::codec::decode(bytes).map_err(|error| Error::damaged(path, error))
 }
 
 trait OrHalt<T> {
@@ -129,7 +129,7 @@ trait OrHalt<T> {
 
 impl<T> OrHalt<T> for Result<T, Error> {
     fn or_halt(self) -> T {
-        self.unwrap_or_else(|error| crate::exit::halt(error))
+        self.unwrap_or_else(|error| crate::support::exit::halt(error))
     }
 }
 
@@ -138,5 +138,5 @@ fn on_disk<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> impl Future<Output = T> {
     let task = tokio::task::spawn_blocking(|| work().or_halt());
-    async { task.await.unwrap_or_else(|error| crate::exit::halt(error)) }
+    async { task.await.unwrap_or_else(|error| crate::support::exit::halt(error)) }
 }

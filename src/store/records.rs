@@ -83,8 +83,9 @@ impl Applied {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::cad::{Index, Key, Stamp, Stored, Timestamp, Write};
-    use crate::codec::assert_golden;
+    use crate::cad::{Stamp, Stored, Timestamp, Write};
+    use crate::support::codec::assert_golden;
+    use crate::types::{Index, Key};
 
     pub fn key(text: &str) -> Key {
         Key::try_from(bytes::Bytes::from(text.to_owned())).unwrap()

@@ -14,8 +14,9 @@ use super::database::{Changes, Database};
 use super::state::layout::{APPLIED_KEY, VALUE_PREFIX, VALUES_END, parse_key, put_value};
 use super::state::weigh;
 use super::{Applied, Error, OrHalt, State, on_disk};
-use crate::cad::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, fits_a_message};
-use crate::cad::{Key, Stored};
+use crate::cad::Stored;
+use crate::types::Key;
+use crate::types::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, fits_a_message};
 
 /// A chunk ends with the value that takes it past this weight.
 const CHUNK_WEIGHT: usize = 2 << 20;

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use crate::exit::halt;
-use crate::metrics::METRICS;
+use crate::support::exit::halt;
+use crate::support::metrics::METRICS;
 
 const SLOW_WRITE: Duration = Duration::from_millis(150);
 const WARNING_INTERVAL: Duration = Duration::from_secs(60);

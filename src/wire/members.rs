@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{IndexText, number};
-use crate::cad::{Index, Lease};
+use crate::types::{Index, Lease};
 
 /// The members, as the leader sees them.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -16,7 +16,7 @@ pub use self::fields::{IndexText, Ttl, join, parse_duration, split};
 pub use self::members::{Amendment, Leadership, Newcomer, Roll, RollEntry};
 pub use self::status::{Member, Role, Status};
 pub use self::transaction::{Condition, Op, Operation, OperationResult, Txn, TxnReply};
-use crate::cad::{Consistency, Durability, Index, WriteState};
+use crate::types::{Consistency, Durability, Index, WriteState};
 
 /// Room for the largest transaction in base64.
 pub const MAX_JSON_BYTES: usize = 8 << 20;

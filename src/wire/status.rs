@@ -4,7 +4,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{CausalStatus, IndexText};
-use crate::cad::Index;
+use crate::types::Index;
 
 /// One node's view of itself and of the cluster.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

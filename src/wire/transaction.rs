@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
 
 use super::{IndexText, Item, Ttl, number};
-use crate::cad::{Index, MAX_KEY_BYTES, MAX_TRANSACTION_PARTS};
+use crate::types::{Index, MAX_KEY_BYTES, MAX_TRANSACTION_PARTS};
 
 /// Runs `then` if every condition holds, and otherwise `else`, all at one index.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]

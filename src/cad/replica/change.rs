@@ -19,7 +19,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Common, Replica, State};
 use crate::cad::leader::Leader;
-use crate::cad::{Index, MAX_MEMBERS, Members, NodeId, Time};
+use crate::cad::{MAX_MEMBERS, Members, NodeId, Time};
+use crate::types::Index;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Change {
@@ -53,7 +54,7 @@ impl Changing {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum Objection {
+pub enum ChangeRefusal {
     #[error("node {0} is no member")]
     NoMember(NodeId),
     #[error("node {0} has no vote")]
@@ -84,7 +85,7 @@ pub enum ChangeStep {
     /// Have Raft transfer leadership to this node.
     HandOver(NodeId),
     Forward(NodeId),
-    Refuse(Objection),
+    Refuse(ChangeRefusal),
 }
 
 impl Replica {
@@ -142,7 +143,7 @@ impl Planner<'_> {
             Change::Finish => ChangeStep::Done,
             Change::Add(id) => self.add(id),
             Change::Replace { old, new } if old == new => {
-                ChangeStep::Refuse(Objection::SameNode(old))
+                ChangeStep::Refuse(ChangeRefusal::SameNode(old))
             }
             Change::Promote(id)
             | Change::Demote(id)
@@ -150,7 +151,7 @@ impl Planner<'_> {
             | Change::Replace { new: id, .. }
                 if !self.members.contains(id) =>
             {
-                ChangeStep::Refuse(Objection::NoMember(id))
+                ChangeStep::Refuse(ChangeRefusal::NoMember(id))
             }
             Change::Promote(id) if voters.insert(id) => self.vote_for(voters),
             Change::Demote(id) | Change::Remove(id) if voters.remove(&id) => self.vote_for(voters),
@@ -161,8 +162,10 @@ impl Planner<'_> {
             Change::Promote(_) | Change::Demote(_) => ChangeStep::Done,
             Change::Remove(id) | Change::Replace { old: id, .. } => self.remove_learner(id),
             Change::Lead(id) if id == self.common.config.id => ChangeStep::Done,
-            Change::Lead(id) if !voters.contains(&id) => ChangeStep::Refuse(Objection::NoVoter(id)),
-            Change::Lead(id) if !self.is_fit(id) => self.object(Objection::Behind(id)),
+            Change::Lead(id) if !voters.contains(&id) => {
+                ChangeStep::Refuse(ChangeRefusal::NoVoter(id))
+            }
+            Change::Lead(id) if !self.is_fit(id) => self.object(ChangeRefusal::Behind(id)),
             Change::Lead(id) => self.hand_over(id),
         }
     }
@@ -173,7 +176,7 @@ impl Planner<'_> {
             return ChangeStep::Done;
         }
         if members.ids().len() >= MAX_MEMBERS {
-            return ChangeStep::Refuse(Objection::Full);
+            return ChangeStep::Refuse(ChangeRefusal::Full);
         }
         members.learners.insert(id);
         self.propose(members)
@@ -194,13 +197,13 @@ impl Planner<'_> {
         let (own, old) = (self.common.config.id, self.members.new_voters());
         let fit: BTreeSet<_> = voters.iter().copied().filter(|&id| self.is_fit(id)).collect();
         if voters.is_empty() {
-            return ChangeStep::Refuse(Objection::LastVoter(own));
+            return ChangeStep::Refuse(ChangeRefusal::LastVoter(own));
         }
         if let Some(&id) = voters.difference(&old).find(|id| !fit.contains(id)) {
-            return self.object(Objection::Behind(id));
+            return self.object(ChangeRefusal::Behind(id));
         }
         if 2 * fit.len() <= voters.len() {
-            return self.object(Objection::NoMajority { voters, fit });
+            return self.object(ChangeRefusal::NoMajority { voters, fit });
         }
         // With nobody to hand over to, the leader stays until the newcomers have their votes.
         if voters.insert(own)
@@ -234,7 +237,7 @@ impl Planner<'_> {
     }
 
     /// Only once the nodes have had time to answer.
-    fn object(&self, objection: Objection) -> ChangeStep {
+    fn object(&self, objection: ChangeRefusal) -> ChangeStep {
         match self.now >= self.asked.0 + self.common.config.election_timeout {
             true => ChangeStep::Refuse(objection),
             false => ChangeStep::Wait,

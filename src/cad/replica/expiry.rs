@@ -11,7 +11,8 @@
 //! An `eventual` read promises nothing about order, so it does just hide them.
 
 use super::{ReadStep, Replica, State};
-use crate::cad::{Index, Key, Test, Time, Timestamp, Transaction, Write};
+use crate::cad::{Test, Time, Timestamp, Transaction, Write};
+use crate::types::{Index, Key};
 
 impl Replica {
     /// Deletes those of `keys` that are overdue, and returns how many. `is_overdue` judges a key by

@@ -13,22 +13,23 @@ mod write;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use change::{Change, ChangeStep, Changing, Objection};
-pub use read::{Consistency, Read, ReadStep, Refusal, WriteState};
+pub use change::{Change, ChangeRefusal, ChangeStep, Changing};
+pub use read::{Read, ReadRefusal, ReadStep};
 pub use scan::Scan;
 pub use status::{Progress, Role, Stall, Status, Wait};
 pub use stop::StopStep;
-pub use write::{Acknowledgement, Decision, Durability, Lookup, WriteStep};
+pub use write::{Acknowledgement, Decision, Lookup, WriteStep};
 
 use super::cluster_clock::ClusterClock;
 use super::follower::Follower;
 use super::leader::Leader;
-use super::message::{Body, Outbox, Session};
+use super::message::{Body, LeaseSession, Outbox};
 use super::pending::PendingSet;
 use super::read_lease::ReadLease;
 use super::stall::TIMEOUTS_OF_SILENCE;
 use super::wall_clocks::WallClocks;
-use super::{Batch, Config, History, Index, Message, NodeId, Report, Time, Write};
+use super::{Batch, Config, History, Message, NodeId, Report, Time, Write};
+use crate::types::Index;
 
 /// The state that outlives a role.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -50,7 +51,7 @@ pub struct Common {
     /// When this node last led, or heard from the leader.
     pub led_at: Option<Time>,
     /// Once the node is stopping, the last session in which it asked for a lease.
-    pub stopping: Option<Session>,
+    pub stopping: Option<LeaseSession>,
     pub outbox: Outbox,
 }
 
@@ -115,7 +116,7 @@ impl Replica {
             history: History::default(),
             durable_index: Index::ZERO,
             pending: PendingSet::default(),
-            read_lease: ReadLease::new(config.mark_out_timeout, Session(nonce)),
+            read_lease: ReadLease::new(config.mark_out_timeout, LeaseSession(nonce)),
             wall_clocks: WallClocks::new(&config, nonce),
             clock: ClusterClock::default(),
             led_at: None,

@@ -4,19 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Replica, State, Wait};
 use crate::cad::pending::Version;
-use crate::cad::{Fate, Index, Key, NodeId, Stored, Time, Timestamp, Transaction};
-
-/// What a read must reflect.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Consistency {
-    /// Never older than any read that has ended, and never lost afterwards.
-    #[default]
-    Monotonic,
-    /// Also reflects every acknowledged write that was not lost.
-    Linearizable,
-    /// Whatever the node has.
-    Eventual,
-}
+use crate::cad::{Fate, NodeId, Stored, Time, Timestamp, Transaction};
+use crate::types::{Consistency, Index, Key, WriteState};
 
 /// A read in progress.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -42,7 +31,7 @@ impl Read {
 
 /// Why a read cannot reflect the write that it names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, thiserror::Error)]
-pub enum Refusal {
+pub enum ReadRefusal {
     #[error("write {0} was lost in a change of leader, before anyone had read it")]
     Lost(Index),
     #[error("the history of write {0} has been compacted")]
@@ -62,19 +51,7 @@ pub enum ReadStep<T = Option<Stored>> {
     /// Call [`Replica::read`] again later.
     Wait(Wait),
     Forward(NodeId),
-    Refuse(Refusal),
-}
-
-/// What has become of a write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum WriteState {
-    /// It can still be lost.
-    Pending,
-    /// It can be read, and so never be lost.
-    Durable,
-    /// It went with its leader, before anyone had read it.
-    Lost,
+    Refuse(ReadRefusal),
 }
 
 impl Replica {
@@ -169,24 +146,24 @@ impl Replica {
         let write = after?;
         Some(match self.known_state(write) {
             Ok(WriteState::Durable) => return None,
-            Ok(WriteState::Lost) => ReadStep::Refuse(Refusal::Lost(write)),
+            Ok(WriteState::Lost) => ReadStep::Refuse(ReadRefusal::Lost(write)),
             Err(refusal) => ReadStep::Refuse(refusal),
             Ok(WriteState::Pending) if self.is_unissued(write) => {
-                ReadStep::Refuse(Refusal::NeverIssued(write))
+                ReadStep::Refuse(ReadRefusal::NeverIssued(write))
             }
             Ok(WriteState::Pending) => self.await_durable(now, write),
         })
     }
 
     /// Needs no lease, since durable and lost are final. Another node may know better than pending.
-    pub fn known_state(&self, write: Index) -> Result<WriteState, Refusal> {
+    pub fn known_state(&self, write: Index) -> Result<WriteState, ReadRefusal> {
         let durable_index = self.common.durable_index;
         match self.common.history.fate(write) {
             _ if durable_index.covers(write) => Ok(WriteState::Durable),
             Fate::Kept if write <= durable_index => Ok(WriteState::Durable),
             Fate::Kept | Fate::Undecided => Ok(WriteState::Pending),
             Fate::Lost => Ok(WriteState::Lost),
-            Fate::Forgotten => Err(Refusal::Forgotten(write)),
+            Fate::Forgotten => Err(ReadRefusal::Forgotten(write)),
         }
     }
 
@@ -196,7 +173,7 @@ impl Replica {
         match self.known_state(write) {
             Ok(WriteState::Pending) if !leading => self.read_elsewhere(now),
             Ok(WriteState::Pending) if self.is_unissued(write) => {
-                ReadStep::Refuse(Refusal::NeverIssued(write))
+                ReadStep::Refuse(ReadRefusal::NeverIssued(write))
             }
             Ok(state) => ReadStep::Answer(state),
             Err(refusal) => ReadStep::Refuse(refusal),

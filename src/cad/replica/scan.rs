@@ -9,8 +9,9 @@ use std::mem;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Consistency, ReadStep, Replica, State, Wait};
-use crate::cad::{Index, KeyRange, Page, Stored, Time, Timestamp};
+use super::{ReadStep, Replica, State, Wait};
+use crate::cad::{KeyRange, Page, Stored, Time, Timestamp};
+use crate::types::{Consistency, Index};
 
 /// A scan in progress.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::{ReadStep, Replica, State};
-use crate::cad::{Index, Members, NodeId, Roll, Time, Timestamp};
+use crate::cad::{Members, NodeId, Roll, Time, Timestamp};
+use crate::types::Index;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {

@@ -3,28 +3,14 @@
 //! A reply that depends on stored state is a read. The leader decides on the latest state, durable
 //! or not, so that writers of one key share a flush; the reply then waits for the durable-index.
 
-use serde::{Deserialize, Serialize};
-
 use super::{Replica, State, Wait};
-use crate::cad::limits::MAX_UPDATE_BYTES;
 use crate::cad::sequencer::weigh;
 use crate::cad::transaction::View;
 use crate::cad::{
-    Abort, Index, Key, MAX_TRANSACTION_BYTES, NodeId, Outcome, SizeClass, Stored, Time, Timestamp,
-    Transaction, Update, Write,
+    Abort, NodeId, Outcome, SizeClass, Stored, Time, Timestamp, Transaction, Update, Write,
 };
-
-/// When a write is acknowledged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Durability {
-    /// The leader has the write in memory.
-    #[default]
-    Memory,
-    /// A majority has it in memory.
-    Replicated,
-    /// A majority has it on disk.
-    Disk,
-}
+use crate::types::limits::MAX_UPDATE_BYTES;
+use crate::types::{Durability, Index, Key, MAX_TRANSACTION_BYTES};
 
 /// What the stored state holds for a key at this very instant.
 pub enum Lookup {

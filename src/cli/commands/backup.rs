@@ -123,8 +123,8 @@ fn continues(new: &History, old: &History, has_same_id: bool) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cad::Index;
-    use crate::codec;
+    use crate::support::codec;
+    use crate::types::Index;
 
     /// A history whose epochs, from 0 on, had these numbers of writes.
     fn history(writes: &[u64]) -> History {

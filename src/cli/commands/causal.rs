@@ -6,7 +6,7 @@ use super::failure::Code;
 use super::keys::read_input;
 use super::output::{note, print, print_json, text};
 use super::{Context, Failure, Outcome, Raw};
-use crate::cad::MAX_VALUE_BYTES;
+use crate::types::MAX_VALUE_BYTES;
 use crate::wire;
 
 #[derive(Args)]

@@ -6,8 +6,8 @@ use serde_json::json;
 use super::keys::print_index;
 use super::output::{count_of_keys, print, print_json, progress};
 use super::{Context, Failure, Outcome, Raw, WriteOptions};
-use crate::cad::MAX_TRANSACTION_PARTS;
 use crate::client::{self, Commit, Consistency, Index, Op, Txn};
+use crate::types::MAX_TRANSACTION_PARTS;
 
 #[derive(Args)]
 pub struct Delete {

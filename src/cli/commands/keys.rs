@@ -7,8 +7,8 @@ use clap::Args;
 use super::failure::Code;
 use super::output::{note, print, print_json, text, to_wire};
 use super::{Context, Failure, Outcome, Raw, ReadOptions, WriteOptions};
-use crate::cad::MAX_VALUE_BYTES;
 use crate::client::{self, Counter, Index};
+use crate::types::MAX_VALUE_BYTES;
 use crate::wire::{self, Ttl};
 
 #[derive(Args)]

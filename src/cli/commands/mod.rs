@@ -31,7 +31,8 @@ use self::failure::{Failure, Outcome};
 use super::dev::{DEFAULT_NODES, DEFAULT_PORT};
 use super::flags;
 use crate::client::{Bytes, Client, Consistency, Durability};
-use crate::{tls, token_file, wire};
+use crate::support::{tls, token_file};
+use crate::wire;
 
 #[derive(Args)]
 #[command(next_help_heading = "Client options")]

@@ -11,9 +11,9 @@ use super::failure::Code;
 use super::keys::read_input;
 use super::output::{preview, print, print_json, table, text, to_wire};
 use super::{Context, Failure, Outcome, WriteOptions, is_dash};
-use crate::cad::Key;
 use crate::client::{self, Commit, OpResult, TxnOutcome};
 use crate::http::transaction;
+use crate::types::Key;
 use crate::wire::{self, MAX_JSON_BYTES, OperationResult};
 
 const EXAMPLE: &str = r#"Example:

@@ -7,13 +7,13 @@ use std::path::PathBuf;
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use crate::address;
 use crate::cad::{Members, NodeId};
 use crate::cli::Error;
 use crate::cli::flags::{self, Tuning};
 use crate::cli::security::Security;
 use crate::cli::sockets::listen;
 use crate::node::{Found, PeerPort, Settings};
+use crate::support::address;
 
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]

@@ -19,7 +19,8 @@ use super::sockets::{affordable_connections, listen};
 use super::{Error, conclude, logging, signals};
 use crate::gate::{Gate, Limits};
 use crate::node::{Node, PeerPort, Settings};
-use crate::{address, http, resp};
+use crate::support::address;
+use crate::{http, resp};
 
 const MAX_DISK_THREADS: usize = 32;
 

@@ -10,8 +10,9 @@ use tokio::time::{sleep, timeout};
 
 use super::peers::{Local, Reply, Request};
 use super::{Causal, Failure};
-use crate::cad::{Key, NodeId};
-use crate::causal::{Object, PartitionId, Refusal, Standing, merge_pages};
+use crate::cad::NodeId;
+use crate::causal::{CausalRefusal, Object, PartitionId, Standing, merge_pages};
+use crate::types::Key;
 
 /// How long the holders have before the other members are asked, who may not have handed over yet.
 const HEAD_START: Duration = Duration::from_millis(200);
@@ -142,11 +143,11 @@ impl Causal {
 }
 
 /// `None` if another node may take the write.
-fn conclude(outcome: Result<usize, Refusal>) -> Result<Option<usize>, Failure> {
+fn conclude(outcome: Result<usize, CausalRefusal>) -> Result<Option<usize>, Failure> {
     match outcome {
         Ok(siblings) => Ok(Some(siblings)),
-        Err(Refusal::NotHeld) => Ok(None),
-        Err(Refusal::NeverIssued) => Err(Failure::InvalidContext),
-        Err(Refusal::TooManySiblings) => Err(Failure::TooManySiblings),
+        Err(CausalRefusal::NotHeld) => Ok(None),
+        Err(CausalRefusal::NeverIssued) => Err(Failure::InvalidContext),
+        Err(CausalRefusal::TooManySiblings) => Err(Failure::TooManySiblings),
     }
 }

@@ -9,9 +9,10 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use subtle::ConstantTimeEq;
 
 use super::{Causal, Failure};
-use crate::cad::{Key, NodeId};
+use crate::cad::NodeId;
 use crate::causal::Context;
-use crate::codec;
+use crate::support::codec;
+use crate::types::Key;
 
 const TAG_BYTES: usize = 12;
 const ID_BYTES: usize = 8;

@@ -17,11 +17,11 @@ pub use self::clients::Siblings;
 use self::peers::{Reply, Request};
 use self::worker::Worker;
 use super::clock;
-use crate::budget::{Budget, Share};
 use crate::cad::NodeId;
 use crate::causal::{Census, Era, Keyspace, Settings, Writer};
 use crate::peer::{Lane, Links, Peers};
 use crate::store::{self, CausalStore};
+use crate::support::budget::{Budget, Share};
 
 const PATIENCE: Duration = Duration::from_secs(3);
 const COPIES_BYTES: usize = 64 << 20;

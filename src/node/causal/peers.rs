@@ -8,11 +8,14 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinSet;
 
 use super::{Causal, Failure};
-use crate::budget::Share;
-use crate::cad::{Key, NodeId};
-use crate::causal::{Context, Exchange, Object, PartitionId, Refusal, Repair, Standing, Written};
+use crate::cad::NodeId;
+use crate::causal::{
+    CausalRefusal, Context, Exchange, Object, PartitionId, Repair, Standing, Written,
+};
 use crate::node::clock;
 use crate::peer::{self, Incoming, Invalid};
+use crate::support::budget::Share;
+use crate::types::Key;
 
 const PAGE_WEIGHT: usize = 1 << 20;
 
@@ -34,7 +37,7 @@ pub enum Reply {
     /// And whether the copy is whole.
     Got(Object, bool),
     Holds,
-    Put(Result<usize, Refusal>),
+    Put(Result<usize, CausalRefusal>),
     Page(Repair),
 }
 
@@ -108,7 +111,7 @@ impl Causal {
         key: Key,
         value: Option<Bytes>,
         seen: Context,
-    ) -> Result<Result<usize, Refusal>, Failure> {
+    ) -> Result<Result<usize, CausalRefusal>, Failure> {
         let (weight, copies) = (value.as_ref().map_or(0, Bytes::len), self.copies.clone());
         let put = self.worker()?.run(weight, move |it| {
             let Written { siblings, replication } = it.put(clock::wall(), &key, value, &seen)?;
@@ -136,7 +139,7 @@ mod tests {
     use super::*;
     use crate::cad::Timestamp;
     use crate::causal::{Dot, Era, Version, Writer};
-    use crate::codec::assert_golden;
+    use crate::support::codec::assert_golden;
 
     #[test]
     fn the_encoding_of_a_replicated_write_never_changes() {

@@ -7,8 +7,8 @@ use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
 use super::Failure;
 use crate::causal::Keyspace;
-use crate::exit::halt;
 use crate::store::CausalStore;
+use crate::support::exit::halt;
 
 const MAX_WEIGHT: usize = 64 << 20;
 const LEAST_WEIGHT: usize = 4 << 10;

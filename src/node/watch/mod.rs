@@ -1,7 +1,7 @@
 //! Watches. Each reads the durable part of the node's own log at its own pace, so it needs no queue,
 //! holds nobody up, and gives the same events on every node.
 
-mod bells;
+mod waiters;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,11 +10,12 @@ use bytes::Bytes;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
-use self::bells::Bells;
-use super::patience::Origin;
+use self::waiters::PrefixWaiters;
+use super::deadline::Origin;
 use super::{Failure, Node};
-use crate::cad::{Consistency, Index, KeyRange, Refusal, Scan, Update, Wait, WriteState};
+use crate::cad::{KeyRange, ReadRefusal, Scan, Update, Wait};
 use crate::store::Entry;
+use crate::types::{Consistency, Index, WriteState};
 
 const READ_WEIGHT: usize = 64 << 10;
 
@@ -24,13 +25,13 @@ const READERS: usize = 16;
 
 /// What a node's watches share.
 pub struct Watches {
-    bells: Bells,
+    waiters: PrefixWaiters,
     readers: Arc<Semaphore>,
 }
 
 impl Default for Watches {
     fn default() -> Self {
-        Self { bells: Bells::default(), readers: Arc::new(Semaphore::new(READERS)) }
+        Self { waiters: PrefixWaiters::default(), readers: Arc::new(Semaphore::new(READERS)) }
     }
 }
 
@@ -80,7 +81,7 @@ impl Node {
         let index = after.unwrap_or(self.read_for(Origin::Client, check).await?.found.index);
         let _turn = self.watches.readers.acquire().await;
         let slot = self.slot_after(index).await;
-        let slot = slot.map_err(|Gone| Failure::Refused(Refusal::Forgotten(index)))?;
+        let slot = slot.map_err(|Gone| Failure::Refused(ReadRefusal::Forgotten(index)))?;
         Ok(Watch { node: self.clone(), prefix, place: Place { slot, index }, leaderless: false })
     }
 
@@ -169,9 +170,9 @@ impl Watch {
         (!cut_off).then(Updates::default)
     }
 
-    /// Returns at once, with false, if the bells are already further on than this watch.
+    /// Returns at once, with false, if the waiters are already further on than this watch.
     async fn wait_for_bell(&mut self, deadline: Instant) -> bool {
-        let Some(listener) = self.node.watches.bells.listen(&self.prefix, self.place.slot) else {
+        let Some(listener) = self.node.watches.waiters.listen(&self.prefix, self.place.slot) else {
             return false;
         };
         let _ = timeout_at(deadline, listener.rung()).await;
@@ -194,14 +195,14 @@ impl Watch {
 }
 
 /// Reads the log once on behalf of all the watches that are waiting.
-pub async fn ring_bells(node: Arc<Node>) {
+pub async fn wake_waiters(node: Arc<Node>) {
     loop {
-        let slot = node.watches.bells.next_slot().await;
+        let slot = node.watches.waiters.next_slot().await;
         let settling = node.replica.progress(Wait::Settled);
         match node.durable_entries(slot).await {
             Ok(entries) if entries.is_empty() => settling.await,
-            Ok(entries) => node.watches.bells.ring_for(slot, &entries),
-            Err(Gone) => node.watches.bells.ring_all(),
+            Ok(entries) => node.watches.waiters.ring_for(slot, &entries),
+            Err(Gone) => node.watches.waiters.ring_all(),
         }
         tokio::task::consume_budget().await;
     }

@@ -23,10 +23,10 @@ use super::database::{BlockCache, Caching, Changes, Database, Kind};
 use super::state::layout::parse_key;
 use super::watchdog::Watchdog;
 use super::{Directory, Error, OrHalt, on_disk};
-use crate::cad::Key;
 use crate::causal::{
     Change, Dot, Membership, Object, PARTITIONS, PartitionId, Saved, Shelf, Storage, Writer,
 };
+use crate::types::Key;
 
 const CACHE_BYTES: usize = 16 << 20;
 const MEMBERSHIP_KEY: &[u8] = b"m";

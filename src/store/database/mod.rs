@@ -23,7 +23,7 @@ use serde::de::DeserializeOwned;
 
 pub use self::recovery::{manifest_path, shadow};
 use super::Error;
-use crate::codec;
+use crate::support::codec;
 
 #[derive(Clone)]
 pub enum Kind {

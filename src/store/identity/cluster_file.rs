@@ -129,8 +129,8 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::codec;
     use crate::store::{IdBallot, Timeouts};
+    use crate::support::codec;
 
     fn open(root: &TempDir, id: u64, founders: &[u64]) -> Result<Arc<Directory>, Error> {
         Directory::open(root.path(), id, founders.iter().copied().collect(), Timeouts::default())

@@ -98,7 +98,7 @@ impl Gossip {
         }
         for (id, address) in theirs.addresses.into_iter().filter(|it| it.0 != own_id) {
             let later = merged.addresses.get(&id).is_none_or(|it| it.revision < address.revision);
-            if later && crate::address::parse(&address.host_and_port).is_ok() {
+            if later && crate::support::address::parse(&address.host_and_port).is_ok() {
                 merged.addresses.insert(id, address);
             }
         }
@@ -200,7 +200,7 @@ impl Directory {
     pub async fn expect_at(self: &Arc<Self>, id: NodeId, host_and_port: String) {
         self.change(move |Identity { gossip: Gossip { addresses, .. }, .. }| {
             let open = addresses.get(&id).map_or(addresses.len() < MAX_IDS, |it| it.revision == 0);
-            if open && crate::address::parse(&host_and_port).is_ok() {
+            if open && crate::support::address::parse(&host_and_port).is_ok() {
                 addresses.insert(id, Address { revision: 0, host_and_port });
             }
         })
@@ -259,7 +259,7 @@ mod tests {
             state_generation: 4,
         };
         let golden = [1, 2, 1, 2, 1, 2, 9, 1, 2, 6, 1, b'a', 1, 8, 3, 0, 1, 0, 5, 0, 0, 7, 4];
-        crate::codec::assert_golden(&identity, &golden);
+        crate::support::codec::assert_golden(&identity, &golden);
     }
 
     #[test]

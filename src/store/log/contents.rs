@@ -8,9 +8,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::codec;
 use crate::store::journal::{Extent, Reader, framed_bytes};
 use crate::store::{Entry, Error, Position, Vote, decode};
+use crate::support::codec;
 
 /// A read starts at the beginning of a run, so this bounds what it reads in vain.
 const RUN_BYTES: u64 = 64 << 10;
@@ -152,8 +152,8 @@ impl Contents {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::codec::assert_golden;
     use crate::store::records::tests::entry;
+    use crate::support::codec::assert_golden;
 
     #[test]
     fn records_keep_their_encoding() {

@@ -24,8 +24,9 @@ use self::tail::Tail;
 use self::writer::{Job, OnFlushed, Writer};
 use super::journal::{Group, Journal, Limits, Reader};
 use super::{Directory, Entry, Error, Payload, Position, Vote, decode, on_disk};
-use crate::cad::{Index, Members, NodeId};
-use crate::codec;
+use crate::cad::{Members, NodeId};
+use crate::support::codec;
+use crate::types::Index;
 
 const MIN_SEGMENT_BYTES: u64 = 64 << 10;
 const MAX_SEGMENT_BYTES: u64 = 8 << 20;

@@ -7,10 +7,10 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::contents::Record;
 use super::{Shared, agreement};
-use crate::codec;
 use crate::store::journal::{Extent, Group, Journal};
 use crate::store::watchdog::Watchdog;
 use crate::store::{Entry, Error, OrHalt};
+use crate::support::codec;
 
 const QUEUED_JOBS: usize = 1024;
 

@@ -73,7 +73,7 @@ impl<'a> Pages<'a> {
     /// until it clears the block and then halving it.
     fn first_readable_after(&self, mut bad: Vec<u8>) -> Option<Vec<u8>> {
         let padded = bad.iter().rposition(|&byte| byte != 0).map_or(0, |at| at + 1);
-        bad.resize(bad.len().max((padded + EXTRA_KEY_BYTES).min(crate::cad::MAX_KEY_BYTES)), 0);
+        bad.resize(bad.len().max((padded + EXTRA_KEY_BYTES).min(crate::types::MAX_KEY_BYTES)), 0);
         let is_bad = |key: &Vec<u8>| {
             let seek = || self.database.scan(key, self.end, |_, _| Ok(ControlFlow::Break(())));
             key.as_slice() < self.end && seek().is_err()

@@ -8,7 +8,7 @@ use std::path::Path;
 use super::Restore;
 use super::pages::{Hole, Pages};
 use super::source::{Logged, Source};
-use crate::cad::{Batch, History, Index, Key, Stored};
+use crate::cad::{Batch, History, Stored};
 use crate::causal::{Header, Object, PARTITIONS};
 use crate::store::backup::Contents;
 use crate::store::causal::{HEADER, OBJECT, WriteLog};
@@ -19,6 +19,7 @@ use crate::store::state::layout::{VALUE_PREFIX, VALUES_END, parse_key, value_key
 use crate::store::{
     Applied, CausalStore, ClusterFile, ClusterId, Entry, Error, Position, format_1,
 };
+use crate::types::{Index, Key};
 
 const CACHE_BYTES: usize = 8 << 20;
 

@@ -4,7 +4,6 @@ use tempfile::TempDir;
 
 use super::*;
 use crate::cad::Stored;
-use crate::codec;
 use crate::store::database::{BlockCache, Changes, Database, Kind, manifest_path};
 use crate::store::directory::tests::founded;
 use crate::store::journal::{Group, Journal, Limits};
@@ -12,6 +11,7 @@ use crate::store::log::contents::{Record, Summary};
 use crate::store::records::tests::entry;
 use crate::store::state::layout::VALUE_PREFIX;
 use crate::store::{Findings, files};
+use crate::support::codec;
 
 fn put(term: u64, slot: u64) -> Record {
     Record::Entry(entry(term, slot, "key", Some(b"value")))

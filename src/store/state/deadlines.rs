@@ -8,9 +8,10 @@ use itertools::Itertools;
 
 use super::layout::{DEADLINES_END, deadline_key, parse_deadline_key};
 use super::{Delta, Layers, State, weigh};
-use crate::cad::{Key, Timestamp};
+use crate::cad::Timestamp;
 use crate::store::database::Database;
 use crate::store::{Error, on_disk};
+use crate::types::Key;
 
 /// Keys that were overdue at one revision of the database.
 #[derive(Default)]

@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::layout::{deadline_key, value_key};
 use super::weigh;
-use crate::cad::{Key, Stored, Timestamp};
+use crate::cad::{Stored, Timestamp};
 use crate::store::Error;
 use crate::store::database::{Changes, Database};
+use crate::types::Key;
 
 /// Writes that the database does not have yet.
 #[derive(Default)]

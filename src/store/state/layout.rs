@@ -9,9 +9,10 @@
 
 use bytes::Bytes;
 
-use crate::cad::{Key, Stored, Timestamp};
+use crate::cad::{Stored, Timestamp};
 use crate::store::Error;
 use crate::store::database::{Changes, Database};
+use crate::types::Key;
 
 /// Sorts before every value, so that one scan meets it first.
 pub const APPLIED_KEY: &[u8] = b"a";

@@ -26,7 +26,8 @@ use self::delta::Delta;
 use self::layout::{APPLIED_KEY, value_key};
 use super::database::{BlockCache, Changes, Database, Kind};
 use super::{Applied, Directory, Entry, Error, Position, on_disk};
-use crate::cad::{Index, Key, Lookup, Stored, Timestamp};
+use crate::cad::{Lookup, Stored, Timestamp};
+use crate::types::{Index, Key};
 
 const WRITE_BACK_WEIGHT: usize = 8 << 20;
 /// While one write-back is under way, this much may gather for the next before applying has to wait.
@@ -281,9 +282,10 @@ pub mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::cad::{Consistency, KeyRange, Page, Scan};
+    use crate::cad::{KeyRange, Page, Scan};
     use crate::store::directory::tests::founded;
     use crate::store::records::tests::{key, timed_entry};
+    use crate::types::Consistency;
 
     pub fn open(root: &TempDir, cache_bytes: usize) -> Arc<State> {
         State::open(founded(root).unwrap(), cache_bytes).unwrap()

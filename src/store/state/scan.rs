@@ -7,9 +7,10 @@ use itertools::Itertools;
 
 use super::State;
 use super::layout::{VALUES_END, parse_key, value_key};
-use crate::cad::{Key, Page, Scan, Stored};
+use crate::cad::{Page, Scan, Stored};
 use crate::store::database::{Caching, Cursor, Database};
 use crate::store::{Error, OrHalt, on_disk};
+use crate::types::Key;
 
 /// A delete where there is no value.
 type Version = (Key, Option<Stored>);

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::cad::{Batch, Index, Members, NodeId};
+use crate::cad::{Batch, Members, NodeId};
+use crate::types::Index;
 
 #[derive(Clone, Debug)]
 pub enum Entry {

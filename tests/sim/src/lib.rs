@@ -9,6 +9,8 @@ pub mod dotted;
 mod entry;
 mod machine;
 pub mod simulation;
+#[path = "../../../src/types/mod.rs"]
+pub mod types;
 
 pub use entry::{Entry, is_majority, last_index};
 pub use machine::Machine;

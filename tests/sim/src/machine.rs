@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::cad::{
-    Batch, Config, Durability, History, Index, Key, Lookup, Members, NodeId, Page, Replica, Scan,
-    SizeClass, Stored, Time, Transaction, Update, WriteState, WriteStep,
+    Batch, Config, History, Lookup, Members, NodeId, Page, Replica, Scan, SizeClass, Stored, Time,
+    Transaction, Update, WriteStep,
 };
 use crate::entry::{Entry, is_majority, last_index};
+use crate::types::{Durability, Index, Key, WriteState};
 
 pub struct Machine {
     pub replica: Replica,

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ratchet_sim::cad::Key;
-use ratchet_sim::causal::{Context, Dot, Refusal, Standing, partition_of};
+use ratchet_sim::causal::{CausalRefusal, Context, Dot, Standing, partition_of};
 use ratchet_sim::dotted::{Tally, World, figures, run};
+use ratchet_sim::types::Key;
 
 const SOON: Duration = Duration::from_secs(5);
 
@@ -63,7 +63,7 @@ fn a_context_with_a_dot_that_the_node_never_issued_changes_nothing() {
     let mut seen = world.nodes[&1].keyspace.get(&key).0.context;
     let last = seen.last_dots().next().unwrap();
     seen.add(Dot { counter: last.counter + 1, ..last });
-    assert_eq!(world.put(1, &key, None, &seen), Err(Refusal::NeverIssued));
+    assert_eq!(world.put(1, &key, None, &seen), Err(CausalRefusal::NeverIssued));
     assert_eq!(values(&world, 1, &key), ["kept"]);
 }
 

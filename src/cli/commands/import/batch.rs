@@ -6,8 +6,8 @@ use bytes::Bytes;
 
 use super::super::output::text;
 use super::{Failure, Outcome};
-use crate::cad::MAX_TRANSACTION_PARTS;
 use crate::client::{Client, Error, Op, Txn};
+use crate::types::MAX_TRANSACTION_PARTS;
 use crate::wire::Ttl;
 
 const FIRST_MAX_BYTES: usize = 1 << 20;

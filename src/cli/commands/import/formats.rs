@@ -14,7 +14,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::array::Dialect;
 use super::source::Source;
-use crate::cad::{Key, MAX_VALUE_BYTES};
+use crate::types::{Key, MAX_VALUE_BYTES};
 use crate::wire::{self, Ttl, join};
 
 const KINDS: &str = "give the output of `ratchet export`, `etcdctl get --prefix -w json` or \

@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use crate::cad::MAX_VALUE_BYTES;
-use crate::text;
+use crate::support::text;
+use crate::types::MAX_VALUE_BYTES;
 
 const HEAD_BYTES: u64 = 64 << 10;
 /// The largest key and value, with every byte escaped.

@@ -16,7 +16,7 @@ use super::output::{note, text};
 use super::{Context, Failure, Outcome, Raw};
 use crate::cli::flags;
 use crate::client::{self, Error};
-use crate::exit::die_of_interrupt;
+use crate::support::exit::die_of_interrupt;
 
 const DETAILS: &str = "The command gets RATCHET_FENCING_INDEX, which is higher than that of every \
     earlier holder, and its exit code is passed on. The lock is held until the command and all that \

@@ -4,8 +4,8 @@ use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Unbounded};
 
-use crate::cad::Key;
 use crate::causal::{Change, Membership, Object, PartitionId, Saved, Shelf, Storage};
+use crate::types::Key;
 
 #[derive(Clone, Default)]
 pub struct Disk {

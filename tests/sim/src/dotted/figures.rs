@@ -7,8 +7,9 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::world::{STEP, World, encoded_length};
-use crate::cad::{Key, NodeId};
+use crate::cad::NodeId;
 use crate::causal::{Standing, partition_of};
+use crate::types::Key;
 
 const STEPS_PER_SECOND: u64 = 100;
 const REPLICAS: usize = 3;

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use super::model::{Model, Writes};
 use super::world::{Weather, World};
-use crate::cad::{Key, NodeId};
-use crate::causal::{Context, Object, PARTITIONS, Refusal, Standing, partition_of};
+use crate::cad::NodeId;
+use crate::causal::{CausalRefusal, Context, Object, PARTITIONS, Standing, partition_of};
+use crate::types::Key;
 
 const KEYS: u32 = 12;
 const STEPS: u64 = 2000;
@@ -138,7 +139,7 @@ impl Trial<'_> {
             (self.world.random.u8(..3) > 0).then(|| padded(format!("{:08}", self.model.next())));
         match self.world.put(id, &self.keys[key as usize].clone(), value.clone(), &seen) {
             Ok(()) => self.model.record(key, value.is_some(), &shown),
-            Err(Refusal::NeverIssued) => return Err("a true context was refused".into()),
+            Err(CausalRefusal::NeverIssued) => return Err("a true context was refused".into()),
             Err(_) => return Ok(()),
         }
         self.tally.writes += 1;

@@ -8,8 +8,9 @@ use fastrand::Rng;
 use serde::Serialize;
 
 use super::disk::Disk;
-use crate::cad::{Key, NodeId, Time, Timestamp};
-use crate::causal::{Context, Era, Exchange, Keyspace, Refusal, Settings, Writer};
+use crate::cad::{NodeId, Time, Timestamp};
+use crate::causal::{CausalRefusal, Context, Era, Exchange, Keyspace, Settings, Writer};
+use crate::types::Key;
 
 pub const STEP: Duration = Duration::from_millis(10);
 /// As a real node's.
@@ -136,7 +137,7 @@ impl World {
         key: &Key,
         value: Option<Bytes>,
         seen: &Context,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), CausalRefusal> {
         let wall = Timestamp(self.steps * 10_000 + id * 7_777);
         let (others, exchange) =
             self.nodes.get_mut(&id).unwrap().keyspace.put(wall, key, value, seen)?.replication;

@@ -10,7 +10,7 @@ use super::convert;
 use super::node::Input;
 use super::requests::{Asker, Outcome, Work};
 use super::world::{ELECTION_TIMEOUT, Event, World, pick};
-use crate::cad::{self, NodeId, Refusal};
+use crate::cad::{self, NodeId, ReadRefusal};
 
 const AT_ONCE: Duration = Duration::from_nanos(1);
 
@@ -118,7 +118,8 @@ impl World {
 
     fn send(&mut self, Plan { node, key, mut action }: Plan) -> usize {
         let number = self.clients.history.len();
-        let name = cad::Key::try_from(Bytes::copy_from_slice(&key.to_be_bytes())).expect("a key");
+        let name =
+            crate::types::Key::try_from(Bytes::copy_from_slice(&key.to_be_bytes())).expect("a key");
         let work = match &mut action {
             Action::Write { value, durability, .. } => {
                 *value = value.map(|_| number as u64);
@@ -157,7 +158,7 @@ impl World {
                 });
             }
             (Action::Read { outcome, .. }, Outcome::Refused(refusal)) => {
-                assert!(matches!(refusal, Refusal::Lost(_)), "{refusal}");
+                assert!(matches!(refusal, ReadRefusal::Lost(_)), "{refusal}");
                 *outcome = Seen::Lost;
             }
             _ => {}

@@ -5,32 +5,33 @@ use ratchet_checker::ledger::{Answer, Effect, Entry, Key, Op, Question, Test, Va
 use ratchet_checker::{Consistency, Durability, Index};
 
 use super::requests::{Outcome, Work};
-use crate::cad::{self, KeyRange, Refusal, Stored, Update, WriteState};
+use crate::cad::{self, KeyRange, ReadRefusal, Stored, Update};
+use crate::types::WriteState;
 
 /// Apart from the keys of the plain clients.
 const PREFIX: u8 = b'k';
 
-pub fn to_store(index: Index) -> cad::Index {
-    cad::Index::new(index.epoch, index.counter)
+pub fn to_store(index: Index) -> crate::types::Index {
+    crate::types::Index::new(index.epoch, index.counter)
 }
 
-pub fn from_store(index: cad::Index) -> Index {
+pub fn from_store(index: crate::types::Index) -> Index {
     Index { epoch: index.epoch, counter: index.counter }
 }
 
-pub fn durability(level: Durability) -> cad::Durability {
+pub fn durability(level: Durability) -> crate::types::Durability {
     match level {
-        Durability::Memory => cad::Durability::Memory,
-        Durability::Replicated => cad::Durability::Replicated,
-        Durability::Disk => cad::Durability::Disk,
+        Durability::Memory => crate::types::Durability::Memory,
+        Durability::Replicated => crate::types::Durability::Replicated,
+        Durability::Disk => crate::types::Durability::Disk,
     }
 }
 
-pub fn consistency(level: Consistency) -> cad::Consistency {
+pub fn consistency(level: Consistency) -> crate::types::Consistency {
     match level {
-        Consistency::Monotonic => cad::Consistency::Monotonic,
-        Consistency::Linearizable => cad::Consistency::Linearizable,
-        Consistency::Eventual => cad::Consistency::Eventual,
+        Consistency::Monotonic => crate::types::Consistency::Monotonic,
+        Consistency::Linearizable => crate::types::Consistency::Linearizable,
+        Consistency::Eventual => crate::types::Consistency::Eventual,
     }
 }
 
@@ -38,11 +39,11 @@ fn name(key: Key) -> Bytes {
     vec![PREFIX, key as u8].into()
 }
 
-fn store_key(key: Key) -> cad::Key {
+fn store_key(key: Key) -> crate::types::Key {
     name(key).try_into().expect("a key")
 }
 
-fn number(key: &cad::Key) -> Option<Key> {
+fn number(key: &crate::types::Key) -> Option<Key> {
     if let &[PREFIX, key] = key.as_bytes() { Some(key.into()) } else { None }
 }
 
@@ -54,13 +55,13 @@ fn version(stored: &Stored) -> Version {
     Version { value: value(&stored.value), index: from_store(stored.index) }
 }
 
-pub fn entry(index: cad::Index, update: &Update) -> Entry {
+pub fn entry(index: crate::types::Index, update: &Update) -> Entry {
     let writes =
         update.iter().filter_map(|it| Some((number(&it.key)?, it.value.as_deref().map(value))));
     (from_store(index), writes.collect())
 }
 
-fn condition(&(key, test): &(Key, Test)) -> (cad::Key, cad::Test) {
+fn condition(&(key, test): &(Key, Test)) -> (crate::types::Key, cad::Test) {
     let test = match test {
         Test::Index(index) => cad::Test::Index(to_store(index)),
         Test::Value(value) => cad::Test::Value(value.to_string().into()),
@@ -69,7 +70,7 @@ fn condition(&(key, test): &(Key, Test)) -> (cad::Key, cad::Test) {
     (store_key(key), test)
 }
 
-fn operation(&(key, op): &(Key, Op)) -> (cad::Key, cad::Action) {
+fn operation(&(key, op): &(Key, Op)) -> (crate::types::Key, cad::Action) {
     let action = match op {
         Op::Put(value, ttl) => cad::Action::Put { value: value.to_string().into(), ttl },
         Op::Delete => cad::Action::Delete,
@@ -128,7 +129,9 @@ pub fn answer(question: &Question, outcome: Outcome) -> Answer {
             Answer::Events { entries, reached }
         }
         (Outcome::Fate(WriteState::Durable), _) => Answer::Durable,
-        (Outcome::Fate(WriteState::Lost) | Outcome::Refused(Refusal::Lost(_)), _) => Answer::Lost,
+        (Outcome::Fate(WriteState::Lost) | Outcome::Refused(ReadRefusal::Lost(_)), _) => {
+            Answer::Lost
+        }
         (Outcome::Fate(WriteState::Pending) | Outcome::Unavailable, _) => Answer::NotDone,
         (Outcome::Unknown, _) => Answer::Unknown,
         (outcome, _) => panic!("{question:?} got {outcome:?}"),

@@ -6,9 +6,10 @@ use super::network;
 use super::node::{Node, Timer};
 use super::world::{Context, ELECTION_TIMEOUT, Event};
 use crate::cad::{
-    self, Acknowledgement, Decision, Durability, Index, NodeId, Page, Read, ReadStep, Refusal,
-    Scan, Stored, Time, Transaction, Update, Wait, WriteState, WriteStep,
+    self, Acknowledgement, Decision, NodeId, Page, Read, ReadRefusal, ReadStep, Scan, Stored, Time,
+    Transaction, Update, Wait, WriteStep,
 };
+use crate::types::{Durability, Index, WriteState};
 
 const REQUEST_TIMEOUT: Duration = ELECTION_TIMEOUT.saturating_mul(4);
 
@@ -39,7 +40,7 @@ pub enum Outcome {
     Fate(WriteState),
     Events(Vec<(Index, Update)>),
     Decided(cad::Outcome),
-    Refused(Refusal),
+    Refused(ReadRefusal),
     Unavailable,
     Unknown,
 }

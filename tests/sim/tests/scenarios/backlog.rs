@@ -2,10 +2,9 @@
 
 use std::iter;
 
-use ratchet_sim::cad::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
-use ratchet_sim::cad::{
-    Abort, Action, Durability, Edit, Key, Lookup, NodeId, SizeClass, Transaction, WriteStep,
-};
+use ratchet_sim::cad::{Abort, Action, Edit, Lookup, NodeId, SizeClass, Transaction, WriteStep};
+use ratchet_sim::types::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use ratchet_sim::types::{Durability, Key};
 
 use crate::stage::{ALL, Stage, key, write};
 

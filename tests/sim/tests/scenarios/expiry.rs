@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use ratchet_sim::cad::{
-    Acknowledgement, Action, Consistency, Durability, KeyRange, NodeId, Read, Scan, Test, Time,
-    Timestamp, Transaction,
+    Acknowledgement, Action, KeyRange, NodeId, Read, Scan, Test, Time, Timestamp, Transaction,
 };
+use ratchet_sim::types::{Consistency, Durability};
 
 use crate::scans::scan;
 use crate::stage::{ALL, Stage, key, monotonic, write};

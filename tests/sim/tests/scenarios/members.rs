@@ -2,7 +2,8 @@
 
 use ratchet_sim::cad::Change::{self, Add, Demote, Finish, Lead, Promote, Remove, Replace};
 use ratchet_sim::cad::ChangeStep::{self, Done, HandOver, Propose, Refuse, Wait};
-use ratchet_sim::cad::{Acknowledgement, Changing, Durability, Members, NodeId, Objection};
+use ratchet_sim::cad::{Acknowledgement, ChangeRefusal, Changing, Members, NodeId};
+use ratchet_sim::types::Durability;
 
 use crate::stage::{ALL, Stage, write};
 
@@ -160,7 +161,7 @@ fn a_new_leader_waits_out_the_lease_of_a_learner() {
 fn votes_change_only_if_a_majority_of_the_new_set_answers_after_the_order() {
     let mut stage = Stage::new(3);
     // Node 2 answered a moment ago, and has all of the log.
-    let objection = Objection::NoMajority { voters: [1, 2].into(), fit: [1].into() };
+    let objection = ChangeRefusal::NoMajority { voters: [1, 2].into(), fit: [1].into() };
     assert_eq!(stage.order(Demote(3), &[1, 3]), Refuse(objection));
 }
 
@@ -174,7 +175,7 @@ fn a_learner_gets_no_vote_until_it_has_caught_up() {
     let now = stage.now;
     stage.confirm(1, 4, now);
     stage.ask(4, 1);
-    assert_eq!(stage.step(1, &mut changing), Refuse(Objection::Behind(4)));
+    assert_eq!(stage.step(1, &mut changing), Refuse(ChangeRefusal::Behind(4)));
 }
 
 #[test]
@@ -186,7 +187,7 @@ fn a_learner_that_cannot_call_the_leader_gets_no_vote() {
     stage.run(300, ALL);
     let now = stage.now;
     stage.confirm(1, 4, now);
-    assert_eq!(stage.step(1, &mut changing), Refuse(Objection::Behind(4)));
+    assert_eq!(stage.step(1, &mut changing), Refuse(ChangeRefusal::Behind(4)));
     stage.ask(4, 1);
     assert!(matches!(stage.step(1, &mut changing), Propose(..)));
 }

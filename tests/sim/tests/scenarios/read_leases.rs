@@ -1,6 +1,6 @@
 //! When a follower may serve, and when the leader may stop waiting for it.
 
-use ratchet_sim::cad::Durability;
+use ratchet_sim::types::Durability;
 
 use crate::stage::{ALL, Stage, write};
 

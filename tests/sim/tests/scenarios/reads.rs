@@ -1,7 +1,8 @@
 //! The durability check, and what stands in for the pending set where it is missing.
 
-use ratchet_sim::cad::{Consistency, Durability, Read, ReadStep};
+use ratchet_sim::cad::{Read, ReadStep};
 use ratchet_sim::last_index;
+use ratchet_sim::types::{Consistency, Durability};
 
 use crate::stage::{ALL, Stage, key, monotonic, write};
 

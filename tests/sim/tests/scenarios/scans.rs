@@ -1,6 +1,7 @@
 //! A scan is a read of every key in its range, those that are missing included.
 
-use ratchet_sim::cad::{Consistency, Durability, Index, KeyRange, NodeId, ReadStep, Scan};
+use ratchet_sim::cad::{KeyRange, NodeId, ReadStep, Scan};
+use ratchet_sim::types::{Consistency, Durability, Index};
 
 use crate::reads::delete_without_node_3;
 use crate::stage::{ALL, Stage, write};

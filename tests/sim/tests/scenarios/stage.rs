@@ -7,9 +7,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use ratchet_sim::Machine;
 use ratchet_sim::cad::{
-    Action, Batch, Config, Consistency, Decision, Durability, Index, Key, MAX_MEMBERS, Members,
-    Message, NodeId, Read, ReadStep, Replica, Time, Timestamp, Transaction, WriteStep,
+    Action, Batch, Config, Decision, MAX_MEMBERS, Members, Message, NodeId, Read, ReadStep,
+    Replica, Time, Timestamp, Transaction, WriteStep,
 };
+use ratchet_sim::types::{Consistency, Durability, Index, Key};
 
 pub const ALL: &[NodeId] = &[1, 2, 3];
 

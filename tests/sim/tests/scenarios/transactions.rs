@@ -1,8 +1,7 @@
 //! A reply that depends on stored state is a read, whatever its `durability`.
 
-use ratchet_sim::cad::{
-    Acknowledgement, Action, Decision, Durability, Effect, Test, Transaction, WriteStep,
-};
+use ratchet_sim::cad::{Acknowledgement, Action, Decision, Effect, Test, Transaction, WriteStep};
+use ratchet_sim::types::Durability;
 
 use crate::stage::{ALL, Stage, key, write};
 

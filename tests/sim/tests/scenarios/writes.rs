@@ -1,6 +1,7 @@
 //! Only a bounded tail can be lost, and a planned stop loses nothing.
 
-use ratchet_sim::cad::{Acknowledgement, Durability, StopStep};
+use ratchet_sim::cad::{Acknowledgement, StopStep};
+use ratchet_sim::types::Durability;
 
 use crate::stage::{ALL, Stage, millis, write};
 

@@ -15,7 +15,7 @@ use crate::wire;
 const MAX_EPOCHS: usize = 4096;
 
 #[derive(Default)]
-pub struct Session(Mutex<Unconfirmed>);
+pub struct OwnWrites(Mutex<Unconfirmed>);
 
 #[derive(Default)]
 struct Unconfirmed {
@@ -25,7 +25,7 @@ struct Unconfirmed {
     unsynced: BTreeMap<u64, Index>,
 }
 
-impl Session {
+impl OwnWrites {
     pub fn on_written(&self, index: Index) {
         let mut unconfirmed = self.0.lock();
         unconfirmed.unread = unconfirmed.unread.max(Some(index));
@@ -56,7 +56,7 @@ impl Client {
         read: impl FnOnce(Call) -> Read,
     ) -> Result<T, Error> {
         let own =
-            self.session.0.lock().unread.filter(|_| consistency != Some(Consistency::Eventual));
+            self.own_writes.0.lock().unread.filter(|_| consistency != Some(Consistency::Eventual));
         // A request names one write, and only within an epoch does the later vouch for the earlier.
         if let Some((own, after)) = own.zip(after).filter(|(own, after)| own.epoch != after.epoch) {
             self.make_durable(Some(own.min(after))).await?;
@@ -71,7 +71,7 @@ impl Client {
             matches!(&outcome, Err(Error::Rejected { code, .. }) if code == "unknown_index");
         if is_settled(&outcome) && (named == own || !unissued) {
             // Once it is durable, every monotonic read reflects it unasked.
-            self.session.0.lock().unread.take_if(|&mut unread| Some(unread) == own);
+            self.own_writes.0.lock().unread.take_if(|&mut unread| Some(unread) == own);
         }
         outcome
     }
@@ -79,14 +79,14 @@ impl Client {
     /// Makes durable every write that the leader has acknowledged, and returns an index that
     /// covers them. Fails with [`Error::Lost`] if a write of this client since the last call is lost.
     pub async fn sync(&self) -> Result<Index, Error> {
-        let writes: Vec<_> = self.session.0.lock().unsynced.values().copied().collect();
+        let writes: Vec<_> = self.own_writes.0.lock().unsynced.values().copied().collect();
         let mut outcome = None;
         for write in writes {
             let synced = self.make_durable(Some(write)).await;
             if !is_settled(&synced) {
                 return outcome.filter(Result::is_err).unwrap_or(synced);
             }
-            self.session.0.lock().unsynced.retain(|_, last| *last != write);
+            self.own_writes.0.lock().unsynced.retain(|_, last| *last != write);
             outcome = outcome.filter(Result::is_err).or(Some(synced));
         }
         match outcome {
@@ -108,7 +108,7 @@ impl Client {
         );
         let outcome = self.json::<wire::Written>(&Call { repeatable: true, ..call }).await;
         if is_settled(&outcome) {
-            self.session.0.lock().unread.take_if(|&mut unread| Some(unread) == after);
+            self.own_writes.0.lock().unread.take_if(|&mut unread| Some(unread) == after);
         }
         Ok(outcome?.index)
     }

@@ -78,9 +78,10 @@ mod tests {
 
     use super::*;
     use crate::cad::message::{
-        Body, Clock, LeaseRequest, Probe, Session, ToFollower, ToLeader, Verdict,
+        Body, Clock, LeaseRequest, LeaseSession, Probe, ToFollower, ToLeader, Verdict,
     };
-    use crate::cad::{Index, Message, Time, Timestamp};
+    use crate::cad::{Message, Time, Timestamp};
+    use crate::types::Index;
 
     #[test]
     fn integers_are_little_endian_varints() {
@@ -90,7 +91,7 @@ mod tests {
     /// Here rather than beside them, since the rules know nothing of encodings.
     #[test]
     fn lease_messages_keep_their_encoding() {
-        let (session, index) = (Session(7), Index::new(3, 9));
+        let (session, index) = (LeaseSession(7), Index::new(3, 9));
         let request = LeaseRequest { session, sent_at: Time::ZERO, first: true };
         let to_leader = [
             (ToLeader::Renew(request), &[0, 7, 0, 1][..]),

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use crate::{text, wire};
+use crate::support::text;
+use crate::wire;
 
 const MAX_BYTES: u64 = 64 << 10;
 

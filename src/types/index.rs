@@ -1,3 +1,5 @@
+//! The update-index, which orders all writes.
+
 use std::fmt;
 use std::str::FromStr;
 
@@ -27,7 +29,8 @@ impl Index {
         Self::new(epoch, 0)
     }
 
-    pub(super) const fn plus(self, writes: usize) -> Self {
+    /// The index this many writes later, in the same epoch.
+    pub(crate) const fn plus(self, writes: usize) -> Self {
         Self::new(self.epoch, self.counter.saturating_add(writes as u64))
     }
 
@@ -100,7 +103,7 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(crate::cad::seeded())]
+        #![proptest_config(crate::types::seeded())]
 
         #[test]
         fn indexes_are_ordered_as_pairs_of_numbers_and_survive_as_text(a in index(), b in index()) {

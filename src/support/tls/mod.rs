@@ -18,8 +18,8 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 pub use self::defects::Defect;
 use self::inspection::{Audience, Inspector};
-use crate::reloading::Reloading;
-use crate::text;
+use crate::support::reloading::Reloading;
+use crate::support::text;
 
 /// Room for a system's whole bundle of authorities.
 const MAX_FILE_BYTES: u64 = 1 << 20;

@@ -36,18 +36,18 @@ impl Unrung {
 }
 
 #[derive(Default)]
-pub struct Bells {
+pub struct PrefixWaiters {
     unrung: Mutex<Unrung>,
     wanted: Notify,
 }
 
 pub(super) struct Listener<'a> {
-    bells: &'a Bells,
+    waiters: &'a PrefixWaiters,
     prefix: &'a [u8],
     bell: watch::Receiver<Option<Place>>,
 }
 
-impl Bells {
+impl PrefixWaiters {
     /// For a watch that has read all before `slot`. `None` if there is more to read already.
     pub(super) fn listen<'a>(&'a self, prefix: &'a Bytes, slot: u64) -> Option<Listener<'a>> {
         let mut unrung = self.unrung.lock();
@@ -57,7 +57,7 @@ impl Bells {
         }
         (unrung.place.slot <= slot).then(|| {
             let bell = unrung.by_prefix.entry(prefix.clone()).or_default().subscribe();
-            Listener { bells: self, prefix, bell }
+            Listener { waiters: self, prefix, bell }
         })
     }
 
@@ -99,14 +99,14 @@ impl Listener<'_> {
 
     /// Nothing between where the listener began and here touches its prefix.
     pub fn place(&self) -> Place {
-        let unrung = self.bells.unrung.lock();
+        let unrung = self.waiters.unrung.lock();
         self.bell.borrow().unwrap_or(unrung.place)
     }
 }
 
 impl Drop for Listener<'_> {
     fn drop(&mut self) {
-        let mut unrung = self.bells.unrung.lock();
+        let mut unrung = self.waiters.unrung.lock();
         // Giving up the receiver under the lock keeps two listeners from each counting the other.
         let rung = mem::replace(&mut self.bell, watch::channel(None).1).borrow().is_some();
         if !rung && unrung.by_prefix.get(self.prefix).is_some_and(Bell::is_closed) {
@@ -123,14 +123,14 @@ mod tests {
     #[test]
     fn a_write_rings_for_exactly_the_prefixes_of_its_key() {
         let prefixes = ["", "a", "aa", "ab", "aba", "abb", "abc", "abcd", "b"].map(Bytes::from);
-        let bells = Bells::default();
-        let listeners: Vec<_> = prefixes.iter().map(|it| bells.listen(it, 5).unwrap()).collect();
-        bells.ring_for(5, &[entry(1, 5, "c", None), entry(1, 6, "abc", None)]);
+        let waiters = PrefixWaiters::default();
+        let listeners: Vec<_> = prefixes.iter().map(|it| waiters.listen(it, 5).unwrap()).collect();
+        waiters.ring_for(5, &[entry(1, 5, "c", None), entry(1, 6, "abc", None)]);
 
         let slots: Vec<_> = listeners.iter().map(|it| it.place().slot).collect();
         assert_eq!(slots, [5, 6, 7, 6, 7, 7, 6, 7, 7]);
-        assert!(bells.listen(&prefixes[0], 6).is_none());
+        assert!(waiters.listen(&prefixes[0], 6).is_none());
         drop(listeners);
-        assert!(bells.unrung.lock().by_prefix.is_empty());
+        assert!(waiters.unrung.lock().by_prefix.is_empty());
     }
 }

@@ -16,32 +16,32 @@ pub(super) enum Origin {
 }
 
 /// A request's right to wait.
-pub(super) struct Patience<'a> {
+pub(super) struct RequestDeadline<'a> {
     node: &'a Node,
     pub origin: Origin,
     /// Set at the first wait, which most requests never come to.
-    deadline: Option<Time>,
+    end: Option<Time>,
 }
 
-impl<'a> Patience<'a> {
+impl<'a> RequestDeadline<'a> {
     pub fn new(node: &'a Node, origin: Origin) -> Self {
-        Self { node, origin, deadline: None }
+        Self { node, origin, end: None }
     }
 
     pub fn was_tried(&self) -> bool {
-        self.deadline.is_some()
+        self.end.is_some()
     }
 
     pub fn remains(&mut self, now: Time) -> bool {
-        now < self.deadline(now)
+        now < self.end(now)
     }
 
     pub fn time_left(&mut self, now: Time) -> Duration {
-        self.deadline(now).since(now)
+        self.end(now).since(now)
     }
 
-    pub fn deadline(&mut self, now: Time) -> Time {
-        *self.deadline.get_or_insert_with(|| now + self.node.settings.request_timeout)
+    pub fn end(&mut self, now: Time) -> Time {
+        *self.end.get_or_insert_with(|| now + self.node.settings.request_timeout)
     }
 
     pub fn check(&mut self, now: Time) -> Result<(), Failure> {

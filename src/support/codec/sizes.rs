@@ -1,4 +1,4 @@
-//! Holds the overheads in [`crate::cad::limits`] to the real encoding. Every number here is as large
+//! Holds the overheads in [`crate::types::limits`] to the real encoding. Every number here is as large
 //! as its type allows, and so takes the most bytes.
 
 use std::sync::Arc;
@@ -8,14 +8,15 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::encode;
-use crate::cad::limits::*;
 use crate::cad::{
-    Action, Batch, Durability, Edit, Effect, Expiry, Index, Key, Outcome, Page, Proviso, Stamp,
-    Stored, Test, Timestamp, Transaction, Write,
+    Action, Batch, Edit, Effect, ExpireCondition, Expiry, Outcome, Page, Stamp, Stored, Test,
+    Timestamp, Transaction, Write,
 };
 use crate::node::{Answer, forward};
 use crate::raft::messages::{Append, Request, SnapshotPart};
 use crate::store::{Chunk, Entry, Payload, Position, Vote};
+use crate::types::limits::*;
+use crate::types::{Durability, Index, Key};
 
 const MAX: u64 = u64::MAX;
 const INDEX: Index = Index::new(MAX, MAX);
@@ -57,7 +58,7 @@ fn writes_and_entries_stay_within_their_bounds() {
 #[test]
 fn every_part_stays_within_its_overhead() {
     let (ttl, by) = (Some(Duration::MAX), i64::MIN);
-    let proviso = Proviso { has_deadline: Some(true), later: Some(true) };
+    let proviso = ExpireCondition { has_deadline: Some(true), later: Some(true) };
     let guard = |test| Action::Guard { test, operations: usize::MAX };
     for action in [
         Action::Put { value: value(), ttl },

@@ -1,0 +1,24 @@
+//! Keys, indexes, limits and options: the words that the client and the server share. This module
+//! imports nothing else from the crate.
+
+mod index;
+mod key;
+pub mod limits;
+mod options;
+mod states;
+
+pub use index::{Index, InvalidIndex};
+pub use key::{InvalidKey, Key};
+pub use limits::{
+    MAX_INTERNAL_PARTS, MAX_KEY_BYTES, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, MAX_TRANSACTION_BYTES,
+    MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES,
+};
+pub use options::{Consistency, Durability};
+pub use states::{Lease, WriteState};
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+pub fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
+}
