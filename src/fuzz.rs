@@ -9,7 +9,7 @@ use crate::cli::flags;
 use crate::client::EventParser;
 use crate::http::arguments::Arguments;
 use crate::http::{routes, transaction};
-use crate::node::{causal, cluster_id, forward};
+use crate::node::{causal, cluster_id, messages as forward};
 use crate::peer::{frame, greeting, handshake};
 use crate::raft::messages;
 use crate::support::codec;

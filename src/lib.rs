@@ -34,6 +34,8 @@ pub mod causal;
 #[doc(hidden)]
 pub mod cli;
 pub mod client;
+#[cfg(feature = "server")]
+mod data;
 #[cfg(all(feature = "server", any(test, feature = "fuzzing")))]
 #[doc(hidden)]
 pub mod fuzz;

@@ -19,6 +19,8 @@ pub struct Leader {
     pub lease: LeaderLease,
     /// The epoch is about to end, unless what would end it falls silent.
     pub draining_until: Time,
+    /// A long command has the writer's turn, and no other write is sequenced.
+    pub turn_is_taken: bool,
     pub stall: StallDetector,
     /// One for each [`SizeClass`].
     pub windows: [Window; 2],
@@ -47,6 +49,7 @@ impl Leader {
             sequencer: Sequencer::new(epoch),
             lease: LeaderLease::new(config),
             draining_until: Time::ZERO,
+            turn_is_taken: false,
             stall: StallDetector::default(),
             windows: Default::default(),
             active_set,

@@ -14,18 +14,20 @@
 //! That argument needs "may serve" to end before a node stops being waited for. Followers hold a
 //! [`read_lease`] for this, and the leader a [`leader_lease`].
 //!
-//! Conditions and counters are part of a [`transaction`], which the leader turns into plain
-//! writes. Deadlines are in the time of the [`cluster_clock`].
+//! The protocol knows nothing of commands. One looks at records through an [`examiner`], and leaves
+//! only puts and deletes for the log. Deadlines are in the time of the [`cluster_clock`].
 //!
 //! What a leader has acknowledged and not yet committed is bounded in bytes by the [`window`], and
 //! in time by the [`stall`] detector.
 
 mod active_set;
+mod address;
 mod cluster_clock;
 mod config;
-mod edit;
-mod float;
+mod encoding;
+mod examiner;
 mod follower;
+mod forwarded;
 mod history;
 mod leader;
 mod leader_lease;
@@ -39,24 +41,25 @@ mod roll;
 mod sequencer;
 mod stall;
 mod time;
-mod transaction;
 mod wall_clocks;
 mod window;
 mod write;
 
+pub use address::{Address, Space};
 pub use cluster_clock::Stamp;
 pub use config::{Config, NodeId};
-pub use edit::{Edit, EditError, ExpireCondition, Expiry, canonical_integer};
+pub use examiner::{Disclosure, Evaluation, Examiner, Findings, Lookup, Moment};
+pub use forwarded::Footprint;
 pub use history::{Fate, History};
 pub use members::{MAX_MEMBERS, Members};
 pub use message::{Message, Report};
 pub use range::{KeyRange, Page};
 pub use replica::{
-    Acknowledgement, Change, ChangeRefusal, ChangeStep, Changing, Decision, Lookup, Progress, Read,
-    ReadRefusal, ReadStep, Replica, Role, Scan, Stall, Status, StopStep, Wait, WriteStep,
+    Acknowledgement, Change, ChangeRefusal, ChangeStep, Changing, Decision, Progress, Read,
+    ReadRefusal, ReadStep, Replica, Role, Scan, Seen, Stall, Status, StopStep, TurnStep,
+    UpdateTooLarge, Wait, WriteStep, WritersTurn,
 };
 pub use roll::{Attendance, Roll};
 pub use time::{Time, Timestamp};
-pub use transaction::{Abort, Action, Effect, Outcome, Oversized, Test, Transaction, integer};
 pub use window::SizeClass;
-pub use write::{Batch, Stored, Update, Write};
+pub use write::{Batch, RecordType, Stored, Update, WRITE_OVERHEAD_WEIGHT, Write};

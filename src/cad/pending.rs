@@ -11,8 +11,8 @@
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
 
-use super::{KeyRange, Stored, Write};
-use crate::types::{Index, Key};
+use super::{Address, KeyRange, Stored, Write};
+use crate::types::Index;
 
 /// One version of a key. It holds the value, so a read need not wait for it to be applied.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -24,13 +24,13 @@ pub struct Version {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Mark {
     index: Index,
-    key: Key,
+    address: Address,
     weight: usize,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct PendingSet {
-    latest: BTreeMap<Key, Version>,
+    latest: BTreeMap<Address, Version>,
     /// In index order, overwritten versions included.
     marks: VecDeque<Mark>,
     weight: usize,
@@ -39,20 +39,20 @@ pub struct PendingSet {
 }
 
 impl PendingSet {
-    pub fn get(&self, key: &Key) -> Option<&Version> {
-        self.latest.get(key)
+    pub fn get(&self, address: &Address) -> Option<&Version> {
+        self.latest.get(address)
     }
 
     pub fn within<'a>(
         &'a self,
         range: &'a KeyRange,
-    ) -> impl Iterator<Item = (&'a Key, &'a Version)> {
+    ) -> impl Iterator<Item = (&'a Address, &'a Version)> {
         range.select(&self.latest)
     }
 
     pub fn highest_in(&self, range: &KeyRange) -> Option<Index> {
         self.within(range).next()?;
-        self.marks.iter().rev().find(|mark| range.contains(&mark.key)).map(|mark| mark.index)
+        self.marks.iter().rev().find(|mark| range.contains(&mark.address)).map(|mark| mark.index)
     }
 
     pub fn weight(&self) -> usize {
@@ -69,17 +69,17 @@ impl PendingSet {
     }
 
     pub fn mark(&mut self, index: Index, write: &Write) {
-        // The reply to a forwarded write can arrive after a newer version has come and gone.
+        // A later epoch has settled, so this write was lost, or came in a snapshot.
         if index <= self.released {
             return;
         }
         let version = Version { index, stored: write.outcome(index) };
-        match self.latest.entry(write.key.clone()) {
+        match self.latest.entry(write.address.clone()) {
             Entry::Occupied(known) if known.get().index >= index => return,
             Entry::Occupied(mut known) => *known.get_mut() = version,
             Entry::Vacant(unknown) => drop(unknown.insert(version)),
         }
-        let mark = Mark { index, key: write.key.clone(), weight: write.weight() };
+        let mark = Mark { index, address: write.address.clone(), weight: write.weight() };
         self.weight += mark.weight;
         if self.marks.back().is_none_or(|last| last.index <= index) {
             self.marks.push_back(mark);
@@ -94,7 +94,7 @@ impl PendingSet {
         self.released = self.released.max(settled);
         while let Some(mark) = self.marks.pop_front_if(|mark| mark.index <= settled) {
             self.weight -= mark.weight;
-            if let Entry::Occupied(known) = self.latest.entry(mark.key)
+            if let Entry::Occupied(known) = self.latest.entry(mark.address)
                 && known.get().index <= settled
             {
                 known.remove();
@@ -115,6 +115,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::cad::Space;
+    use crate::types::Key;
 
     #[derive(Clone, Debug)]
     enum Step {
@@ -127,7 +129,10 @@ mod tests {
     fn write(number: u64) -> (Index, Write) {
         let key = Key::try_from(Bytes::from(vec![(number % 4) as u8])).unwrap();
         let value = (!number.is_multiple_of(3)).then(|| number.to_string().into());
-        (Index::new(number / 20, number % 20), Write { key, value, deadline: None })
+        (
+            Index::new(number / 20, number % 20),
+            Write { value, ..Write::delete(Space::FIRST.address(key)) },
+        )
     }
 
     fn step() -> impl Strategy<Value = Step> {
@@ -165,7 +170,7 @@ mod tests {
                 for key in 0..4 {
                     let latest = marks.iter().filter(|&number| number % 4 == key).max();
                     let expected = latest.map(|&it| write(it)).map(|(at, it)| (at, it.outcome(at)));
-                    let found = pending.get(&write(key).1.key).cloned();
+                    let found = pending.get(&write(key).1.address).cloned();
                     assert_eq!(found.map(|it| (it.index, it.stored)), expected);
 
                     let from_key = KeyRange::default().starting_at(vec![key as u8].into());

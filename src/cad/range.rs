@@ -1,27 +1,47 @@
 //! Ranges of keys, and the pages in which they are read.
 
 use std::collections::BTreeMap;
-use std::ops::Bound::{Included, Unbounded};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Stored;
-use crate::types::{Index, Key, MAX_PAGE_BYTES, MAX_PAGE_ITEMS};
+use super::{Address, Space, Stored};
+use crate::types::{Index, Key, MAX_KEY_BYTES, MAX_PAGE_BYTES, MAX_PAGE_ITEMS};
 
-/// All keys, by default.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// Some keys of one space. The default is all keys of the first.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct KeyRange {
+    /// `None` in the range of every address, whatever its space.
+    space: Option<Space>,
     start: Bytes,
     /// Excluded.
     end: Option<Bytes>,
 }
 
+impl Default for KeyRange {
+    fn default() -> Self {
+        Self::prefix(Bytes::new())
+    }
+}
+
 impl KeyRange {
+    /// Every address of every space. One can wait for its writes, but it has no pages.
+    pub fn everything() -> Self {
+        Self { space: None, ..Self::default() }
+    }
+
+    pub fn nothing() -> Self {
+        Self::default().ending_before(Bytes::new())
+    }
+
     pub fn prefix(prefix: Bytes) -> Self {
         let last = prefix.iter().rposition(|&byte| byte < u8::MAX);
         let end = last.map(|at| [&prefix[..at], &[prefix[at] + 1]].concat().into());
-        Self { start: prefix, end }
+        Self { space: Some(Space::FIRST), start: prefix, end }
+    }
+
+    pub fn in_space(self, space: Space) -> Self {
+        Self { space: Some(space), ..self }
     }
 
     pub fn starting_at(self, start: Bytes) -> Self {
@@ -36,6 +56,10 @@ impl KeyRange {
         Self { end: self.end.into_iter().chain([end]).min(), ..self }
     }
 
+    pub fn space(&self) -> Space {
+        self.space.unwrap_or_default()
+    }
+
     pub fn start(&self) -> &[u8] {
         &self.start
     }
@@ -44,17 +68,25 @@ impl KeyRange {
         self.end.as_deref()
     }
 
-    pub fn contains(&self, key: &Key) -> bool {
-        self.start() <= key.as_bytes() && self.end().is_none_or(|end| key.as_bytes() < end)
+    pub fn contains(&self, address: &Address) -> bool {
+        let key = address.key.as_bytes();
+        self.space.is_none_or(|space| space == address.space)
+            && self.start() <= key
+            && self.end().is_none_or(|end| key < end)
     }
 
     pub fn select<'a, T>(
         &'a self,
-        map: &'a BTreeMap<Key, T>,
-    ) -> impl Iterator<Item = (&'a Key, &'a T)> {
-        // `BTreeMap::range` would panic on an end before the start.
-        let from_start = map.range::<[u8], _>((Included(self.start()), Unbounded));
-        from_start.take_while(|(key, _)| self.contains(key))
+        map: &'a BTreeMap<Address, T>,
+    ) -> impl Iterator<Item = (&'a Address, &'a T)> {
+        // The start may be empty, or too long for a key.
+        let start = self.start.slice(..self.start.len().min(MAX_KEY_BYTES));
+        let start = Key::try_from(start).unwrap_or(Key::from_static(&[0]));
+        let from_start = map.range(self.space().address(start)..);
+        let is_before = |address: &Address| {
+            address.space == self.space() && address.key.as_bytes() < self.start()
+        };
+        from_start.skip_while(move |it| is_before(it.0)).take_while(|it| self.contains(it.0))
     }
 }
 
@@ -105,9 +137,11 @@ mod tests {
         ) {
             let meets = |key: &&Bytes| key.starts_with(&prefix) && (&start..&end).contains(key);
             let expected: Vec<_> = keys.iter().filter(meets).collect();
-            let map = keys.iter().map(|key| (Key::try_from(key.clone()).unwrap(), key)).collect();
+            let address = |space, key: &Bytes| Space(space).address(key.clone().try_into().unwrap());
+            let in_space = |space| keys.iter().map(move |key| (address(space, key), key));
+            let map = (0..3).flat_map(in_space).collect();
             let range = KeyRange::prefix(prefix.clone()).starting_at(start.clone());
-            let range = range.ending_before(end.clone());
+            let range = range.ending_before(end.clone()).in_space(Space(1));
             assert_eq!(range.select(&map).map(|(_, &key)| key).collect::<Vec<_>>(), expected);
         }
     }

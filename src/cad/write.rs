@@ -5,19 +5,29 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Stamp, Timestamp};
+use super::{Address, Stamp, Timestamp};
+use crate::types::Index;
 use crate::types::limits::WRITE_OVERHEAD_BYTES;
-use crate::types::{Index, Key};
 
 /// Roughly the memory that holding a write takes, beside its key and value.
-pub(super) const WRITE_OVERHEAD_WEIGHT: usize = 256;
+pub const WRITE_OVERHEAD_WEIGHT: usize = 256;
 
-/// A value with its update-index.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+/// Says how to read a record's value. The protocol only carries it; `data` gives it its meaning.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RecordType(pub u8);
+
+impl RecordType {
+    /// Plain bytes, the only type that a cluster of version 1 has.
+    pub const BYTES: Self = Self(0);
+}
+
+/// A record, with the index of the write that stored it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Stored {
     pub index: Index,
     pub value: Bytes,
-    /// When the leader is to delete the key.
+    pub kind: RecordType,
+    /// When the leader is to delete the record.
     pub deadline: Option<Timestamp>,
 }
 
@@ -28,14 +38,23 @@ impl Stored {
 }
 
 /// A put, or a delete where `value` is `None`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Write {
-    pub key: Key,
+    pub address: Address,
     pub value: Option<Bytes>,
+    pub kind: RecordType,
     pub deadline: Option<Timestamp>,
 }
 
 impl Write {
+    pub fn put(address: Address, value: Bytes, deadline: Option<Timestamp>) -> Self {
+        Self { address, value: Some(value), kind: RecordType::BYTES, deadline }
+    }
+
+    pub fn delete(address: Address) -> Self {
+        Self { address, value: None, kind: RecordType::BYTES, deadline: None }
+    }
+
     /// Roughly the memory that holding this write takes, so that tiny writes count too. It is more
     /// than [`Self::encoded_bytes`], so a bound on weight bounds the encoding as well.
     pub fn weight(&self) -> usize {
@@ -48,16 +67,17 @@ impl Write {
     }
 
     fn length(&self) -> usize {
-        self.key.as_bytes().len() + self.value.as_ref().map_or(0, Bytes::len)
+        self.address.key.as_bytes().len() + self.value.as_ref().map_or(0, Bytes::len)
     }
 
     /// What a read finds once this write has happened at `index`.
     pub fn outcome(&self, index: Index) -> Option<Stored> {
-        self.value.clone().map(|value| Stored { index, value, deadline: self.deadline })
+        let (kind, deadline) = (self.kind, self.deadline);
+        self.value.clone().map(|value| Stored { index, value, kind, deadline })
     }
 }
 
-/// The writes that share one index, each to a different key.
+/// The writes that share one index, each to a different address.
 pub type Update = Vec<Write>;
 
 /// Consecutive updates of one epoch. A batch is one Raft entry.

@@ -10,6 +10,7 @@ use tracing::level_filters::LevelFilter;
 use super::logging;
 use crate::cad::{Config, MAX_MEMBERS, Members, NodeId};
 use crate::support::address;
+use crate::types::Replies;
 
 /// Acknowledged writes that are not yet durable. Past this, writers wait.
 const MAX_PENDING_BYTES: usize = 32 << 20;
@@ -62,6 +63,11 @@ pub struct Tuning {
     #[arg(long, env = "RATCHET_CLIENT_TIMEOUT", default_value = "60s")]
     #[arg(value_name = "DURATION", value_parser = timeout)]
     pub client_timeout: Duration,
+
+    /// What the reply to a Redis write waits for: durable, safe or early
+    #[arg(long, env = "RATCHET_REDIS_REPLIES", default_value = "safe", value_name = "SETTING")]
+    #[arg(value_parser = |text: &str| crate::wire::choose(Replies::NAMES, text))]
+    pub redis_replies: Replies,
 
     /// The most client connections at once
     #[arg(long, env = "RATCHET_MAX_CONNECTIONS", default_value = "10000", value_name = "COUNT")]

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
+use hyper::header::ACCEPT;
 use tokio::time::timeout;
 
 use super::target::Target;
@@ -22,7 +23,9 @@ impl Client {
     /// A copy of the main keyspace at one instant, with every write acknowledged before the call, and
     /// then of the causal one.
     pub async fn backup(&self) -> Result<Backup, Error> {
-        let call = &Call { wait: START_WAIT, ..Call::read(Target::new("/v1/backup", "")) };
+        // Without this header, a node would send the first release's format if it could.
+        let headers = vec![(ACCEPT, "application/octet-stream".into())];
+        let call = &Call { headers, wait: START_WAIT, ..Call::read(Target::new("/v1/backup", "")) };
         Ok(Backup(self.insist(call, |at| self.begin(at, call)).await?.into_body()))
     }
 }

@@ -71,7 +71,9 @@ use self::routing::Endpoints;
 pub use self::transaction::{Commit, Condition, Op, OpResult, Txn, TxnOutcome};
 pub use self::watch::{StartWatch, Watch};
 pub use self::writes::{Counter, Delete, Incr, Put};
-pub use crate::types::{Consistency, Durability, Index, InvalidIndex, Lease, WriteState};
+pub use crate::types::{
+    Consistency, Database, Durability, Index, InvalidDatabase, InvalidIndex, Lease, WriteState,
+};
 use crate::wire;
 pub use crate::wire::{CausalStatus, Member, Role, Roll, RollEntry, Status};
 

@@ -26,6 +26,14 @@ impl Activity {
         self.excused.store(excused, Relaxed);
     }
 
+    /// Runs work of the node's own that has no time limit. A client that waits for it has not stalled.
+    pub async fn during<T>(&self, work: impl Future<Output = T>) -> T {
+        self.excuse(true);
+        let outcome = work.await;
+        self.excuse(false);
+        outcome
+    }
+
     pub fn hang_up(&self) {
         self.hung_up.notify_one();
     }

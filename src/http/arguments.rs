@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 
 use super::Problem;
 use super::parameters::{self, Parameter, Place};
-use crate::types::{Consistency, Durability, Key, MAX_KEY_BYTES};
+use crate::types::{Consistency, Database, Durability, Key, MAX_KEY_BYTES};
 use crate::wire;
 
 /// Each of these makes a write conditional or partial, so ignoring it would do harm.
@@ -95,6 +95,10 @@ impl<'a> Arguments<'a> {
             bytes if bytes.len() > MAX_KEY_BYTES => Err(Problem::KeyTooLong(bytes.len())),
             bytes => Ok(Bytes::copy_from_slice(bytes)),
         }
+    }
+
+    pub fn database(&self) -> Result<Database, Problem> {
+        Ok(self.get(&parameters::DB)?.unwrap_or_default())
     }
 
     pub fn durability(&self) -> Result<Option<Durability>, Problem> {

@@ -3,15 +3,23 @@
 use std::sync::Arc;
 
 use http_body_util::Either;
+use hyper::HeaderMap;
+use hyper::header::ACCEPT;
 
 use super::stream::{self, Ending, Sender};
 use super::{Activity, Api, Problem, RATCHET_INDEX, Response, guarded, header};
 use crate::node::Backup;
 
 impl Api {
-    pub(super) async fn backup(&self, activity: &Arc<Activity>) -> Result<Response, Problem> {
-        let backup =
-            self.node.backup().await?.ok_or(Problem::Overloaded("one backup at a time"))?;
+    pub(super) async fn backup(
+        &self,
+        headers: &HeaderMap,
+        activity: &Arc<Activity>,
+    ) -> Result<Response, Problem> {
+        // The first release's command line, unlike other clients, sends no such header.
+        let prefers_format_1 = !headers.contains_key(ACCEPT);
+        let backup = self.node.backup(prefers_format_1).await?;
+        let backup = backup.ok_or(Problem::Overloaded("one backup at a time"))?;
         let (sender, pieces) =
             stream::open(activity.clone(), self.gate.limits.stall_timeout, Ending::Explicit);
         let mut response = guarded("application/octet-stream", Either::Right(pieces));

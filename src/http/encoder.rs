@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
 
 use super::Problem;
+use crate::cad::Space;
 use crate::support::budget::Budget;
 use crate::types::Index;
 
@@ -20,8 +21,8 @@ const THREADS: usize = 2;
 /// `None` inside if there was no room for it.
 type Text = OnceCell<Option<Bytes>>;
 pub type SharedText = Arc<Text>;
-/// An index, and the prefix to which its update is cut down.
-type EventName = (Index, Bytes);
+/// An index, and the space and prefix to which its update is cut down.
+type EventName = (Index, (Space, Bytes));
 
 #[derive(Clone)]
 pub struct Encoder {
@@ -55,9 +56,9 @@ impl Encoder {
         Ok(self.budget.send(text)?)
     }
 
-    /// Where all watchers of `prefix` find the text of one update, so that it is made only once.
-    pub fn shared(&self, index: Index, prefix: Bytes) -> SharedText {
-        let (mut events, name) = (self.events.lock(), (index, prefix));
+    /// Where all watchers of one `scope` find the text of one update, so that it is made only once.
+    pub fn shared(&self, index: Index, scope: (Space, Bytes)) -> SharedText {
+        let (mut events, name) = (self.events.lock(), (index, scope));
         events.get(&name).and_then(Weak::upgrade).unwrap_or_else(|| {
             let text = SharedText::default();
             events.retain(|_, text| text.strong_count() > 0);

@@ -72,6 +72,7 @@ impl Api {
             id: it.id,
             address: self.node.address_of(it.id),
             other_cluster: self.node.is_of_other_cluster(it.id),
+            version: self.node.release_of(it.id),
             voter: it.voter,
             reachable: it.reachable,
             lease: it.lease,

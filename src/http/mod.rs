@@ -102,7 +102,7 @@ impl Api {
             Endpoint::RemoveMember => Box::pin(self.remove_member(arguments)).await,
             Endpoint::Leader => Box::pin(self.leader()).await,
             Endpoint::TransferLeader => Box::pin(self.transfer_leader(body)).await,
-            Endpoint::Backup => Box::pin(self.backup(activity)).await,
+            Endpoint::Backup => Box::pin(self.backup(&head.headers, activity)).await,
         }
     }
 

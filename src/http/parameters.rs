@@ -4,7 +4,7 @@ use schemars::SchemaGenerator;
 use serde_json::{Value, json};
 
 use crate::cad::MAX_MEMBERS;
-use crate::types::MAX_PAGE_ITEMS;
+use crate::types::{Database, MAX_PAGE_ITEMS};
 use crate::wire::{self, IndexText, Ttl};
 
 pub const DEFAULT_PAGE_ITEMS: usize = 1000;
@@ -55,6 +55,13 @@ pub static MEMBER: Parameter = Parameter {
     place: Place::Path,
     description: "The member's number.",
     schema: |_| json!({ "type": "integer", "minimum": 0, "maximum": u64::MAX }),
+};
+
+pub static DB: Parameter = Parameter {
+    name: "db",
+    place: Place::Query,
+    description: "The database, which is the one that Redis's `SELECT` of this number gives.",
+    schema: |_| json!({ "type": "integer", "minimum": 0, "maximum": Database::COUNT - 1, "default": 0 }),
 };
 
 pub static DURABILITY: Parameter = Parameter {

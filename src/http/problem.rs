@@ -5,8 +5,9 @@ use hyper::header::{ALLOW, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
 
 use super::arguments::excerpt;
 use super::{Response, encode, guarded, header, whole};
-use crate::cad::{Abort, ChangeRefusal, Oversized, ReadRefusal};
+use crate::cad::{ChangeRefusal, ReadRefusal};
 use crate::causal::{MAX_SIBLING_BYTES, MAX_SIBLINGS};
+use crate::data::{Abort, NEEDS_UPGRADE, Oversized};
 use crate::node::{Failure, Unready};
 use crate::support::budget::Exhausted;
 use crate::support::metrics::METRICS;
@@ -67,6 +68,8 @@ pub enum Problem {
          split it"
     )]
     TransactionTooLarge,
+    #[error("{NEEDS_UPGRADE}")]
+    NeedsUpgrade,
     #[error("the condition does not hold, and nothing was changed; read the key again")]
     ConditionFailed,
     #[error(
@@ -171,6 +174,7 @@ impl Problem {
                 (StatusCode::PAYLOAD_TOO_LARGE, "transaction_too_large")
             }
             Self::ConditionFailed => (StatusCode::PRECONDITION_FAILED, "condition_failed"),
+            Self::NeedsUpgrade => (StatusCode::CONFLICT, "needs_upgrade"),
             Self::NotAnInteger(_) => (StatusCode::CONFLICT, "not_an_integer"),
             Self::Overflow(_) => (StatusCode::CONFLICT, "overflow"),
             Self::InvalidParameter(_) => (StatusCode::BAD_REQUEST, "invalid_parameter"),
@@ -235,7 +239,8 @@ impl From<Failure> for Problem {
                 Self::NotAnInteger(excerpt(key.as_bytes()))
             }
             Failure::Aborted(Abort::Overflow(key)) => Self::Overflow(excerpt(key.as_bytes())),
-            Failure::Aborted(Abort::TooLarge) => Self::TransactionTooLarge,
+            Failure::Aborted(Abort::TooLarge | Abort::TooSlow) => Self::TransactionTooLarge,
+            Failure::Aborted(Abort::NeedsUpgrade) => Self::NeedsUpgrade,
             Failure::Objected(objection) => Self::Objected(objection),
         }
     }

@@ -10,7 +10,8 @@ use super::parameters::{
     AFTER, CURSOR, DEFAULT_PAGE_ITEMS, END, INDEX, LIMIT, PREFIX, START, WAIT,
 };
 use super::{Api, Arguments, Problem, Response, guarded, header, json, whole};
-use crate::cad::{KeyRange, Read, Scan, Stored, Timestamp};
+use crate::cad::{KeyRange, Scan, Stored, Timestamp};
+use crate::data::{Output, Program};
 use crate::node::Answer;
 use crate::types::{Key, MAX_PAGE_ITEMS};
 use crate::wire::{self, Ttl};
@@ -22,8 +23,10 @@ const CURSOR_VERSION: u8 = 1;
 
 impl Api {
     pub(super) async fn get(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
-        let read = Read::new(arguments.key()?, arguments.consistency()?, arguments.get(&AFTER)?);
-        let Answer { found, node, time } = self.node.read(read).await?;
+        let program = Program::Get(arguments.database()?, arguments.key()?);
+        let (consistency, after) = (arguments.consistency()?, arguments.get(&AFTER)?);
+        let Answer { found, node, time } = self.node.read(&program, consistency, after).await?;
+        let Output::Got(found) = found.output else { return Err(Problem::Unavailable) };
         let mut response = match found {
             Some(stored) => self.value(stored, time)?,
             None => Problem::NotFound.into_response(),
@@ -53,7 +56,8 @@ impl Api {
         let (consistency, after) = (arguments.consistency()?, arguments.get(&AFTER)?);
         let scan = Scan::new(range(arguments)?, limit, consistency, after);
 
-        let Answer { found: page, node, time } = self.node.read(scan).await?;
+        let Answer { found: page, node, time } =
+            self.node.scan(arguments.database()?, scan).await?;
         let cursor = page.items.last().filter(|_| page.more).map(|(key, _)| cursor(key));
         let weight = page.items.iter().map(|(key, stored)| weigh(key, Some(stored))).sum();
         let reply = move || {

@@ -12,12 +12,15 @@ impl Api {
             id,
             address: self.node.address_of(id),
             other_cluster: self.node.is_of_other_cluster(id),
+            version: self.node.release_of(id),
             voter: status.members.is_voter(id),
             clock_offset_ms: status.clock_offsets.get(&id).map(|&micros| micros as f64 / 1000.0),
         });
         json(&wire::Status {
             id: self.node.id(),
             cluster_id: self.node.cluster_id().map(|id| id.to_string()),
+            version: self.node.release_of(self.node.id()),
+            cluster_version: Some(self.node.cluster_version()),
             role: match status.role {
                 Role::Leader => wire::Role::Leader,
                 Role::Follower => wire::Role::Follower,

@@ -6,8 +6,8 @@ use hyper::body::Incoming;
 use super::body::{Limit, parse_json};
 use super::reads::{item, weigh};
 use super::{Api, Arguments, Problem, Response};
-use crate::cad::{Action, Effect, Test, Transaction};
-use crate::node::Answer;
+use crate::data::{self, Operation, Program, Test, Transaction};
+use crate::node::{Answer, Executed};
 use crate::types::{Durability, Key};
 use crate::wire::{self, Op, OperationResult, Ttl, join};
 
@@ -21,6 +21,7 @@ impl Api {
         body: Incoming,
     ) -> Result<Response, Problem> {
         let durability = arguments.durability()?.unwrap_or(Durability::Disk);
+        let database = arguments.database()?;
         let (body, _share) = self.receive(body, Limit::Json).await?;
         let transaction = match body.len() {
             ..=QUICK_BODY_BYTES => parse(&body)?,
@@ -30,25 +31,26 @@ impl Api {
             }
         };
 
-        let Answer { found: outcome, time, .. } = self.node.write(&transaction, durability).await?;
-        let only_read = outcome.effects.iter().all(|effect| matches!(effect, Effect::Got(_)));
-        let keys = transaction.branch(outcome.succeeded).iter().map(|(key, _)| key.clone());
-        let steps: Vec<_> = keys.zip(outcome.effects).collect();
+        let keys = [&transaction.otherwise, &transaction.then]
+            .map(|branch| branch.iter().map(|(key, _)| key.clone()).collect::<Vec<_>>());
+        let program = Program::Transaction(Transaction { database, ..transaction });
+        let Answer { found, time, .. } = self.transact(&program, durability).await?;
+        let Executed { output: data::Outcome { succeeded, results }, index } = found;
+        let only_read = results.iter().all(|it| matches!(it, data::OperationResult::Got(_)));
+        let steps: Vec<_> = keys[usize::from(succeeded)].iter().cloned().zip(results).collect();
         let weight = steps.iter().map(|step| match step {
-            (key, Effect::Got(stored)) => weigh(key, stored.as_ref()),
+            (key, data::OperationResult::Got(stored)) => weigh(key, stored.as_ref()),
             _ => 0,
         });
-        let (weight, succeeded, index) = (weight.sum(), outcome.succeeded, outcome.index);
+        let weight = weight.sum();
         let reply = move || {
-            let results = steps.into_iter().filter_map(|(key, effect)| {
-                Some(match effect {
-                    Effect::Put { .. } => OperationResult::Put,
-                    Effect::Deleted => OperationResult::Delete,
-                    Effect::Got(stored) => OperationResult::Get(item(&key, stored.as_ref(), time)),
-                    Effect::Incremented { value, .. } => OperationResult::Incr { value },
-                    // No operation of this interface has any other.
-                    _ => return None,
-                })
+            let results = steps.into_iter().map(|(key, result)| match result {
+                data::OperationResult::Put => OperationResult::Put,
+                data::OperationResult::Deleted => OperationResult::Delete,
+                data::OperationResult::Got(stored) => {
+                    OperationResult::Get(item(&key, stored.as_ref(), time))
+                }
+                data::OperationResult::Incremented(value) => OperationResult::Incr { value },
             });
             wire::TxnReply { succeeded, index, results: results.collect() }
         };
@@ -76,6 +78,7 @@ pub fn check(txn: wire::Txn) -> Result<Transaction, Problem> {
         conditions: parts("if", txn.conditions, condition)?,
         then: parts("then", txn.then, operation)?,
         otherwise: parts("else", txn.otherwise, operation)?,
+        ..Transaction::default()
     };
     transaction.check_size()?;
     Ok(transaction)
@@ -107,16 +110,16 @@ fn condition(condition: wire::Condition) -> Result<(Bytes, Test), String> {
     Ok((join("key", key, key_base64)?.unwrap_or_default(), test))
 }
 
-fn operation(operation: wire::Operation) -> Result<(Bytes, Action), String> {
+fn operation(operation: wire::Operation) -> Result<(Bytes, Operation), String> {
     let wire::Operation { op, key, key_base64, value, value_base64, by, ttl } = operation;
-    let action = match (op, join("value", value, value_base64)?, by, ttl.map(|Ttl(it)| it)) {
-        (Op::Put, Some(value), None, ttl) => Action::Put { value, ttl },
-        (Op::Incr, None, by, ttl) => Action::Increment { by: by.unwrap_or(1), ttl },
-        (Op::Get, None, None, None) => Action::Get,
-        (Op::Delete, None, None, None) => Action::Delete,
+    let operation = match (op, join("value", value, value_base64)?, by, ttl.map(|Ttl(it)| it)) {
+        (Op::Put, Some(value), None, ttl) => Operation::Put { value, ttl },
+        (Op::Incr, None, by, ttl) => Operation::Increment { by: by.unwrap_or(1), ttl },
+        (Op::Get, None, None, None) => Operation::Get,
+        (Op::Delete, None, None, None) => Operation::Delete,
         (Op::Put, ..) => return Err("`put` needs a `value`, and takes no `by`".into()),
         (Op::Incr, ..) => return Err("`incr` takes `by`, and no `value`".into()),
         (Op::Get | Op::Delete, ..) => return Err("`get` and `delete` take only a `key`".into()),
     };
-    Ok((join("key", key, key_base64)?.unwrap_or_default(), action))
+    Ok((join("key", key, key_base64)?.unwrap_or_default(), operation))
 }

@@ -13,18 +13,18 @@ use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
 use super::stream::{self, Ending, Sender};
 use super::{Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, guarded, header};
-use crate::cad::{self, Update};
+use crate::cad::{self, Space, Update};
 use crate::gate::{Credential, Right};
 use crate::node::{Updates, Watch};
 use crate::types::Index;
-use crate::types::limits::{MAX_INTERNAL_PARTS, MAX_UPDATE_BYTES};
+use crate::types::limits::{MAX_UPDATE_BYTES, MAX_WRITES};
 use crate::wire;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 const STALL_LIMIT: Duration = Duration::from_secs(5);
 
 // The client takes the events of one index as a whole. At worst, JSON spells each byte as six.
-const _: () = assert!(6 * MAX_UPDATE_BYTES + 200 * MAX_INTERNAL_PARTS <= wire::MAX_REPLY_BYTES);
+const _: () = assert!(6 * MAX_UPDATE_BYTES + 200 * MAX_WRITES <= wire::MAX_REPLY_BYTES);
 
 impl Api {
     pub(super) async fn watch(
@@ -35,7 +35,8 @@ impl Api {
     ) -> Result<Response, Problem> {
         // A browser that reconnects repeats the URL, and adds how far it has got.
         let after = arguments.get(&LAST_EVENT_ID)?.or(arguments.get(&START_AFTER)?);
-        let watch = self.node.watch(arguments.bound(&PREFIX)?, after).await?;
+        let watch =
+            self.node.watch(arguments.database()?, arguments.bound(&PREFIX)?, after).await?;
 
         let (sender, events) = stream::open(activity.clone(), STALL_LIMIT, Ending::Anywhere);
         let mut response = guarded("text/event-stream", Either::Right(events));
@@ -74,14 +75,14 @@ impl Stream {
             };
             texts = match updates.list.is_empty() {
                 true => vec![heartbeat(watch.index())],
-                false => self.encode(updates, watch.prefix()).await?,
+                false => self.encode(updates, watch.scope()).await?,
             };
         }
         self.sender.activity.hang_up();
         None
     }
 
-    async fn encode(&self, mut updates: Updates, prefix: &Bytes) -> Option<Vec<Text>> {
+    async fn encode(&self, mut updates: Updates, scope: (Space, Bytes)) -> Option<Vec<Text>> {
         let weigh =
             |(_, update): &(Index, Update)| update.iter().map(cad::Write::weight).sum::<usize>();
         let (mut texts, mut list) =
@@ -89,7 +90,7 @@ impl Stream {
         while let Some(first) = list.next() {
             let (index, weight) = (first.0, weigh(&first));
             if weight > QUICK_WEIGHT {
-                let shared = self.encoder.shared(index, prefix.clone());
+                let shared = self.encoder.shared(index, scope.clone());
                 let make = async || self.encoder.run(weight, || encode(vec![first])).await.ok();
                 let text = shared.get_or_init(make).await.clone()?;
                 texts.push((text, Some(shared)));
@@ -121,8 +122,12 @@ fn encode(updates: Vec<(Index, Update)>) -> Bytes {
             if count == update.len() {
                 let _ = writeln!(text, "id: {index}");
             }
-            let item =
-                wire::Item::new(write.key.as_bytes(), write.value.as_deref(), Some(index), None);
+            let item = wire::Item::new(
+                write.address.key.as_bytes(),
+                write.value.as_deref(),
+                Some(index),
+                None,
+            );
             text.extend(b"data: ");
             serde_json::to_writer(&mut text, &item).expect("an item is plain data");
             text.extend(b"\n\n");

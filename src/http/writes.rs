@@ -5,12 +5,14 @@ use hyper::body::Incoming;
 use super::body::{Limit, expect_none};
 use super::parameters::{AFTER, BY, IF_MATCH, IF_NONE_MATCH, TTL};
 use super::{Api, Arguments, Problem, Response, encode, json, response, whole};
-use crate::cad::{self, Action, Effect, Outcome, Test, Transaction};
-use crate::types::{Durability, Key};
+use crate::data::{self, Operation, OperationResult, Outcome, Output, Program, Test, Transaction};
+use crate::node::{Answer, Executed};
+use crate::types::{Database, Durability, Key};
 use crate::wire::{self, Ttl};
 
-/// All of a write but its action, so that a bad request is refused before its body is read.
+/// All of a write but its operation, so that a bad request is refused before its body is read.
 struct Target {
+    database: Database,
     key: Key,
     conditions: Vec<(Key, Test)>,
     durability: Option<Durability>,
@@ -22,7 +24,12 @@ impl Target {
         let present = arguments.parse_with(&IF_MATCH, if_match)?;
         let absent = arguments.parse_with(&IF_NONE_MATCH, if_none_match)?;
         let conditions = present.into_iter().chain(absent).map(|it| (key.clone(), it)).collect();
-        Ok(Self { key, conditions, durability: arguments.durability()? })
+        Ok(Self {
+            database: arguments.database()?,
+            key,
+            conditions,
+            durability: arguments.durability()?,
+        })
     }
 }
 
@@ -34,11 +41,11 @@ impl Api {
     ) -> Result<Response, Problem> {
         let (target, ttl) = (Target::parse(arguments)?, arguments.get(&TTL)?.map(|Ttl(it)| it));
         let (value, _share) = self.receive(body, Limit::Value).await?;
-        self.write(target, Action::Put { value, ttl }).await.map(written)
+        self.write(target, Operation::Put { value, ttl }).await.map(written)
     }
 
     pub(super) async fn delete(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
-        self.write(Target::parse(arguments)?, Action::Delete).await.map(written)
+        self.write(Target::parse(arguments)?, Operation::Delete).await.map(written)
     }
 
     pub(super) async fn incr(
@@ -46,27 +53,41 @@ impl Api {
         arguments: &Arguments<'_>,
         body: Incoming,
     ) -> Result<Response, Problem> {
-        let integer = |text: &str| cad::integer(text.as_bytes()).ok_or("it is a 64-bit integer");
+        let integer = |text: &str| data::integer(text.as_bytes()).ok_or("it is a 64-bit integer");
         let by = arguments.parse_with(&BY, integer)?.unwrap_or(1);
         let (target, ttl) = (Target::parse(arguments)?, arguments.get(&TTL)?.map(|Ttl(it)| it));
         expect_none(body).await?;
-        let Outcome { index, effects, .. } =
-            self.write(target, Action::Increment { by, ttl }).await?;
-        match effects[..] {
-            [Effect::Incremented { value, .. }] => Ok(json(&wire::Counter { value, index })),
+        let Executed { index, output } =
+            self.write(target, Operation::Increment { by, ttl }).await?;
+        match output.results[..] {
+            [OperationResult::Incremented(value)] => Ok(json(&wire::Counter { value, index })),
             _ => Err(Problem::OutcomeUnknown),
         }
     }
 
-    async fn write(&self, target: Target, action: Action) -> Result<Outcome, Problem> {
-        let Target { key, conditions, durability } = target;
+    async fn write(
+        &self,
+        target: Target,
+        operation: Operation,
+    ) -> Result<Executed<Outcome>, Problem> {
+        let Target { database, key, conditions, durability } = target;
         // Others act on the outcome of anything else.
-        let plain = conditions.is_empty() && !matches!(action, Action::Increment { .. });
+        let plain = conditions.is_empty() && !matches!(operation, Operation::Increment { .. });
         let durability =
             durability.unwrap_or(if plain { Durability::Memory } else { Durability::Disk });
-        let transaction = Transaction { conditions, ..Transaction::of(key, action) };
-        let outcome = self.node.write(&transaction, durability).await?.found;
-        if outcome.succeeded { Ok(outcome) } else { Err(Problem::ConditionFailed) }
+        let transaction = Transaction { database, conditions, ..Transaction::of(key, operation) };
+        let executed = self.transact(&Program::Transaction(transaction), durability).await?.found;
+        if executed.output.succeeded { Ok(executed) } else { Err(Problem::ConditionFailed) }
+    }
+
+    pub(super) async fn transact(
+        &self,
+        transaction: &Program,
+        durability: Durability,
+    ) -> Result<Answer<Executed<Outcome>>, Problem> {
+        let Answer { found, node, time } = self.node.write(transaction, durability).await?;
+        let Output::Transacted(output) = found.output else { return Err(Problem::OutcomeUnknown) };
+        Ok(Answer { found: Executed { output, index: found.index }, node, time })
     }
 
     pub(super) async fn sync(
@@ -80,7 +101,7 @@ impl Api {
     }
 }
 
-fn written(outcome: Outcome) -> Response {
+fn written(outcome: Executed<Outcome>) -> Response {
     response("application/json", whole(encode(&wire::Written { index: outcome.index })))
 }
 

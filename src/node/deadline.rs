@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use tokio::sync::futures::Notified;
 
-use super::{Failure, Node};
+use super::Node;
+use super::answer::Failure;
 use crate::cad::{Replica, Time, Wait};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,7 +16,7 @@ pub(super) enum Origin {
     Peer,
 }
 
-/// A request's right to wait.
+/// The time by which a request must end. It runs from the request's first wait.
 pub(super) struct RequestDeadline<'a> {
     node: &'a Node,
     pub origin: Origin,
@@ -57,7 +58,11 @@ impl<'a> RequestDeadline<'a> {
         (!hopeless && self.remains(now)).then(|| self.node.replica.progress(wait))
     }
 
-    /// Between two attempts to forward.
+    pub fn may_forward(&self) -> Result<(), Failure> {
+        if self.origin == Origin::Client { Ok(()) } else { Err(Failure::Unavailable) }
+    }
+
+    /// Waits for the next tick or change of leadership, between two attempts.
     pub async fn pause(&mut self) -> Result<(), Failure> {
         let waking = self.node.replica.update(|it, now| self.wait(it, now, Wait::Leadership));
         waking.ok_or(Failure::Unavailable)?.await;

@@ -24,7 +24,7 @@ pub async fn run(node: Arc<Node>) {
         METRICS.expiry_lag_seconds.set(due.lag.as_secs_f64());
         let is_behind =
             due.lag > node.settings.config.tick_interval().max(Duration::from_millis(50));
-        if due.keys.is_empty() || sweep(&node, &due).await.is_none() || !is_behind {
+        if due.addresses.is_empty() || sweep(&node, &due).await.is_none() || !is_behind {
             // Until the next tick. A timer of its own would wake an idle node twice as often.
             node.replica.progress(Wait::Leadership).await;
         }
@@ -33,11 +33,11 @@ pub async fn run(node: Arc<Node>) {
 
 /// Returns once the deletes are applied, so that the next round finds other keys. Nothing is
 /// forwarded: whoever leads next finds these keys for itself.
-async fn sweep(node: &Node, due: &Due) -> Option<()> {
-    for keys in due.keys.chunks(KEYS_PER_LOCK) {
-        let is_overdue = |key: &_, time| node.state.is_still_due(key, due, time);
-        node.replica.update(|replica, now| replica.sweep(now, keys, is_overdue))?;
+async fn sweep(node: &Arc<Node>, due: &Due) -> Option<()> {
+    for addresses in due.addresses.chunks(KEYS_PER_LOCK) {
+        let is_overdue = |address: &_, time| node.state.is_still_due(address, due, time);
+        node.replica.update(|replica, now| replica.sweep(now, addresses, is_overdue))?;
         tokio::task::yield_now().await;
     }
-    node.read_for(Origin::Peer, Scan::barrier(KeyRange::default(), None)).await.ok().map(drop)
+    node.query(Origin::Peer, Scan::barrier(KeyRange::everything(), None)).await.ok().map(drop)
 }

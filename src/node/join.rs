@@ -6,7 +6,7 @@ use std::time::Duration;
 use tracing::info;
 
 use super::deadline::Origin;
-use super::members::Newcomer;
+use super::messages::Newcomer;
 use super::{Failure, Node};
 use crate::cad::Change;
 use crate::peer::{self, Connection, Incoming};

@@ -3,33 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::deadline::Origin;
-use super::forward::{Reply, Request};
-use super::reads::RollCall;
+use super::deadline::{Origin, RequestDeadline};
+use super::messages::{Newcomer, Reply, Request};
+use super::queries::RollCall;
 use super::{Failure, Node};
 use crate::cad::{Change, ChangeRefusal, ChangeStep, Changing, NodeId, Roll};
-use crate::store::Gossip;
 
 /// Short, since a hand-over keeps writers waiting.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 pub const MAX_CHANGES: usize = 32;
 
-/// What is known of a node to add.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Newcomer {
-    /// An operator has given this address.
-    Expected(String),
-    /// It has asked to join, and says this of itself.
-    Knocking(Gossip),
-}
-
 impl Node {
-    pub async fn roll(&self) -> Result<Roll, Failure> {
-        Ok(self.read_for(Origin::Client, RollCall).await?.found)
+    pub async fn roll(self: &Arc<Self>) -> Result<Roll, Failure> {
+        Ok(self.query(Origin::Client, RollCall).await?.found)
     }
 
     pub fn address_of(&self, id: NodeId) -> Option<String> {
@@ -146,12 +135,11 @@ impl Node {
                 }
                 ChangeStep::Forward(_) if origin == Origin::Peer => return Err(Failure::Unknown),
                 ChangeStep::Forward(leader) => {
-                    match self
-                        .forward_change(leader, &Request::Change(change, newcomer.clone()))
-                        .await
-                    {
-                        Some(Reply::Changed(slot)) => return Ok(slot),
-                        Some(Reply::Failed(failure @ Failure::Objected(_))) => return Err(failure),
+                    let request = Request::Change(change, newcomer.clone());
+                    let deadline = &mut RequestDeadline::new(self, Origin::Client);
+                    match self.ask_leader(leader, &request, deadline).await {
+                        Ok(Reply::Changed(slot)) => return Ok(slot),
+                        Err(failure @ Failure::Objected(_)) => return Err(failure),
                         _ => back_off(),
                     }
                 }

@@ -1,24 +1,48 @@
 //! A running node. It drives the rules in [`crate::cad`] with real tasks, a real clock and real
 //! peers, and offers the protocols one typed interface.
+//!
+//! [`Node`] is made of the parts in the last row. The modules above that add its methods and tasks.
+//!
+//! | Modules | Job |
+//! |---|---|
+//! | [`start`], [`founding`], [`join`], [`cluster_id`], [`upgrade`] | becoming, and being, part of a cluster |
+//! | [`driver`], [`expiry`], [`upkeep`] | tasks that run all the time |
+//! | [`inbound`] | answers the other nodes |
+//! | [`watch`], [`backup`], [`scans`], [`members`], [`readiness`] | requests that are built of others |
+//! | [`reads`], [`writes`], [`long_work`], [`queries`] | take a request through the replica's steps |
+//! | [`forward`], [`version_1`], [`admission`], [`deadline`] | what those steps wait for |
+//! | [`shared`], [`throttle`], [`cursors`], [`messages`], [`settings`], [`causal`] | the parts |
 
+mod admission;
+mod answer;
+mod attempts;
 mod backup;
 pub mod causal;
 mod clock;
 pub mod cluster_id;
+mod cursors;
 mod deadline;
 mod driver;
 mod expiry;
-pub mod forward;
+mod forward;
 mod founding;
+mod inbound;
 mod join;
+mod long_work;
 mod members;
+pub mod messages;
+mod queries;
 mod readiness;
 mod reads;
+mod scans;
+mod settings;
 mod shared;
 mod slow_links;
 mod start;
 mod throttle;
+mod upgrade;
 mod upkeep;
+mod version_1;
 mod watch;
 mod writes;
 
@@ -26,19 +50,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+pub use answer::{Answer, Executed, Failure};
 pub use backup::Backup;
 pub use founding::Found;
 pub use readiness::Unready;
-pub use reads::Answer;
-use serde::{Deserialize, Serialize};
-pub use start::{PeerPort, Settings};
+pub use settings::{PeerPort, Settings};
 use tokio::sync::{Mutex, Notify, Semaphore};
 use tracing::{info, warn};
 pub use watch::{Updates, Watch};
 
 use self::shared::SharedReplica;
-use crate::cad::{Abort, ChangeRefusal, NodeId, ReadRefusal, Replica, Status, StopStep};
-use crate::peer::{self, Incoming, Lane, Links, Peers};
+use crate::cad::{NodeId, Replica, Status, StopStep};
+use crate::peer::{Links, Peers};
 use crate::raft::Consensus;
 use crate::store::{Log, State};
 
@@ -53,17 +76,6 @@ const STOP_POLL_INTERVAL: Duration = Duration::from_millis(5);
 )]
 pub struct Undrained;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Failure {
-    /// Nothing was done.
-    Unavailable,
-    /// The write may or may not have happened.
-    Unknown,
-    Refused(ReadRefusal),
-    Aborted(Abort),
-    Objected(ChangeRefusal),
-}
-
 pub struct Node {
     pub settings: Settings,
     pub causal: Arc<causal::Causal>,
@@ -72,10 +84,15 @@ pub struct Node {
     log: Log,
     state: Arc<State>,
     throttle: throttle::Throttle,
-    watches: watch::Watches,
+    watches: watch::waiters::Watches,
+    cursors: cursors::Cursors,
+    /// Each long read holds a thread, and may hold a large reply.
+    long_reads: Arc<Semaphore>,
+    /// Long writes queue here for the writer's turn.
+    long_writes: Mutex<()>,
     peers: Arc<Peers>,
     has_peer_port: bool,
-    forwarding: Links<forward::Request, forward::Reply>,
+    forwarding: Links<messages::Request, messages::Reply>,
     changes: Arc<Semaphore>,
     /// A leader makes one change of members at a time.
     turn_to_change: Mutex<()>,
@@ -90,25 +107,6 @@ pub struct Node {
 }
 
 impl Node {
-    async fn serve(self: Arc<Self>, incoming: Incoming) -> peer::Error {
-        let from = incoming.from;
-        match incoming.lane {
-            Lane::Log | Lane::Control => self.consensus.serve(incoming).await,
-            Lane::Snapshot => self.consensus.receive_snapshot(incoming).await,
-            Lane::Forward => incoming.serve(|request| self.serve_forwarded(request)).await,
-            Lane::Causal => self.causal.clone().serve(incoming).await,
-            Lane::Join => self.admit(incoming).await,
-            Lane::ClusterId => self.answer_proposer(incoming).await,
-            Lane::Lease => {
-                let handle = |message| {
-                    self.replica.update(|replica, now| replica.on_message(now, from, message));
-                    std::future::ready(Ok(()))
-                };
-                incoming.serve(handle).await
-            }
-        }
-    }
-
     pub fn id(&self) -> NodeId {
         self.settings.config.id
     }

@@ -1,5 +1,6 @@
 //! Whether a load balancer should send requests to this node.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -31,7 +32,7 @@ pub enum Unready {
 impl Node {
     /// Checks that a read would be answered. Hearing from a leader is not enough: it may have lost
     /// its majority.
-    pub async fn readiness(&self) -> Result<(), Unready> {
+    pub async fn readiness(self: &Arc<Self>) -> Result<(), Unready> {
         if self.stopping.load(Ordering::Relaxed) {
             return Err(Unready::Stopping);
         }
@@ -45,8 +46,8 @@ impl Node {
         if self.peers.directory.is_empty_founder() {
             return Err(Unready::NotFounded);
         }
-        let nothing = Scan::new(KeyRange::default(), 0, Consistency::Monotonic, None);
-        match timeout(READINESS_LIMIT, self.read_for(Origin::Client, nothing)).await {
+        let nothing = Scan::new(KeyRange::everything(), 0, Consistency::Monotonic, None);
+        match timeout(READINESS_LIMIT, self.query(Origin::Client, nothing)).await {
             Ok(Ok(_)) => Ok(()),
             _ => Err(Unready::NoLeader),
         }

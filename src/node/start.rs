@@ -1,55 +1,29 @@
 //! Opens a data directory, checks it against the flags, and starts the node's tasks.
 
-use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
 use super::causal::Causal;
+use super::settings::{PeerPort, Settings};
 use super::shared::SharedReplica;
-use super::{Found, Node, clock, driver, expiry, founding, join, members, upkeep, watch};
-use crate::cad::{Config, Members, NodeId, Replica};
+use super::{
+    Node, clock, driver, expiry, founding, join, long_work, members, upgrade, upkeep, watch,
+};
+use crate::cad::{Config, Members, Replica};
 use crate::peer::{Lane, Links, Peers};
 use crate::raft::Consensus;
 use crate::store::{ClusterFile, Directory, Error, Log, Roster, State};
 use crate::support::address::is_loopback;
 use crate::support::dial;
-use crate::support::reloading::Reloading;
-use crate::support::tls::Mutual;
 
 /// For how many election timeouts a new cluster waits for its id. Founders that run the first
 /// release cannot agree on one.
 const ID_WAIT: u32 = 5;
-
-pub struct Settings {
-    /// Its members found the cluster if the directory is new. There are none with `join`.
-    pub config: Config,
-    pub data_dir: PathBuf,
-    /// The peer addresses that the operator gave.
-    pub addresses: BTreeMap<NodeId, String>,
-    /// What this node tells the others of its own.
-    pub own_address: Option<String>,
-    /// The peer address of a member.
-    pub join: Option<String>,
-    pub found: Found,
-    pub heartbeat_interval: Duration,
-    pub request_timeout: Duration,
-    pub log_retention_bytes: u64,
-    pub cache_bytes: usize,
-    pub causal_replicas: usize,
-}
-
-pub struct PeerPort {
-    pub listener: TcpListener,
-    pub tls: Option<Reloading<Mutual>>,
-}
 
 impl Settings {
     /// With `join`, a founder that was never part of a cluster starts afresh, as a newcomer. If it
@@ -140,6 +114,7 @@ impl Node {
         }
         let addresses = settings.addresses.clone();
         let peers = Peers::new(config, addresses, tls.flatten(), directory.clone(), cluster);
+        peers.on_cluster_version(state.cluster_version());
         let replica = Replica::new(
             clock::now(),
             Config { members, ..config.clone() },
@@ -165,7 +140,10 @@ impl Node {
             log,
             state,
             throttle: Default::default(),
-            watches: watch::Watches::default(),
+            watches: Default::default(),
+            cursors: Default::default(),
+            long_reads: Arc::new(Semaphore::new(long_work::MAX_LONG_READS)),
+            long_writes: Default::default(),
             forwarding: Links::start(&peers, Lane::Forward),
             peers: peers.clone(),
             has_peer_port: listener.is_some(),
@@ -190,6 +168,7 @@ impl Node {
         tokio::spawn(watch::wake_waiters(node.clone()));
         tokio::spawn(node.clone().take_part());
         tokio::spawn(members::finish_changes(node.clone()));
+        tokio::spawn(upgrade::raise_version(node.clone()));
         tokio::spawn(join::run(node.clone()));
         if let Some(listener) = listener {
             let node = node.clone();

@@ -14,11 +14,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{Mutex, MutexGuard};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until};
 
-use super::deadline::RequestDeadline;
-use super::{Failure, Node, clock};
-use crate::cad::{SizeClass, Wait};
+use crate::cad::SizeClass;
 
 /// Writers are slowed from the first of these lags on, and as far as they ever are at the second.
 const EXPIRY_LAG: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
@@ -39,10 +37,10 @@ pub struct Throttle {
 
 #[derive(Default)]
 struct Queue {
-    /// The writers that hold the turn or wait for it.
+    /// The writers that are at the front or wait to be.
     length: AtomicUsize,
     /// Given out in order of arrival. It holds the time at which the next write may go.
-    turn: Mutex<Option<Instant>>,
+    front: Mutex<Option<Instant>>,
 }
 
 /// Stored as picoseconds for each unit, which is zero while there is no limit.
@@ -66,12 +64,12 @@ impl Rate {
 }
 
 /// A writer's place in its queue. Once it has come to the front, the next writer waits for its drop.
-pub struct Turn<'a> {
+pub struct Place<'a> {
     queue: &'a Queue,
     next_at: Option<MutexGuard<'a, Option<Instant>>>,
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Place<'_> {
     fn drop(&mut self) {
         self.queue.length.fetch_sub(1, Relaxed);
     }
@@ -88,45 +86,31 @@ impl Throttle {
         self.per_weight.set(WEIGHT_PER_SECOND, pressure);
     }
 
-    /// Whether a write that finds room in its window may go without a turn.
+    /// Whether a write that finds room in its window may go without queueing.
     pub fn is_open(&self, class: SizeClass) -> bool {
         self.queues[class as usize].length.load(Relaxed) == 0
             && !self.per_operation.is_limited()
             && !self.per_weight.is_limited()
     }
-}
 
-impl Node {
-    /// Waits until a transaction of this size may be sequenced.
-    pub(super) async fn await_turn(
-        &self,
-        weight: usize,
-        operations: usize,
-        deadline: &mut RequestDeadline<'_>,
-    ) -> Result<Turn<'_>, Failure> {
-        let (throttle, class) = (&self.throttle, SizeClass::of(weight));
-        let queue = &throttle.queues[class as usize];
+    /// Waits until the write is first in its queue, and the rates allow one more.
+    pub async fn reach_front(&self, class: SizeClass) -> Place<'_> {
+        let queue = &self.queues[class as usize];
         queue.length.fetch_add(1, Relaxed);
-        let mut turn = Turn { queue, next_at: None };
-        let front = async {
-            let next_at = queue.turn.lock().await;
-            if let Some(at) = next_at.filter(|&at| at > Instant::now() + LEEWAY) {
-                sleep_until(at).await;
-            }
-            next_at
-        };
-        let front = timeout(deadline.time_left(clock::now()), front).await;
-        let next_at = turn.next_at.insert(front.or(Err(Failure::Unavailable))?);
-        while let Some(waking) = self.replica.update(|replica, now| {
-            (!replica.has_room(now, class)).then(|| deadline.wait(replica, now, Wait::Room))
-        }) {
-            waking.ok_or(Failure::Unavailable)?.await;
+        let mut place = Place { queue, next_at: None };
+        let next_at = **place.next_at.insert(queue.front.lock().await);
+        if let Some(at) = next_at.filter(|&at| at > Instant::now() + LEEWAY) {
+            sleep_until(at).await;
         }
+        place
+    }
 
-        let delay = throttle.per_operation.time_for(operations);
-        let delay = delay.max(throttle.per_weight.time_for(weight)).min(LONGEST_DELAY);
-        **next_at = next_at.max(Some(Instant::now())).map(|start| start + delay);
-        Ok(turn)
+    /// Has the next writer wait for as long as this write takes at the present rates.
+    pub fn charge(&self, place: &mut Place, weight: usize, operations: usize) {
+        let delay = self.per_operation.time_for(operations).max(self.per_weight.time_for(weight));
+        if let Some(next_at) = &mut place.next_at {
+            **next_at = next_at.max(Some(Instant::now())).map(|it| it + delay.min(LONGEST_DELAY));
+        }
     }
 }
 

@@ -1,40 +1,51 @@
-//! Takes a client's transaction through the replica's steps.
+//! Takes a program that may write through the replica's steps.
 
+use std::sync::Arc;
+
+use super::answer::{Answer, Executed, Failure};
+use super::attempts::Attempts;
 use super::deadline::{Origin, RequestDeadline};
-use super::{Answer, Failure, Node, clock};
-use crate::cad::{Acknowledgement, Decision, NodeId, Outcome, SizeClass, Transaction, WriteStep};
-use crate::store::Fetched;
-use crate::types::{Durability, MAX_TRANSACTION_BYTES};
+use super::messages::{Reply, Request};
+use super::{Node, clock};
+use crate::cad::{Acknowledgement, Address, Decision, Footprint, NodeId, SizeClass, WriteStep};
+use crate::data::{self, Abort, Program, Run};
+use crate::types::Durability;
+
+/// Few enough to be examined under the replica's lock.
+const EXPIRIES_AT_ONCE: usize = 1000;
+
+enum Verdict<T> {
+    /// The footprint is worked out only for a peer.
+    Decided(Answer<Decision<T, Abort>>, Footprint),
+    Forward(NodeId),
+}
 
 impl Node {
-    /// The caller has checked the transaction's size.
+    /// The caller has checked the size of a transaction.
     pub async fn write(
-        &self,
-        transaction: &Transaction,
+        self: &Arc<Self>,
+        program: &Program,
         durability: Durability,
-    ) -> Result<Answer<Outcome>, Failure> {
-        self.write_for(Origin::Client, transaction, durability).await
+    ) -> Result<Answer<Executed>, Failure> {
+        self.write_within(program, durability, &mut RequestDeadline::new(self, Origin::Client))
+            .await
     }
 
-    pub(super) async fn write_for(
-        &self,
-        origin: Origin,
-        transaction: &Transaction,
+    async fn write_within(
+        self: &Arc<Self>,
+        program: &Program,
         durability: Durability,
-    ) -> Result<Answer<Outcome>, Failure> {
-        let mut deadline = RequestDeadline::new(self, origin);
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<Answer<Executed>, Failure> {
         loop {
-            let leader = match self
-                .decide(transaction, durability, &mut Fetched::default(), &mut deadline)
-                .await?
-            {
-                Verdict::Decided(answer) => return self.acknowledge(answer, deadline).await,
-                Verdict::Forward(_) if origin == Origin::Peer => return Err(Failure::Unavailable),
+            let leader = match self.decide(program, durability, deadline).await? {
+                Verdict::Decided(answer, _) => return self.acknowledge(answer, deadline).await,
                 Verdict::Forward(leader) => leader,
             };
-            match self.forward_write(leader, transaction, durability, &mut deadline).await {
-                Ok(answer) => {
-                    self.replica.update(|it, _| it.on_forwarded(transaction, &answer.found));
+            deadline.may_forward()?;
+            match self.forward_write(leader, program, durability, deadline).await {
+                Ok((answer, footprint)) => {
+                    self.replica.update(|it, _| it.on_forwarded(answer.found.index, footprint));
                     return Ok(answer);
                 }
                 // Only a write that is known not to have happened is sent again.
@@ -45,21 +56,57 @@ impl Node {
         }
     }
 
-    pub(super) async fn decide(
-        &self,
-        transaction: &Transaction,
+    pub(super) async fn write_for_peer<R: Run<Output: Send> + Clone + Send + Sync + 'static>(
+        self: &Arc<Self>,
+        program: &R,
         durability: Durability,
-        fetched: &mut Fetched,
+    ) -> Result<(Answer<Executed<R::Output>>, Footprint), Failure> {
+        let deadline = &mut RequestDeadline::new(self, Origin::Peer);
+        match self.decide(program, durability, deadline).await? {
+            Verdict::Decided(answer, footprint) => {
+                Ok((self.acknowledge(answer, deadline).await?, footprint))
+            }
+            Verdict::Forward(_) => Err(Failure::Unavailable),
+        }
+    }
+
+    /// Has the leader delete those of the records that are overdue.
+    pub(super) async fn expire(
+        self: &Arc<Self>,
+        addresses: Vec<Address>,
         deadline: &mut RequestDeadline<'_>,
-    ) -> Result<Verdict, Failure> {
-        let (mut weight, mut admitted, mut turn) = (transaction.weight(), false, None);
+    ) -> Result<(), Failure> {
+        for addresses in addresses.chunks(EXPIRIES_AT_ONCE) {
+            deadline.check(clock::now())?;
+            let program = Program::Examine(addresses.to_vec());
+            // The read that asks for this has changed nothing, whatever has become of the deletes.
+            let outcome = self.write_within(&program, Durability::Memory, deadline).await;
+            outcome.or(Err(Failure::Unavailable))?;
+        }
+        Ok(())
+    }
+
+    async fn decide<R: Run<Output: Send> + Clone + Send + Sync + 'static>(
+        self: &Arc<Self>,
+        program: &R,
+        durability: Durability,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<Verdict<R::Output>, Failure> {
+        let (mut weight, mut admitted, mut place) = (program.weight(), false, None);
+        let (mut attempts, mut footprint) = (Attempts::new(&self.state), Footprint::Everything);
+        let is_forwarded = deadline.origin == Origin::Peer;
         loop {
             let class = SizeClass::of(weight);
             let attempt = self.replica.update(|replica, now| {
                 let is_open = || self.throttle.is_open(class) && replica.has_room(now, class);
                 (weight == 0 || admitted || is_open()).then(|| {
-                    let lookup = |key: &_| self.state.lookup(key, fetched);
-                    let step = replica.write(now, transaction, durability, class, lookup);
+                    let step = replica.write(now, durability, class, |examiner| {
+                        let evaluation = data::evaluate(program, examiner, attempts.begin())?;
+                        if is_forwarded {
+                            footprint = Footprint::of(&evaluation.update);
+                        }
+                        Some(evaluation)
+                    });
                     let waking = match step {
                         WriteStep::Wait(wait) => deadline.wait(replica, now, wait),
                         _ => None,
@@ -68,38 +115,61 @@ impl Node {
                 })
             });
             let Some((step, waking, time)) = attempt else {
-                let operations = transaction.then.len().max(transaction.otherwise.len());
-                // Boxed, or every write would carry room for it.
-                turn = Some(Box::pin(self.await_turn(weight, operations, deadline)).await?);
+                // Boxed, here and below, or every write would carry room for it.
+                place =
+                    Some(Box::pin(self.await_admission(weight, program.writes(), deadline)).await?);
                 admitted = true;
                 continue;
             };
-            // A large write keeps its turn until it is in the window, or all that queue behind it
+            // A large write keeps its place until it is in the window, or all that queue behind it
             // would find room too. A small one lets go, so that small writes fetch side by side.
-            turn.take_if(|_| class == SizeClass::Small);
-            match step {
-                WriteStep::Decided(found) => {
-                    return Ok(Verdict::Decided(Answer { found, node: self.id(), time }));
-                }
+            place.take_if(|_| class == SizeClass::Small);
+            let decision = match step {
+                WriteStep::Decided(decision) => Some(decision),
                 WriteStep::Forward(leader) => return Ok(Verdict::Forward(leader)),
-                WriteStep::Outgrown(actual) => (weight, admitted) = (actual, false),
-                WriteStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
-                WriteStep::Fetch(keys) => {
-                    *fetched = self
-                        .state
-                        .fetch(keys, std::mem::take(fetched), MAX_TRANSACTION_BYTES)
-                        .await;
+                WriteStep::Outgrown(actual) => {
+                    (weight, admitted) = (actual, false);
+                    None
                 }
+                WriteStep::Wait(_) => {
+                    waking.ok_or(Failure::Unavailable)?.await;
+                    None
+                }
+                WriteStep::Fetch if attempts.fetch().await => None,
+                WriteStep::Fetch => {
+                    match Box::pin(self.write_at_length(program, durability, deadline)).await? {
+                        Some((decision, written)) => {
+                            footprint = written;
+                            Some(decision)
+                        }
+                        None => deadline.pause().await.map(|()| None)?,
+                    }
+                }
+            };
+            match decision {
+                // A new cluster raises its version a moment after it has a leader.
+                Some(Decision { outcome: Err(Abort::NeedsUpgrade), .. })
+                    if self.all_are_upgraded() =>
+                {
+                    deadline.pause().await?;
+                }
+                Some(found) => {
+                    return Ok(Verdict::Decided(
+                        Answer { found, node: self.id(), time },
+                        footprint,
+                    ));
+                }
+                None => {}
             }
             deadline.check(clock::now())?;
         }
     }
 
-    async fn acknowledge(
+    async fn acknowledge<T>(
         &self,
-        Answer { found: decision, node, time }: Answer<Decision>,
-        mut deadline: RequestDeadline<'_>,
-    ) -> Result<Answer<Outcome>, Failure> {
+        Answer { found: decision, node, time }: Answer<Decision<T, Abort>>,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<Answer<Executed<T>>, Failure> {
         while !decision.is_due_at_once() {
             let waking = self.replica.update(|it, now| match it.acknowledgement(&decision) {
                 Acknowledgement::Due => Ok(None),
@@ -113,11 +183,29 @@ impl Node {
                 Err(()) => return Err(Failure::Unavailable),
             }
         }
-        Ok(Answer { found: decision.outcome.map_err(Failure::Aborted)?, node, time })
+        Ok(Answer {
+            found: Executed { output: decision.outcome?, index: decision.index },
+            node,
+            time,
+        })
     }
-}
 
-pub(super) enum Verdict {
-    Decided(Answer<Decision>),
-    Forward(NodeId),
+    async fn forward_write(
+        &self,
+        leader: NodeId,
+        program: &Program,
+        durability: Durability,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<(Answer<Executed>, Footprint), Failure> {
+        if self.speaks_only_version_1(leader) {
+            return Box::pin(self.forward_write_v1(leader, program, durability, deadline)).await;
+        }
+        match self
+            .order_leader(leader, &Request::Write(program.clone(), durability), deadline)
+            .await?
+        {
+            Reply::Written(answer, footprint) => Ok((answer, footprint)),
+            _ => Err(Failure::Unknown),
+        }
+    }
 }

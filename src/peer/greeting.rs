@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::wire::Wire;
-use super::{Error, Peers};
+use super::{Error, Peers, Release};
 use crate::store::ClusterId;
 
 const MAX_GREETING_BYTES: usize = 16 << 10;
@@ -17,6 +17,8 @@ pub struct Greeting {
     /// The sender's release.
     pub version: String,
     pub cluster_id: Option<ClusterId>,
+    /// The highest version of a cluster that the sender can take part in.
+    pub max_cluster_version: Option<u32>,
 }
 
 impl Greeting {
@@ -28,8 +30,9 @@ impl Greeting {
 
 impl Peers {
     pub(super) async fn exchange_greetings(&self, wire: &mut Wire) -> Result<Greeting, Error> {
-        let version = env!("CARGO_PKG_VERSION").into();
-        let ours = Greeting { version, cluster_id: self.cluster.id() };
+        let Release { version, max_cluster_version, .. } = Release::own();
+        let (version, max_cluster_version) = (version.to_string(), Some(max_cluster_version));
+        let ours = Greeting { version, cluster_id: self.cluster.id(), max_cluster_version };
         wire.say(&serde_json::to_string(&ours).expect("a greeting is plain data")).await?;
         Greeting::parse(&wire.reader.next::<String>(MAX_GREETING_BYTES).await?)
     }

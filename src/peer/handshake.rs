@@ -14,7 +14,7 @@ use tokio::net::TcpStream;
 
 use super::greeting::Greeting;
 use super::wire::Wire;
-use super::{Error, Incoming, Lane, Peers, version_1};
+use super::{Error, Incoming, Lane, Peers, Release, version_1};
 use crate::cad::{Members, NodeId};
 use crate::store::{Gossip, IdMessage, Position, Timeouts};
 
@@ -80,6 +80,7 @@ impl Peers {
         }
         self.halt_if_disowned(&theirs);
         self.check(&theirs)?;
+        self.check_release(theirs.from, greeting.as_ref())?;
         self.learn(theirs.from, theirs.gossip, greeting).await?;
         self.notice_removal(theirs.committed.as_ref());
         Ok(wire)
@@ -121,6 +122,7 @@ impl Peers {
             return Err(no_cluster_yet());
         }
         self.check(&theirs)?;
+        self.check_release(theirs.from, greeting.as_ref())?;
         let Hello { from, lane, gossip, .. } = theirs;
         // A newcomer is for the leader to record. Members could each take another for the same id.
         if lane != Lane::Join {
@@ -185,10 +187,7 @@ impl Peers {
                  the two has lost its own, or has an id that another node had first"
             )));
         }
-        match greeting {
-            Some(_) => self.greeted.lock().insert(from),
-            None => self.greeted.lock().remove(&from),
-        };
+        self.releases.lock().insert(from, Release::of(greeting.as_ref()));
         if let Some(id) = greeting.and_then(|it| it.cluster_id) {
             let ours = self.cluster.receive(IdMessage::Chosen(id)).await.chosen;
             // The disk ids agree, so this is one cluster, and refusing the peer would only split it.

@@ -10,6 +10,7 @@ pub mod greeting;
 pub mod handshake;
 mod link;
 mod listener;
+mod release;
 mod strangers;
 mod version_1;
 mod wire;
@@ -17,6 +18,7 @@ mod wire;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 pub use connection::{Connection, Lost, NotSent, Pending};
@@ -24,6 +26,7 @@ pub use founders::Finding;
 pub use link::Links;
 pub use listener::{Incoming, Invalid};
 use parking_lot::Mutex;
+pub use release::Release;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -89,8 +92,9 @@ pub struct Peers {
     disowned_by: Mutex<BTreeSet<NodeId>>,
     /// The members at whose address a node of another cluster last answered.
     strangers: Mutex<BTreeSet<NodeId>>,
-    /// The peers whose last handshake had a greeting.
-    greeted: Mutex<BTreeSet<NodeId>>,
+    /// As of each peer's last handshake.
+    releases: Mutex<BTreeMap<NodeId, Release>>,
+    cluster_version: AtomicU32,
     complaints: Mutex<listener::Complaints>,
 }
 
@@ -103,7 +107,7 @@ impl Peers {
         cluster: Arc<ClusterFile>,
     ) -> Arc<Self> {
         let (id, timeouts) = (config.id, config.into());
-        let (roster, removal, disowned_by, strangers, greeted, complaints) = Default::default();
+        let (roster, removal, disowned_by, strangers, releases, complaints) = Default::default();
         Arc::new(Self {
             id,
             timeouts,
@@ -115,7 +119,8 @@ impl Peers {
             removal,
             disowned_by,
             strangers,
-            greeted,
+            releases,
+            cluster_version: 1.into(),
             complaints,
         })
     }
@@ -126,7 +131,7 @@ impl Peers {
 
     /// Whether this peer is known to run a later release than the first.
     pub fn has_greeted(&self, id: NodeId) -> bool {
-        self.greeted.lock().contains(&id)
+        self.release_of(id).is_some_and(|release| release.greets)
     }
 
     pub fn roster(&self) -> watch::Receiver<Roster> {

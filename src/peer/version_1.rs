@@ -5,9 +5,14 @@
 //! `gossip.addresses` whose text is no address, and never passes it on. A later node adds such an
 //! entry, and greetings are exchanged only if both ends did.
 
+use super::Release;
 use crate::store::{Address, Gossip};
 
 const MARK: &str = "a greeting follows";
+
+pub fn release() -> Release {
+    Release { version: "0.1.0".into(), max_cluster_version: 1, greets: false }
+}
 
 pub fn offer_greeting(gossip: &mut Gossip) {
     let unused = (0..).find(|id| !gossip.addresses.contains_key(id)).unwrap_or_default();

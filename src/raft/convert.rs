@@ -1,5 +1,6 @@
 //! Between openraft's types and the records that we store and send.
 
+use std::fmt;
 use std::sync::Arc;
 
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, VoteOf};
@@ -8,6 +9,22 @@ use openraft::{EntryPayload, LogId, Membership, StoredMembership};
 use super::Types;
 use crate::cad::{Batch, Members};
 use crate::store::{Applied, Entry, Payload, Position, Vote};
+
+/// What openraft carries for us in an entry.
+#[derive(Clone, Debug)]
+pub enum Content {
+    Batch(Arc<Batch>),
+    Version(u32),
+}
+
+impl fmt::Display for Content {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Batch(batch) => batch.fmt(f),
+            Self::Version(version) => write!(f, "version {version}"),
+        }
+    }
+}
 
 impl From<LogIdOf<Types>> for Position {
     fn from(id: LogIdOf<Types>) -> Self {
@@ -46,7 +63,8 @@ impl From<EntryOf<Types>> for Entry {
         let payload = match entry.payload {
             // Raft opens each term with a blank entry, which serves as the batch `E-0`.
             EntryPayload::Blank => Payload::Batch(Arc::new(Batch::opening(position.term))),
-            EntryPayload::Normal(batch) => Payload::Batch(batch),
+            EntryPayload::Normal(Content::Batch(batch)) => Payload::Batch(batch),
+            EntryPayload::Normal(Content::Version(version)) => Payload::Version(version),
             EntryPayload::Membership(membership) => Payload::Members(Members {
                 voters: membership.get_joint_config().clone(),
                 learners: membership.learner_ids().collect(),
@@ -59,7 +77,8 @@ impl From<EntryOf<Types>> for Entry {
 impl From<Entry> for EntryOf<Types> {
     fn from(entry: Entry) -> Self {
         let payload = match entry.payload {
-            Payload::Batch(batch) => EntryPayload::Normal(batch),
+            Payload::Batch(batch) => EntryPayload::Normal(Content::Batch(batch)),
+            Payload::Version(version) => EntryPayload::Normal(Content::Version(version)),
             Payload::Members(members) => EntryPayload::Membership(members.into()),
         };
         Self { log_id: entry.position.into(), payload }

@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::cad::{MAX_MEMBERS, Members, NodeId, Report};
+use crate::data::catalog::LATEST_VERSION;
 use crate::peer::Invalid;
 use crate::store::{Applied, Chunk, Entry, Payload, Position, Vote};
 
@@ -107,6 +108,9 @@ impl Append {
             require(follows && Some(*position) > previous, "entries out of order")?;
             match payload {
                 Payload::Members(members) => check_members(members)?,
+                Payload::Version(version) => {
+                    require(*version <= LATEST_VERSION, "an unknown version")?
+                }
                 Payload::Batch(batch) => {
                     require(batch.previous.epoch == position.term, "a batch of another epoch")?;
                 }

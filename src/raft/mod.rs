@@ -25,6 +25,7 @@ use openraft::raft::responder::Responder;
 use openraft::vote::RaftLeaderId;
 use openraft::{EmptyNode, EntryPayload, RaftTypeConfig, SnapshotPolicy, StepDownPolicy};
 
+use self::convert::Content;
 use self::log_store::LogStore;
 use self::members::Registrar;
 use self::network::Network;
@@ -40,7 +41,7 @@ use crate::types::Index;
 pub struct Types;
 
 impl RaftTypeConfig for Types {
-    type D = Arc<Batch>;
+    type D = Content;
     type R = ();
     type NodeId = NodeId;
     /// Addresses are each node's own setting, so that they can change without a quorum.
@@ -126,9 +127,15 @@ impl Consensus {
     pub async fn propose(&self, batch: Arc<Batch>) {
         let last_index = batch.last_index();
         let proposal = Proposal { host: self.host.clone(), last_index };
-        let write = self.raft.write(batch).with_leader(last_index.epoch).responder(proposal);
+        let write = self.raft.write(Content::Batch(batch));
+        let write = write.with_leader(last_index.epoch).responder(proposal);
         // If Raft has stopped, `failure` says so.
         let _ = write.await;
+    }
+
+    /// Raft takes it only while this node leads `epoch`. The state shows what came of it.
+    pub async fn propose_version(&self, epoch: u64, version: u32) {
+        let _ = self.raft.write(Content::Version(version)).with_leader(epoch).await;
     }
 
     pub async fn hand_over(&self, successor: NodeId) {

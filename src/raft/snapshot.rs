@@ -42,7 +42,7 @@ pub async fn send(
         // An empty chunk first, so that nothing is exported for a follower that is busy.
         let Reply::Done = offer(Chunk::Values(Vec::new())).await? else { return None };
         tracing::info!("sending a snapshot to node {to}");
-        let Export { applied, mut values } = state.export().await;
+        let Export { applied, mut values, .. } = state.export().await;
         loop {
             let chunk =
                 values.recv().await.map_or_else(|| Chunk::Last(applied.clone()), Chunk::Values);

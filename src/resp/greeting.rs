@@ -1,13 +1,15 @@
-//! What clients send as they connect.
+//! The commands with which a client sets up its connection.
 
 use bytes::Bytes;
 
-use super::multi;
-use super::plan::{integer, lowercase};
-use super::reply::{OK, Reply, Version, excerpt};
-use super::session::Session;
-use crate::cad::canonical_integer;
+use super::client::Client;
+use super::render::Version;
+use super::server::Server;
+use crate::data::commands::arguments::{database, lowercase};
+use crate::data::{Abort, OK, Reply, canonical_integer, excerpt};
 use crate::gate::{Credential, Right};
+use crate::node::Failure;
+use crate::types::{Database, Replies};
 
 /// The release whose commands these are. Clients choose features by it.
 pub const REDIS_VERSION: &str = "7.2.0";
@@ -15,46 +17,64 @@ const MAX_NAME_BYTES: usize = 1024;
 
 type Outcome = Result<Reply, Reply>;
 
-pub fn ping(_: &mut Session, arguments: &[Bytes]) -> Outcome {
+pub fn ping(arguments: &[Bytes]) -> Outcome {
     match arguments {
-        [] => Ok(Reply::Status("PONG")),
+        [] => Ok(Reply::status("PONG")),
         [text] => Ok(Reply::Bulk(text.clone())),
         _ => Err(Reply::wrong_arity("ping")),
     }
 }
 
-pub fn select(_: &mut Session, arguments: &[Bytes]) -> Outcome {
-    match integer(&arguments[0])? {
-        0 => Ok(OK),
-        _ => Err(Reply::error("ERR DB index is out of range")),
+pub fn select(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outcome {
+    let database = database(&arguments[0])?;
+    if database != Database::FIRST && server.node.has_outdated_member() {
+        return Err(Failure::Aborted(Abort::NeedsUpgrade).into());
+    }
+    client.database = database;
+    Ok(OK)
+}
+
+/// Changes what this connection's replies wait for. Without an argument, it names the setting.
+pub fn replies(client: &mut Client, arguments: &[Bytes]) -> Outcome {
+    let mut settings = Replies::NAMES.iter();
+    match arguments {
+        [] => Ok(settings
+            .find(|it| it.1 == client.replies)
+            .map_or(Reply::Null, |it| Reply::bulk(it.0))),
+        [name] => {
+            let unknown = || Reply::error("ERR the settings are durable, safe and early");
+            client.replies = settings.find(|it| it.0 == lowercase(name)).ok_or_else(unknown)?.1;
+            Ok(OK)
+        }
+        _ => Err(Reply::wrong_arity("replies")),
     }
 }
 
-pub fn auth(session: &mut Session, arguments: &[Bytes]) -> Outcome {
+pub fn auth(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outcome {
     match arguments {
-        [_] if session.server.gate.tokens.is_none() => Err(Reply::error(
+        [_] if server.gate.tokens.is_none() => Err(Reply::error(
             "ERR AUTH <password> called without any password configured for the default user. Are \
              you sure your configuration is correct?",
         )),
-        [token] => sign_in(session, b"default", token),
-        [user, token] => sign_in(session, user, token),
+        [token] => sign_in(server, client, b"default", token),
+        [user, token] => sign_in(server, client, user, token),
         _ => Err(Reply::syntax_error()),
     }
 }
 
-fn sign_in(session: &mut Session, user: &[u8], token: &[u8]) -> Outcome {
+fn sign_in(server: &Server, client: &mut Client, user: &[u8], token: &[u8]) -> Outcome {
     let credential = Some(Credential::new(token));
-    let right = session.server.gate.right(credential);
+    let right = server.gate.right(credential);
     if right == Right::None || user != b"default" {
         return Err(Reply::error("WRONGPASS invalid username-password pair or user is disabled."));
     }
-    (session.credential, session.right) = (credential, right);
+    (client.credential, client.right) = (credential, right);
     Ok(OK)
 }
 
-pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
+pub fn hello(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outcome {
     let version = match arguments.first().map(|it| canonical_integer(it)) {
-        None => session.version,
+        None => client.version,
         Some(Some(2)) => Version::Two,
         Some(Some(3)) => Version::Three,
         Some(Some(_)) => return Err(Reply::error("NOPROTO unsupported protocol version")),
@@ -65,7 +85,9 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     let (mut options, mut name) = (arguments.get(1..).unwrap_or_default(), None);
     while let [option, rest @ ..] = options {
         options = match (&*lowercase(option), rest) {
-            ("auth", [user, token, rest @ ..]) => sign_in(session, user, token).map(|_| rest)?,
+            ("auth", [user, token, rest @ ..]) => {
+                sign_in(server, client, user, token).map(|_| rest)?
+            }
             ("setname", [given, rest @ ..]) => (name.replace(given), rest).1,
             _ => {
                 return Err(Reply::error(format_args!(
@@ -75,48 +97,48 @@ pub fn hello(session: &mut Session, arguments: &[Bytes]) -> Outcome {
             }
         };
     }
-    if session.right == Right::None {
+    if client.right == Right::None {
         return Err(Reply::error(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
              AUTH <user> <pass> option can be used to authenticate the client and select the RESP \
              protocol version at the same time",
         ));
     }
-    name.map(|name| rename(session, name)).transpose()?;
-    session.version = version;
-    Ok(Reply::Map(vec![
+    name.map(|name| rename(client, name)).transpose()?;
+    client.version = version;
+    Ok(Reply::fields([
         ("server", Reply::bulk("redis")),
         ("version", Reply::bulk(REDIS_VERSION)),
         ("proto", Reply::Integer(version as i64)),
-        ("id", Reply::Integer(session.id as i64)),
+        ("id", Reply::Integer(client.id as i64)),
         ("mode", Reply::bulk("standalone")),
         ("role", Reply::bulk("master")),
         ("modules", Reply::Array(Vec::new())),
     ]))
 }
 
-fn rename(session: &mut Session, name: &Bytes) -> Outcome {
+fn rename(client: &mut Client, name: &Bytes) -> Outcome {
     if name.len() > MAX_NAME_BYTES || !name.iter().all(u8::is_ascii_graphic) {
         return Err(Reply::error(
             "ERR Client names cannot contain spaces, newlines or special characters.",
         ));
     }
-    session.name = Some(name.clone()).filter(|name| !name.is_empty());
+    client.name = Some(name.clone()).filter(|name| !name.is_empty());
     Ok(OK)
 }
 
-pub fn client(session: &mut Session, arguments: &[Bytes]) -> Outcome {
+pub fn client(client: &mut Client, arguments: &[Bytes]) -> Outcome {
     match (&*lowercase(&arguments[0]), &arguments[1..]) {
-        ("setname", [name]) => rename(session, name),
-        ("getname", []) => Ok(session.name.clone().map_or(Reply::Null, Reply::Bulk)),
-        ("id", []) => Ok(Reply::Integer(session.id as i64)),
+        ("setname", [name]) => rename(client, name),
+        ("getname", []) => Ok(client.name.clone().map_or(Reply::Null, Reply::Bulk)),
+        ("id", []) => Ok(Reply::Integer(client.id as i64)),
         // Nothing is ever evicted, and nothing shows a library's name.
         ("setinfo", [_, _]) | ("no-evict" | "no-touch", [_]) => Ok(OK),
         ("info" | "list", []) => {
-            let name = String::from_utf8_lossy(session.name.as_deref().unwrap_or_default());
+            let name = String::from_utf8_lossy(client.name.as_deref().unwrap_or_default());
             Ok(Reply::Text(format!(
-                "id={} name={name} db=0 user=default resp={}\n",
-                session.id, session.version as u8
+                "id={} name={name} db={} user=default resp={}\n",
+                client.id, client.database, client.version as u8
             )))
         }
         (known @ ("setname" | "getname" | "id" | "setinfo"), _) => {
@@ -124,10 +146,4 @@ pub fn client(session: &mut Session, arguments: &[Bytes]) -> Outcome {
         }
         _ => Err(Reply::unknown_subcommand(&arguments[0], "CLIENT")),
     }
-}
-
-pub fn reset(session: &mut Session, arguments: &[Bytes]) -> Outcome {
-    (session.name, session.version, session.credential) = (None, Version::Two, None);
-    session.right = session.server.gate.right(None);
-    multi::unwatch(session, arguments).map(|_| Reply::Status("RESET"))
 }

@@ -2,18 +2,18 @@
 
 use bytes::Bytes;
 
-use super::commands::{self, COMMANDS, Command};
-use super::glob::Glob;
 use super::greeting::REDIS_VERSION;
-use super::plan::lowercase;
-use super::reply::Reply;
-use super::session::Session;
-use crate::gate::Right;
-use crate::types::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use super::plan::Plan;
+use super::server::Server;
+use crate::data::commands::arguments::lowercase;
+use crate::data::commands::{COMMANDS, Class, Command};
+use crate::data::glob::Glob;
+use crate::data::{Call, Reply};
+use crate::types::{Database, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
 type Outcome = Result<Reply, Reply>;
 
-pub fn command(_: &mut Session, arguments: &[Bytes]) -> Outcome {
+pub fn command(arguments: &[Bytes]) -> Outcome {
     let all = |show: fn(&Command) -> Reply| Ok(Reply::Array(COMMANDS.iter().map(show).collect()));
     let Some((subcommand, names)) = arguments.split_first() else { return all(describe) };
     match (&*lowercase(subcommand), names) {
@@ -21,7 +21,7 @@ pub fn command(_: &mut Session, arguments: &[Bytes]) -> Outcome {
         ("list", []) => all(|command| Reply::bulk(command.name)),
         ("info", []) => all(describe),
         ("info", _) => {
-            let known = names.iter().take(COMMANDS.len()).map(|name| commands::named(name));
+            let known = names.iter().take(COMMANDS.len()).map(|name| Command::named(name));
             Ok(Reply::Array(known.map(|it| it.map_or(Reply::Null, describe)).collect()))
         }
         // Refused this, redis-cli falls back on its own help.
@@ -30,10 +30,10 @@ pub fn command(_: &mut Session, arguments: &[Bytes]) -> Outcome {
 }
 
 fn describe(command: &Command) -> Reply {
-    let flag = Reply::Status(match command.right {
-        Right::None => "no_auth",
-        Right::Read => "readonly",
-        Right::Write => "write",
+    let flag = Reply::status(match command.class {
+        Class::Open => "no_auth",
+        class if class.writes() => "write",
+        _ => "readonly",
     });
     let head = [Reply::bulk(command.name), Reply::Integer(command.arity), Reply::Array(vec![flag])];
     // Categories, tips, specifications of keys, and subcommands.
@@ -41,7 +41,7 @@ fn describe(command: &Command) -> Reply {
     Reply::Array(head.into_iter().chain(command.keys.map(Reply::Integer)).chain(none).collect())
 }
 
-pub fn config(session: &mut Session, arguments: &[Bytes]) -> Outcome {
+pub fn config(server: &Server, arguments: &[Bytes]) -> Outcome {
     let globs: Vec<_> = match (&*lowercase(&arguments[0]), &arguments[1..]) {
         ("get", []) => return Err(Reply::wrong_arity("config|get")),
         ("get", patterns) => {
@@ -56,8 +56,8 @@ pub fn config(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     };
     let settings = [
         ("appendonly", "yes".into()),
-        ("databases", "1".into()),
-        ("maxclients", session.server.gate.limits.max_connections.to_string()),
+        ("databases", Database::COUNT.to_string()),
+        ("maxclients", server.gate.limits.max_connections.to_string()),
         ("maxmemory", "0".into()),
         ("maxmemory-policy", "noeviction".into()),
         ("notify-keyspace-events", String::new()),
@@ -67,11 +67,12 @@ pub fn config(session: &mut Session, arguments: &[Bytes]) -> Outcome {
     ];
     let wanted =
         settings.into_iter().filter(|it| globs.iter().any(|glob| glob.matches(it.0.as_bytes())));
-    Ok(Reply::Map(wanted.map(|(name, value)| (name, Reply::bulk(value))).collect()))
+    Ok(Reply::fields(wanted.map(|(name, value)| (name, Reply::bulk(value)))))
 }
 
-pub fn info(session: &mut Session, wanted: &[Bytes]) -> Outcome {
-    let (server, status) = (session.server, session.server.node.status());
+/// `keyspace` is the call that counts the keys.
+pub fn info(server: &Server, wanted: &[Bytes], keyspace: Call) -> Plan {
+    let status = server.node.status();
     let section = |name, fields: &[(&str, String)]| {
         (
             name,
@@ -101,6 +102,7 @@ pub fn info(session: &mut Session, wanted: &[Bytes]) -> Outcome {
                 ("node_id", server.node.id().to_string()),
                 ("node_role", format!("{:?}", status.role).to_lowercase()),
                 ("leader", status.leader.map(|id| id.to_string()).unwrap_or_default()),
+                ("cluster_version", server.node.cluster_version().to_string()),
                 ("active", u8::from(status.active).to_string()),
                 ("durable_index", status.durable_index.to_string()),
             ],
@@ -109,15 +111,19 @@ pub fn info(session: &mut Session, wanted: &[Bytes]) -> Outcome {
     let asks_for = |name: &str| wanted.iter().any(|it| it.eq_ignore_ascii_case(name.as_bytes()));
     let all = wanted.is_empty() || ["default", "all", "everything"].into_iter().any(asks_for);
     let shown = sections.iter().filter(|it| all || asks_for(it.0));
-    Ok(Reply::Text(
-        shown.map(|(name, text)| format!("# {name}\r\n{text}")).collect::<Vec<_>>().join("\r\n"),
-    ))
+    let text =
+        shown.map(|(name, text)| format!("# {name}\r\n{text}")).collect::<Vec<_>>().join("\r\n");
+    // Without a leader the keys cannot be counted, and the other sections must not wait for one.
+    match (all || asks_for("keyspace")) && status.leader.is_some() {
+        true => Plan::Info(text, keyspace),
+        false => Reply::Text(text).into(),
+    }
 }
 
 /// Cluster time, against which a deadline is held.
-pub fn time(session: &mut Session, _: &[Bytes]) -> Outcome {
-    let micros = session.server.node.status().cluster_time.0;
-    Ok(Reply::Array(
+pub fn time(server: &Server) -> Reply {
+    let micros = server.node.status().cluster_time.0;
+    Reply::Array(
         [micros / 1_000_000, micros % 1_000_000].map(|it| Reply::bulk(it.to_string())).into(),
-    ))
+    )
 }

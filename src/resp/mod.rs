@@ -1,61 +1,44 @@
-//! The Redis protocol, in versions 2 and 3. It translates, and holds no rules.
+//! The Redis protocol, in versions 2 and 3. It parses requests and spells replies; what the commands
+//! mean is in [`crate::data`].
 //!
-//! A command on keys becomes a [`plan`]: some operations, and a way to make the reply of their
-//! effects. The plans of a pipeline gather in a [`group`], which runs as one transaction. That keeps
-//! their order through any node, and has them share a flush.
+//! A [`session`] turns each command into a [`plan`] for its reply. The plans of a pipeline gather in
+//! a [`group`], which runs as one program. That keeps their order through any node, and has them
+//! share a flush. Each module imports only those below it here:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`session`] | reads commands, checks rights, and carries out those that need the connection |
+//! | [`group`] | runs plans, and writes their replies |
+//! | [`greeting`], [`introspection`], [`multi`], [`waiting`] | the commands that need the connection or the node |
+//! | [`client`], [`server`], [`plan`] | what a connection and a node remember |
+//! | [`connection`], [`request`], [`render`] | bytes in and out |
 
-mod commands;
+mod client;
 mod connection;
-mod cursors;
-mod glob;
+#[cfg(test)]
+mod docs;
 mod greeting;
 mod group;
 mod introspection;
-mod keys;
-mod keyspace;
 mod multi;
 mod plan;
-mod reply;
+mod render;
 pub mod request;
+mod server;
 mod session;
-mod strings;
 mod waiting;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 
 use bytes::BytesMut;
-use prometheus::Histogram;
 use tokio::io::AsyncWriteExt;
-use tokio::time::Instant;
 
-use self::commands::COMMANDS;
 use self::connection::Connection;
-use self::cursors::Cursors;
-use self::reply::{Reply, Version};
+use self::render::{Version, render};
+pub use self::server::Server;
 use self::session::Session;
-use crate::gate::{Activity, ConnectionRefusal, Gate, Protocol, Stream};
-use crate::node::Node;
-use crate::support::metrics::METRICS;
-
-pub struct Server {
-    node: Arc<Node>,
-    gate: Arc<Gate>,
-    cursors: Cursors,
-    /// For each command, since finding one by its label takes a lock.
-    durations: Vec<Histogram>,
-    last_session: AtomicU64,
-    started: Instant,
-}
-
-impl Server {
-    pub fn new(node: Arc<Node>, gate: Arc<Gate>) -> Self {
-        let duration = |name| METRICS.request_seconds.with_label_values(&[format!("redis_{name}")]);
-        let durations = COMMANDS.iter().map(|command| duration(command.name)).collect();
-        let (cursors, started) = (Cursors::default(), Instant::now());
-        Self { node, gate, cursors, durations, last_session: 0.into(), started }
-    }
-}
+use crate::data::Reply;
+use crate::gate::{Activity, ConnectionRefusal, Protocol, Stream};
 
 impl Protocol for Server {
     async fn serve(&self, stream: &mut impl Stream, activity: &Arc<Activity>) {
@@ -70,7 +53,7 @@ impl Protocol for Server {
             }
         });
         let mut bytes = BytesMut::new();
-        reply.encode(Version::Two, &mut bytes);
+        render(reply, Version::Two, &mut bytes);
         let _ = stream.write_all(&bytes).await;
     }
 }

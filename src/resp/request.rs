@@ -5,7 +5,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::cad::canonical_integer;
+use crate::data::canonical_integer;
 use crate::types::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES};
 
 const MAX_LINE_BYTES: usize = 64 << 10;

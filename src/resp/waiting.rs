@@ -5,10 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 
-use super::plan::integer;
-use super::reply::Reply;
-use super::session::Session;
-use crate::cad::canonical_integer;
+use super::server::Server;
+use crate::data::commands::arguments::integer;
+use crate::data::{Reply, canonical_integer};
 use crate::node::{Failure, Node};
 use crate::types::{Index, WriteState};
 
@@ -35,23 +34,25 @@ impl Unconfirmed {
         }
         self.last.push(index);
     }
-}
 
-impl Session<'_> {
-    pub async fn wait(&mut self, arguments: &[Bytes]) -> Result<Reply, Reply> {
+    pub async fn wait(&mut self, server: &Server, arguments: &[Bytes]) -> Result<Reply, Reply> {
         integer(&arguments[0])?;
-        Ok(Reply::count(self.await_copies(&arguments[1]).await?.saturating_sub(1)))
+        Ok(Reply::count(self.await_copies(server, &arguments[1]).await?.saturating_sub(1)))
     }
 
-    pub async fn wait_aof(&mut self, arguments: &[Bytes]) -> Result<Reply, Reply> {
+    pub async fn wait_aof(&mut self, server: &Server, arguments: &[Bytes]) -> Result<Reply, Reply> {
         arguments[..2].iter().try_for_each(|count| integer(count).map(drop))?;
-        let copies = self.await_copies(&arguments[2]).await?;
+        let copies = self.await_copies(server, &arguments[2]).await?;
         Ok(Reply::Array([copies.min(1), copies.saturating_sub(1)].map(Reply::count).into()))
     }
 
     /// How many nodes have the writes on disk at the least, or zero if time ran out.
-    async fn await_copies(&mut self, timeout_millis: &[u8]) -> Result<usize, Reply> {
-        let (node, longest) = (&self.server.node, self.server.gate.limits.stall_timeout / 2);
+    async fn await_copies(
+        &mut self,
+        server: &Server,
+        timeout_millis: &[u8],
+    ) -> Result<usize, Reply> {
+        let (node, longest) = (&server.node, server.gate.limits.stall_timeout / 2);
         let limit = match canonical_integer(timeout_millis) {
             None => return Err(Reply::error("ERR timeout is not an integer or out of range")),
             Some(..0) => return Err(Reply::error("ERR timeout is negative")),
@@ -59,8 +60,8 @@ impl Session<'_> {
                 .filter(|it| !it.is_zero() && *it <= longest),
         };
         let deadline = Instant::now() + limit.unwrap_or(longest);
-        let mut lost = self.unconfirmed.dropped;
-        for &write in &self.unconfirmed.last {
+        let mut lost = self.dropped;
+        for &write in &self.last {
             match timeout_at(deadline, node.write_state(write, 2 * longest)).await {
                 Ok(Ok(WriteState::Durable)) => {}
                 Ok(Ok(WriteState::Lost) | Err(Failure::Refused(_))) => lost = true,
@@ -68,7 +69,7 @@ impl Session<'_> {
                 _ => return limit.map(|_| 0).ok_or(Failure::Unavailable.into()),
             }
         }
-        self.unconfirmed = Unconfirmed::default();
+        *self = Self::default();
         if lost {
             return Err(Reply::error(
                 "LOST a write of this connection went with its leader, before anyone had read it",

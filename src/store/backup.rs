@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use super::{ClusterId, Values};
 use crate::cad::History;
 use crate::causal::Version;
+use crate::data::catalog::holds_keys;
 use crate::support::codec;
 use crate::types::Key;
 
@@ -73,10 +74,15 @@ pub struct Writer {
 impl Writer {
     /// Also returns the first bytes.
     pub fn new(history: History, origin: Origin) -> (Self, Bytes) {
-        let mut writer = Self { checksum: Context::new(&SHA256) };
-        let start = writer.append([MAGIC, &FORMAT.to_be_bytes()].concat(), &Record::Head(history));
+        let (mut writer, start) = Self::of_format(FORMAT, history);
         let origin = writer.append(Vec::new(), &Record::Origin(origin));
-        (writer, [start, origin].concat().into())
+        (writer, [&start[..], &origin].concat().into())
+    }
+
+    pub(super) fn of_format(format: u32, history: History) -> (Self, Bytes) {
+        let mut writer = Self { checksum: Context::new(&SHA256) };
+        let start = writer.append([MAGIC, &format.to_be_bytes()].concat(), &Record::Head(history));
+        (writer, start.into())
     }
 
     pub fn values(&mut self, values: Values) -> Bytes {
@@ -187,7 +193,7 @@ impl Reader {
         if self.expecting == Expecting::Checksum && self.buffer.len() > SHA256_OUTPUT_LEN {
             return Err(Unusable::Damaged);
         }
-        self.keys += all.values.len() as u64;
+        self.keys += all.values.iter().filter(|it| holds_keys(it.0.space)).count() as u64;
         self.siblings += all.siblings.len() as u64;
         Ok(all)
     }
@@ -239,14 +245,15 @@ impl Reader {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cad::Stored;
-    use crate::store::records::tests::key;
+    use crate::cad::Write;
+    use crate::store::records::tests::address;
     use crate::types::Index;
 
     const ORIGIN: Origin = Origin { cluster_id: Some(ClusterId(7)), taken_at_ms: Some(9) };
 
     fn values() -> Values {
-        vec![(key("k"), Stored { index: Index::new(3, 8), value: "v".into(), deadline: None })]
+        let put = Write::put(address("k"), "v".into(), None);
+        vec![(address("k"), put.outcome(Index::new(3, 8)).unwrap())]
     }
 
     fn backup() -> Vec<u8> {

@@ -1,7 +1,10 @@
-//! All that exists only for data directories of format 1.
+//! All that exists only for data directories and backups of format 1.
 //!
 //! There, `log/` was a RocksDB database, and it and `causal/` relied on RocksDB's write-ahead logs.
-//! The state and `IDENTITY` were as they are now.
+//! `IDENTITY` was as it is now.
+
+pub mod backup;
+pub mod state;
 
 use std::fs;
 use std::ops::ControlFlow;

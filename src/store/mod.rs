@@ -16,7 +16,7 @@ mod database;
 mod directory;
 mod files;
 mod findings;
-mod format_1;
+pub mod format_1;
 mod identity;
 mod journal;
 mod log;

@@ -38,20 +38,22 @@ pub enum Payload {
     Members(Members),
     /// The first entry of each term is an empty one.
     Batch(Arc<Batch>),
+    /// Raises the cluster's version. It has no index, and the first release cannot read it.
+    Version(u32),
 }
 
 impl Entry {
     pub fn batch(&self) -> Option<&Batch> {
         match &self.payload {
             Payload::Batch(batch) => Some(batch),
-            Payload::Members(_) => None,
+            Payload::Members(_) | Payload::Version(_) => None,
         }
     }
 
     pub fn members(&self) -> Option<(Position, Members)> {
         match &self.payload {
             Payload::Members(members) => Some((self.position, members.clone())),
-            Payload::Batch(_) => None,
+            Payload::Batch(_) | Payload::Version(_) => None,
         }
     }
 
@@ -76,6 +78,7 @@ impl Applied {
         match &entry.payload {
             Payload::Members(members) => self.members = Some((entry.position, members.clone())),
             Payload::Batch(batch) => self.history.record(batch),
+            Payload::Version(_) => {}
         }
     }
 }
@@ -83,12 +86,17 @@ impl Applied {
 #[cfg(test)]
 pub mod tests {
     use super::*;
-    use crate::cad::{Stamp, Stored, Timestamp, Write};
+    use crate::cad::{Address, RecordType, Space, Stamp, Stored, Timestamp, Update, Write};
     use crate::support::codec::assert_golden;
     use crate::types::{Index, Key};
 
     pub fn key(text: &str) -> Key {
         Key::try_from(bytes::Bytes::from(text.to_owned())).unwrap()
+    }
+
+    /// In the first space.
+    pub fn address(name: &str) -> Address {
+        Space::FIRST.address(key(name))
     }
 
     /// An entry with one write, whose counter is the slot.
@@ -103,10 +111,14 @@ pub mod tests {
         value: Option<&[u8]>,
         deadline: Option<Timestamp>,
     ) -> Entry {
-        let write = Write { key: key(name), value: value.map(|it| it.to_vec().into()), deadline };
-        let stamp = deadline.map(|_| Stamp { time: Timestamp(5), wall: Timestamp(6) });
-        let batch =
-            Batch { previous: Index::new(term, slot - 1), stamp, updates: vec![vec![write]] };
+        let value = value.map(|it| it.to_vec().into());
+        entry_of(term, slot, vec![Write { value, deadline, ..Write::delete(address(name)) }])
+    }
+
+    pub fn entry_of(term: u64, slot: u64, update: Update) -> Entry {
+        let has_deadline = update.iter().any(|write| write.deadline.is_some());
+        let stamp = has_deadline.then_some(Stamp { time: Timestamp(5), wall: Timestamp(6) });
+        let batch = Batch { previous: Index::new(term, slot - 1), stamp, updates: vec![update] };
         Entry { position: Position { term, slot }, payload: Payload::Batch(Arc::new(batch)) }
     }
 
@@ -127,7 +139,16 @@ pub mod tests {
         assert_golden(&applied, &[1, 3, 8, 1, 0, 0, 1, 2, 1, 2, 1, 5, 1, 0, 0, 3, 8, 1, 3, 5, 6]);
 
         assert_golden(&Vote { term: 4, candidate: 2, elected: true }, &[4, 2, 1]);
-        let stored = Stored { index: Index::new(3, 8), value: "v".into(), deadline };
+        let stored = Stored {
+            index: Index::new(3, 8),
+            value: "v".into(),
+            kind: RecordType::BYTES,
+            deadline,
+        };
         assert_golden(&stored, &[3, 8, 1, b'v', 1, 9]);
+
+        assert_golden(&Stored { kind: RecordType(4), ..stored }, &[3, 8, 1, b'v', 2, 4, 1, 9]);
+        assert_golden(&Write::delete(Space(7).address(key("k"))), &[0, 7, 1, b'k', 0, 0]);
+        assert_golden(&Payload::Version(2), &[2, 2]);
     }
 }

@@ -3,7 +3,7 @@
 //! The receiver fills a new database beside its own, and switches in one atomic step. A crash or a
 //! broken connection leaves it with its old state.
 
-use std::ops::ControlFlow;
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -11,18 +11,17 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
 use super::database::{Changes, Database};
-use super::state::layout::{APPLIED_KEY, VALUE_PREFIX, VALUES_END, parse_key, put_value};
-use super::state::weigh;
-use super::{Applied, Error, OrHalt, State, on_disk};
-use crate::cad::Stored;
-use crate::types::Key;
+use super::state::layout::{APPLIED_KEY, INDEXED_KEY, record_key};
+use super::state::{IndexChanges, weigh};
+use super::{Applied, Frozen, State, format_1, on_disk};
+use crate::cad::{Address, Space, Stored};
 use crate::types::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, fits_a_message};
 
 /// A chunk ends with the value that takes it past this weight.
 const CHUNK_WEIGHT: usize = 2 << 20;
 const _: () = assert!(fits_a_message(CHUNK_WEIGHT + MAX_KEY_BYTES + MAX_VALUE_BYTES, 1));
 
-pub type Values = Vec<(Key, Stored)>;
+pub type Values = Vec<(Address, Stored)>;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Chunk {
@@ -33,6 +32,8 @@ pub enum Chunk {
 /// The state as of one instant.
 pub struct Export {
     pub applied: Applied,
+    /// See [`format_1::backup::only_space`].
+    pub only_space: Option<Space>,
     /// Ends only after the last.
     pub values: mpsc::Receiver<Values>,
 }
@@ -52,15 +53,17 @@ pub struct Imported {
 impl State {
     /// The instant is no earlier than the call.
     pub async fn export(self: &Arc<Self>) -> Export {
-        let (database, _) = self.start_write_back().await.await;
-        let ((head, applied), (chunks, values)) = (oneshot::channel(), mpsc::channel(1));
-        // The senders outlive a failure, so that it is never taken for the end.
-        drop(on_disk(move || {
-            let mut head = Some(head);
-            export(&database, &mut head, &chunks).or_halt();
-            Ok(())
-        }));
-        Export { applied: applied.await.expect("a failure stops the node"), values }
+        let ((head, received), (chunks, values)) = (oneshot::channel(), mpsc::channel(1));
+        let state = self.clone();
+        // The sender outlives a failure, which stops the node, so that is never taken for the end.
+        let work = move |state: &Frozen| {
+            if head.send((state.applied.clone(), format_1::backup::only_space(state))).is_ok() {
+                send_records(state, &chunks);
+            }
+        };
+        tokio::spawn(async move { state.freeze(work).await });
+        let (applied, only_space) = received.await.expect("a failure stops the node");
+        Export { applied, only_space, values }
     }
 
     pub async fn start_import(&self) -> Import {
@@ -89,13 +92,16 @@ impl State {
 }
 
 impl Import {
+    /// Each address may come only once in an import.
     pub async fn add(&self, values: Values) {
         let database = self.database.clone();
         on_disk(move || {
-            let mut changes = Changes::default();
-            for (key, stored) in &values {
-                put_value(&mut changes, key, stored);
+            let (mut changes, mut indexes) = (Changes::default(), IndexChanges::default());
+            for (address, stored) in &values {
+                changes.put(&record_key(address), stored);
+                indexes.note(&database, address, None, Some(stored))?;
             }
+            indexes.add_to(&mut changes);
             database.write(changes)
         })
         .await;
@@ -110,6 +116,7 @@ impl Import {
         on_disk(move || {
             let mut changes = Changes::default();
             changes.put(APPLIED_KEY, &applied);
+            changes.put(INDEXED_KEY, &());
             self.database.write(changes)?;
             self.database.flush()?;
             Ok(Imported { import: self, applied })
@@ -118,34 +125,20 @@ impl Import {
     }
 }
 
-/// Ends early, and without error, if the receiver goes away.
-fn export(
-    database: &Database,
-    head: &mut Option<oneshot::Sender<Applied>>,
-    chunks: &mpsc::Sender<Values>,
-) -> Result<(), Error> {
+/// Ends early if the receiver goes away.
+fn send_records(state: &Frozen, chunks: &mpsc::Sender<Values>) {
     let (mut values, mut weight) = (Vec::new(), 0);
-    database.scan(APPLIED_KEY, VALUES_END, |key, bytes| {
-        if let Some(head) = head.take_if(|_| key == APPLIED_KEY) {
-            let _ = head.send(database.decode(bytes)?);
-            return Ok(ControlFlow::Continue(()));
-        }
-        let key = key.strip_prefix(&[VALUE_PREFIX]).filter(|_| head.is_none());
-        let key = key.ok_or_else(|| database.damaged("its first record is missing"))?;
-        let key = parse_key(database, key)?;
-        let stored = database.decode(bytes)?;
-        weight += weigh(&key, Some(&stored));
-        values.push((key, stored));
+    for (address, stored) in state.records() {
+        weight += weigh(&address, Some(&stored));
+        values.push((address, stored));
         if weight >= CHUNK_WEIGHT {
             weight = 0;
-            if chunks.blocking_send(std::mem::take(&mut values)).is_err() {
-                return Ok(ControlFlow::Break(()));
+            if chunks.blocking_send(mem::take(&mut values)).is_err() {
+                return;
             }
         }
-        Ok(ControlFlow::Continue(()))
-    })?;
+    }
     let _ = chunks.blocking_send(values);
-    if head.is_none() { Ok(()) } else { Err(database.damaged("it is empty")) }
 }
 
 #[cfg(test)]
@@ -154,7 +147,7 @@ mod tests {
 
     use super::*;
     use crate::cad::Timestamp;
-    use crate::store::records::tests::{entry, key, timed_entry};
+    use crate::store::records::tests::{address, entry, timed_entry};
     use crate::store::state::tests::open;
 
     #[tokio::test]
@@ -167,9 +160,9 @@ mod tests {
             sender.apply(&timed_entry(1, slot, &slot.to_string(), Some(&value), deadline)).await;
         }
         receiver.apply(&entry(1, 1, "stale", Some(b"value"))).await;
-        assert!(receiver.get(&key("stale")).await.is_some());
+        assert!(receiver.get(&address("stale")).await.is_some());
 
-        let Export { applied, mut values } = sender.export().await;
+        let Export { applied, mut values, .. } = sender.export().await;
         let import = receiver.start_import().await;
         while let Some(values) = values.recv().await {
             import.add(values).await;
@@ -179,8 +172,11 @@ mod tests {
         receiver.install(import.finish(applied).await).await;
 
         assert_eq!(receiver.applied().position.unwrap().slot, 9);
-        assert_eq!(receiver.get(&key("9")).await.unwrap().value, value);
-        assert_eq!(receiver.get(&key("stale")).await, None);
-        assert_eq!(receiver.due(Timestamp(2), usize::MAX).await.keys, [key("1"), key("2")]);
+        assert_eq!(receiver.get(&address("9")).await.unwrap().value, value);
+        assert_eq!(receiver.get(&address("stale")).await, None);
+        assert_eq!(
+            receiver.due(Timestamp(2), usize::MAX).await.addresses,
+            [address("1"), address("2")]
+        );
     }
 }

@@ -22,6 +22,16 @@ pub enum InvalidKey {
 }
 
 impl Key {
+    /// For a name that the code itself chooses.
+    pub const fn from_static(bytes: &'static [u8]) -> Self {
+        assert!(!bytes.is_empty() && bytes.len() <= MAX_KEY_BYTES);
+        Self(Bytes::from_static(bytes))
+    }
+
+    pub fn into_bytes(self) -> Bytes {
+        self.0
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }

@@ -10,8 +10,8 @@ pub const MAX_VALUE_BYTES: usize = 4 << 20;
 
 /// The conditions and operations of a transaction, together.
 pub const MAX_TRANSACTION_PARTS: usize = 1000;
-/// The same for the Redis protocol, which spends several parts on each command.
-pub const MAX_INTERNAL_PARTS: usize = 40_000;
+/// The records that one command, or one `MULTI`, may write.
+pub const MAX_WRITES: usize = 40_000;
 /// Applies separately to what a transaction holds, what it examines, and what it returns.
 pub const MAX_TRANSACTION_BYTES: usize = 5 << 20;
 
@@ -20,9 +20,9 @@ pub const MAX_PAGE_ITEMS: usize = 10_000;
 pub const MAX_PAGE_BYTES: usize = 2 << 20;
 
 /// The most that encoding adds to a write's key and value.
-pub const WRITE_OVERHEAD_BYTES: usize = 20;
-/// The most that it adds to one part of a transaction, one effect, or one item of a page.
-pub const PART_OVERHEAD_BYTES: usize = 40;
+pub const WRITE_OVERHEAD_BYTES: usize = 32;
+/// The most that it adds to one argument or part of a request, one part of a reply, or one item of a page.
+pub const PART_OVERHEAD_BYTES: usize = 56;
 /// Room for all that surrounds the writes or parts in a message: indexes, positions and a vote.
 pub const ENVELOPE_BYTES: usize = 4 << 10;
 
@@ -39,7 +39,7 @@ pub const fn fits_a_message(bytes: usize, parts: usize) -> bool {
 }
 
 // A forwarded transaction, and its outcome.
-const _: () = assert!(fits_a_message(MAX_TRANSACTION_BYTES, MAX_INTERNAL_PARTS));
+const _: () = assert!(fits_a_message(MAX_TRANSACTION_BYTES, MAX_WRITES));
 // A forwarded page: a full one, and one of the largest item. That also covers a read.
 const _: () = assert!(fits_a_message(MAX_PAGE_BYTES, MAX_PAGE_ITEMS));
 const _: () = assert!(fits_a_message(MAX_KEY_BYTES + MAX_VALUE_BYTES, 1));

@@ -33,6 +33,8 @@ pub struct RollEntry {
     /// Whether the node at that address held another cluster's data when it last answered.
     #[serde(default)]
     pub other_cluster: bool,
+    /// The release that it runs. Null if the answering node has not met it since starting.
+    pub version: Option<String>,
     /// Whether it has a vote, or is a learner.
     pub voter: bool,
     /// Whether it has answered the leader lately, and is not stopping.

@@ -15,6 +15,11 @@ pub struct Status {
     /// The cluster's id, which is the same on all members and never changes. A restored cluster has
     /// a new one. Null until the node knows it.
     pub cluster_id: Option<String>,
+    /// The release that the node runs. Release 0.1.0 does not say.
+    pub version: Option<String>,
+    /// The cluster's version, which rises once every member runs a release that has the next.
+    /// Release 0.1.0 does not say, and means 1.
+    pub cluster_version: Option<u32>,
     /// Its part in the cluster.
     pub role: Role,
     /// The leader's id, if a live one is known.
@@ -72,6 +77,8 @@ pub struct Member {
     /// Whether the node at that address held another cluster's data when it last answered.
     #[serde(default)]
     pub other_cluster: bool,
+    /// The release that it runs. Null if the answering node has not met it since starting.
+    pub version: Option<String>,
     /// Whether it has a vote, or is a learner.
     pub voter: bool,
     /// How far its wall clock is ahead of the answering node's. Null if it has been silent.

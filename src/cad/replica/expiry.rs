@@ -4,62 +4,51 @@
 //! leader may be about to commit a write that extends the deadline, and the key would come back (G2).
 //! So expiry is a delete like any other, and only the leader makes it:
 //!
-//! - **A transaction** deletes the overdue keys that it examines, and then runs.
+//! - **A command that may write** and meets one has it deleted, and runs again at once.
 //! - **A read or a scan** that meets one goes to the leader, has it deleted, and starts again.
 //! - **The sweep** deletes those that nobody asks for.
 //!
 //! An `eventual` read promises nothing about order, so it does just hide them.
 
 use super::{ReadStep, Replica, State};
-use crate::cad::{Test, Time, Timestamp, Transaction, Write};
-use crate::types::{Index, Key};
+use crate::cad::{Address, Time, Timestamp, Write};
 
 impl Replica {
-    /// Deletes those of `keys` that are overdue, and returns how many. `is_overdue` judges a key by
+    /// Deletes those of the records that are overdue, and returns how many. `is_overdue` judges one by
     /// the stored state at this very instant. `None` if this node cannot write now.
     pub fn sweep(
         &mut self,
         now: Time,
-        keys: &[Key],
-        is_overdue: impl Fn(&Key, Timestamp) -> bool,
+        addresses: &[Address],
+        is_overdue: impl Fn(&Address, Timestamp) -> bool,
     ) -> Option<usize> {
         let time =
             self.leader_time(now).filter(|_| self.is_writable(now) && self.is_active(now))?;
         let mut deleted = 0;
-        for key in keys {
-            let overdue = match self.common.pending.get(key) {
+        for address in addresses {
+            let overdue = match self.common.pending.get(address) {
                 Some(version) => version.stored.as_ref().is_some_and(|it| it.is_overdue(time)),
-                None => is_overdue(key, time),
+                None => is_overdue(address, time),
             };
             if overdue {
-                self.expire(key.clone());
+                self.expire(address.clone());
                 deleted += 1;
             }
         }
         Some(deleted)
     }
 
-    /// Sequences the delete of a key whose latest version is overdue, and returns its index.
-    pub(super) fn expire(&mut self, key: Key) -> Option<Index> {
-        let State::Leading(leader) = &mut self.state else { return None };
-        let delete = Write { key, value: None, deadline: None };
+    /// Sequences the delete of a record whose latest version is overdue.
+    pub(super) fn expire(&mut self, address: Address) {
+        let State::Leading(leader) = &mut self.state else { return };
+        let delete = Write::delete(address);
         let index = leader.sequencer.push(vec![delete.clone()], Time::ZERO);
         self.common.pending.mark(index, &delete);
-        Some(index)
     }
 
-    /// The cluster time at which a read `began`, which its first step records. A node that has yet
-    /// to learn the time goes by an estimate, and if that was ahead, the true time replaces it.
-    pub(super) fn note_beginning(&self, now: Time, began: &mut Option<Timestamp>) -> Timestamp {
-        let time = self.cluster_time(now);
-        *began.insert(began.map_or(time, |began| began.min(time)))
-    }
-
-    /// The next step of a read that has met these overdue keys. What it fetched may be out of date
-    /// by now, so the keys go through a transaction, which looks at them again.
-    pub(super) fn have_expired<T>(&self, now: Time, overdue: Vec<Key>) -> ReadStep<T> {
+    /// The next step of a read that has met these overdue records.
+    pub(super) fn have_expired<T>(&self, now: Time, overdue: Vec<Address>) -> ReadStep<T> {
         let State::Leading(_) = self.state else { return self.read_elsewhere(now) };
-        let conditions = overdue.into_iter().map(|key| (key, Test::Exists(false))).collect();
-        ReadStep::Expire(Transaction { conditions, ..Transaction::default() })
+        ReadStep::Expire(overdue)
     }
 }

@@ -8,20 +8,23 @@ mod read;
 mod scan;
 mod status;
 mod stop;
+mod turn;
 mod write;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use change::{Change, ChangeRefusal, ChangeStep, Changing};
-pub use read::{Read, ReadRefusal, ReadStep};
+pub use read::{Read, ReadRefusal, ReadStep, Seen};
 pub use scan::Scan;
 pub use status::{Progress, Role, Stall, Status, Wait};
 pub use stop::StopStep;
-pub use write::{Acknowledgement, Decision, Lookup, WriteStep};
+pub use turn::{TurnStep, WritersTurn};
+pub use write::{Acknowledgement, Decision, UpdateTooLarge, WriteStep};
 
 use super::cluster_clock::ClusterClock;
 use super::follower::Follower;
+use super::forwarded::ForwardedWrites;
 use super::leader::Leader;
 use super::message::{Body, LeaseSession, Outbox};
 use super::pending::PendingSet;
@@ -45,6 +48,7 @@ pub struct Common {
     pub history: History,
     pub durable_index: Index,
     pub pending: PendingSet,
+    pub forwarded: ForwardedWrites,
     pub read_lease: ReadLease,
     pub wall_clocks: WallClocks,
     pub clock: ClusterClock,
@@ -116,6 +120,7 @@ impl Replica {
             history: History::default(),
             durable_index: Index::ZERO,
             pending: PendingSet::default(),
+            forwarded: ForwardedWrites::default(),
             read_lease: ReadLease::new(config.mark_out_timeout, LeaseSession(nonce)),
             wall_clocks: WallClocks::new(&config, nonce),
             clock: ClusterClock::default(),
@@ -206,6 +211,7 @@ impl Replica {
     pub fn on_persisted(&mut self, batch: &Batch) {
         let common = &mut self.common;
         common.persisted_index = common.persisted_index.max(batch.last_index());
+        common.forwarded.release(common.persisted_index);
         let leading = matches!(self.state, State::Leading(_));
         if leading && batch.previous.epoch == common.epoch {
             return; // Marked when it was sequenced.
@@ -270,6 +276,7 @@ impl Replica {
         common.pending.raise_floor(index);
         common.received_index = common.received_index.max(index);
         common.persisted_index = common.persisted_index.max(index);
+        common.forwarded.release(common.persisted_index);
     }
 
     pub fn on_message(&mut self, now: Time, from: NodeId, message: Message) {
@@ -340,6 +347,14 @@ impl Replica {
     /// Everything up to here is both applied and durable.
     pub fn settled_index(&self) -> Index {
         self.common.settled_index()
+    }
+
+    /// The last write in this node's memory: in its sequencer if it leads, and otherwise in its log.
+    fn last_index(&self) -> Index {
+        match &self.state {
+            State::Leading(leader) => leader.sequencer.last_index(),
+            _ => self.common.received_index,
+        }
     }
 
     fn release(&mut self) {

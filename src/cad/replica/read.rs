@@ -1,32 +1,39 @@
 //! The durability check.
+//!
+//! A command that only reads runs on any node of the active set, in one step, on the pending set
+//! laid over the stored state. That is the state as of the end of the node's log, so a reply of
+//! several keys shows one instant. The reply then waits until all that it examined is durable.
 
 use serde::{Deserialize, Serialize};
 
 use super::{Replica, State, Wait};
-use crate::cad::pending::Version;
-use crate::cad::{Fate, NodeId, Stored, Time, Timestamp, Transaction};
-use crate::types::{Consistency, Index, Key, WriteState};
+use crate::cad::{Address, Examiner, Fate, Findings, Moment, NodeId, Time, Timestamp};
+use crate::types::{Consistency, Index, WriteState};
 
-/// A read in progress.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Read {
-    pub key: Key,
+/// A read in progress, whose command gives a `T`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Read<T> {
     consistency: Consistency,
     /// A write that the answer must reflect.
     after: Option<Index>,
-    /// The pending version that the read waits for.
-    #[serde(skip)]
-    met: Option<Version>,
+    /// The answer, while it waits to become durable.
+    met: Option<Seen<T>>,
     /// Cluster time at the first step. Only keys that were overdue by then count as overdue, or a
     /// key that keeps being written with a short time to live would starve its readers.
-    #[serde(skip)]
     began: Option<Timestamp>,
 }
 
-impl Read {
-    pub fn new(key: Key, consistency: Consistency, after: Option<Index>) -> Self {
-        Self { key, consistency, after, met: None, began: None }
+impl<T> Read<T> {
+    pub fn new(consistency: Consistency, after: Option<Index>) -> Self {
+        Self { consistency, after, met: None, began: None }
     }
+}
+
+/// What a command found, and an index at which that was so.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Seen<T> {
+    pub found: T,
+    pub index: Index,
 }
 
 /// Why a read cannot reflect the write that it names.
@@ -41,14 +48,14 @@ pub enum ReadRefusal {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ReadStep<T = Option<Stored>> {
+pub enum ReadStep<T> {
     Answer(T),
-    /// Get the key from the stored state, and pass it to [`Replica::fetched`].
+    /// The read needs more of the stored state. Fetch that, and take the next step.
     Fetch,
-    /// The read has met overdue keys. Pass this to [`Replica::write`], which deletes them, and then
-    /// call [`Replica::read`] again.
-    Expire(Transaction),
-    /// Call [`Replica::read`] again later.
+    /// The read has met overdue records. Examine them through [`Replica::write`], which deletes
+    /// them, and then take the next step.
+    Expire(Vec<Address>),
+    /// Take the next step later.
     Wait(Wait),
     Forward(NodeId),
     Refuse(ReadRefusal),
@@ -66,65 +73,61 @@ impl Replica {
         leased && common.durable_index.epoch == common.epoch && common.pending.is_complete()
     }
 
-    /// Takes the read one step further. `now` must be read after the request arrived.
-    pub fn read(&mut self, now: Time, read: &mut Read) -> ReadStep {
-        self.read_with(now, read, None)
-    }
-
-    /// The check before the fetch shows that `stored` is not too old, and this second one that it
-    /// is not too new: a write may have been marked and applied in between.
-    pub fn fetched(&mut self, now: Time, read: &mut Read, stored: Option<Stored>) -> ReadStep {
-        self.read_with(now, read, Some(stored))
-    }
-
-    fn read_with(
+    /// Takes the read one step further. `now` must be read after the request arrived. `evaluate`
+    /// runs the command, and returns `None` if a lookup was unknown.
+    pub fn read<T>(
         &mut self,
         now: Time,
-        read: &mut Read,
-        fetched: Option<Option<Stored>>,
-    ) -> ReadStep {
-        let began = self.note_beginning(now, &mut read.began);
-        let step = match (self.check_durability(now, read), fetched) {
-            (ReadStep::Fetch, Some(stored)) => ReadStep::Answer(stored),
-            (step, _) => step,
-        };
-        match step {
-            ReadStep::Answer(Some(stored)) if stored.is_overdue(began) => match read.consistency {
-                Consistency::Eventual => ReadStep::Answer(None),
-                _ => self.have_expired(now, vec![read.key.clone()]),
-            },
-            step => step,
-        }
-    }
-
-    fn check_durability(&mut self, now: Time, read: &mut Read) -> ReadStep {
-        // Waiting for the key to stop being pending instead would starve the readers of a hot key.
-        if let Some(version) = read.met.take() {
-            if self.common.durable_index.covers(version.index) {
-                return ReadStep::Answer(version.stored);
+        read: &mut Read<T>,
+        evaluate: impl FnOnce(Examiner) -> Option<T>,
+    ) -> ReadStep<Seen<T>> {
+        // Waiting for the keys to stop being pending instead would starve the readers of a hot key.
+        if let Some(met) = read.met.take() {
+            if self.common.durable_index.covers(met.index) {
+                return ReadStep::Answer(met);
             }
-            if self.is_active(now) && version.index.epoch == self.common.epoch {
-                read.met = Some(version);
+            if self.is_active(now) && met.index.epoch == self.common.epoch {
+                read.met = Some(met);
                 return ReadStep::Wait(Wait::Durable);
             }
         }
-
+        let moment = self.reader_moment(now, &mut read.began);
         if let Some(step) = self.admit(now, read.consistency, read.after) {
             return step;
         }
 
-        let Some(version) = self.common.pending.get(&read.key).cloned() else {
-            return ReadStep::Fetch;
-        };
-        let durable = self.common.durable_index.covers(version.index);
-        if durable || read.consistency == Consistency::Eventual {
-            return ReadStep::Answer(version.stored);
+        let (is_checked, mut findings) =
+            (read.consistency != Consistency::Eventual, Findings::default());
+        let found = evaluate(Examiner {
+            moment,
+            pending: Some(&self.common.pending),
+            oldest_pending: Index::ZERO,
+            forwarded: is_checked.then_some(&self.common.forwarded),
+            findings: &mut findings,
+        });
+        if let Some(index) = findings.highest_unlogged {
+            return self.await_durable(now, index);
         }
-        let step = self.await_durable(now, version.index);
-        if step == ReadStep::Wait(Wait::Durable) {
-            read.met = Some(version);
+        if is_checked && !findings.overdue.is_empty() {
+            return self.have_expired(now, findings.overdue.into_iter().collect());
         }
+        let Some(found) = found else { return ReadStep::Fetch };
+        let seen = Seen { found, index: findings.index(moment) };
+        if !is_checked || self.common.durable_index.covers(seen.index) {
+            return ReadStep::Answer(seen);
+        }
+        let step = self.await_durable(now, seen.index);
+        read.met = matches!(step, ReadStep::Wait(Wait::Durable)).then_some(seen);
         step
+    }
+
+    /// The instant at which a command that only reads runs. Its first step records when it `began`.
+    pub fn reader_moment(&self, now: Time, began: &mut Option<Timestamp>) -> Moment {
+        let (durable_index, time) = (self.common.durable_index, self.cluster_time(now));
+        // A node that has yet to learn the time goes by an estimate. If that was ahead, the true
+        // time replaces it.
+        *began = Some(began.map_or(time, |began| began.min(time)));
+        Moment { durable_index, next_index: Index::ZERO, time: Some(time), began: *began }
     }
 
     /// `None` if this node may answer from what it has.

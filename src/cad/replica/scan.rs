@@ -19,8 +19,8 @@ pub struct Scan {
     pub range: KeyRange,
     /// Zero asks only for an index at which the range has all that a read of it must reflect.
     pub limit: usize,
-    consistency: Consistency,
-    after: Option<Index>,
+    pub consistency: Consistency,
+    pub after: Option<Index>,
     #[serde(skip)]
     stage: Stage,
     /// Cluster time at the first step. Only keys that were overdue by then count as overdue.
@@ -79,7 +79,7 @@ impl Replica {
     /// Takes the scan one step further. After [`ReadStep::Fetch`], pass a page of the stored state
     /// to [`Self::scanned`].
     pub fn scan(&mut self, now: Time, scan: &mut Scan) -> ReadStep<Page> {
-        self.note_beginning(now, &mut scan.began);
+        self.reader_moment(now, &mut scan.began);
         let stage = match mem::take(&mut scan.stage) {
             Stage::Ahead(page) if self.common.durable_index >= page.index => {
                 return ReadStep::Answer(page);
@@ -114,7 +114,8 @@ impl Replica {
             State::Leading(_) => common.durable_index,
             _ => common.persisted_index,
         };
-        let last_write = common.pending.highest_in(range).unwrap_or_default();
+        let last_write = common.pending.highest_in(range).max(common.forwarded.highest_in(range));
+        let last_write = last_write.unwrap_or_default();
         Target { index: revealed_at_most.max(last_write), last_write }
     }
 
@@ -123,7 +124,8 @@ impl Replica {
             return ReadStep::Answer(self.with_pending_writes(scan, page));
         }
         let overdue = page.items.iter().filter(|(_, stored)| scan.is_overdue(stored));
-        let overdue: Vec<_> = overdue.map(|(key, _)| key.clone()).collect();
+        let space = scan.range.space();
+        let overdue: Vec<_> = overdue.map(|(key, _)| space.address(key.clone())).collect();
         if !overdue.is_empty() {
             scan.stage = Stage::New;
             return self.have_expired(now, overdue);
@@ -143,7 +145,8 @@ impl Replica {
     fn with_pending_writes(&self, scan: &Scan, page: Page) -> Page {
         let last = page.items.last().filter(|_| page.more).map(|(key, _)| key.clone());
         let mut items: BTreeMap<_, _> = page.items.iter().cloned().collect();
-        let pending = self.common.pending.within(&scan.range);
+        let pending =
+            self.common.pending.within(&scan.range).map(|(it, version)| (&it.key, version));
         let pending = pending.take_while(|it| last.as_ref().is_none_or(|end| it.0 <= end));
         let mut puts = 0;
         for (key, version) in pending.filter(|(_, version)| version.index > page.index) {

@@ -179,10 +179,7 @@ impl Replica {
             epoch: common.epoch,
             active: self.is_active(now),
             active_set,
-            last_index: match &self.state {
-                State::Leading(leader) => leader.sequencer.last_index(),
-                _ => common.received_index,
-            },
+            last_index: self.last_index(),
             persisted_index: common.persisted_index,
             durable_index: common.durable_index,
             stall: self.stall(now),

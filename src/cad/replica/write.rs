@@ -1,49 +1,48 @@
 //! Taking a write, and deciding when to acknowledge it.
 //!
-//! A reply that depends on stored state is a read. The leader decides on the latest state, durable
-//! or not, so that writers of one key share a flush; the reply then waits for the durable-index.
+//! A reply that depends on stored state is a read. The leader runs a command on the latest state,
+//! durable or not, so that writers of one key share a flush; the reply then waits for the
+//! durable-index.
 
 use super::{Replica, State, Wait};
 use crate::cad::sequencer::weigh;
-use crate::cad::transaction::View;
 use crate::cad::{
-    Abort, NodeId, Outcome, SizeClass, Stored, Time, Timestamp, Transaction, Update, Write,
+    Disclosure, Evaluation, Examiner, Findings, Footprint, Moment, NodeId, SizeClass, Time, Write,
 };
 use crate::types::limits::MAX_UPDATE_BYTES;
-use crate::types::{Durability, Index, Key, MAX_TRANSACTION_BYTES};
-
-/// What the stored state holds for a key at this very instant.
-pub enum Lookup {
-    Known(Option<Stored>),
-    /// Only the disk can tell.
-    Unknown,
-}
+use crate::types::{Durability, Index};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum WriteStep {
+pub enum WriteStep<T, E> {
     /// [`Replica::acknowledgement`] says when to tell the client.
-    Decided(Decision),
-    /// The transaction has not run. Call [`Replica::write`] again once more of these keys are known.
-    Fetch(Vec<Key>),
-    /// The transaction has not run. Call [`Replica::write`] again later.
+    Decided(Decision<T, E>),
+    /// The command needs more of the stored state. Fetch that, and call [`Replica::write`] again.
+    Fetch,
+    /// Nothing was done. Call [`Replica::write`] again later.
     Wait(Wait),
-    /// The transaction has not run, since its writes weigh this much, which is more than it was
+    /// Nothing was done, since the command's writes weigh this much, which is more than it was
     /// admitted for. A short command can rewrite a long value.
     Outgrown(usize),
-    /// Pass the outcome to [`Replica::on_forwarded`] before replying.
+    /// Send the command to the leader, and pass its reply to [`Replica::on_forwarded`].
     Forward(NodeId),
 }
 
+/// A command's writes would not fit in one entry of the log, so none of them happens.
+pub struct UpdateTooLarge;
+
+/// A command has run, and its writes are in the sequencer.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Decision {
-    pub outcome: Result<Outcome, Abort>,
+pub struct Decision<T, E> {
+    pub outcome: Result<T, E>,
+    /// The index of the writes, or of the state that was examined if there are none.
+    pub index: Index,
     pub written: Option<Index>,
     durability: Durability,
     /// The highest write that the outcome gives away, unless all were durable already.
     revealed: Option<Index>,
 }
 
-impl Decision {
+impl<T, E> Decision<T, E> {
     /// Whether there is no need to ask [`Replica::acknowledgement`].
     pub fn is_due_at_once(&self) -> bool {
         self.revealed.is_none() && (self.written.is_none() || self.durability == Durability::Memory)
@@ -58,15 +57,6 @@ pub enum Acknowledgement {
     Unknown,
 }
 
-/// What a transaction examines.
-#[derive(Default)]
-struct Examined<'a> {
-    view: View<'a>,
-    unknown: Vec<Key>,
-    bytes: usize,
-    highest_pending: Option<Index>,
-}
-
 impl Replica {
     /// Whether a write of this class may go ahead now, or should [`Wait::Room`]. Only speed rests on
     /// this, so [`Self::write`] leaves it to the caller, who can keep the waiting writers in order.
@@ -77,107 +67,100 @@ impl Replica {
         }
     }
 
-    /// `admitted` is the largest class of write for which the caller has found room.
-    pub fn write(
+    /// Runs a command that may write. `evaluate` returns `None` if a lookup was unknown, and may be
+    /// called more than once. `admitted` is the largest class for which the caller has found room.
+    pub fn write<T, E: From<UpdateTooLarge>>(
         &mut self,
         now: Time,
-        transaction: &Transaction,
         durability: Durability,
         admitted: SizeClass,
-        lookup: impl Fn(&Key) -> Lookup,
-    ) -> WriteStep {
-        let time = self.leader_time(now);
-        let ready = self.is_writable(now)
-            // Until then the pending set may hold writes that were lost, and lack others.
-            && (transaction.examined().next().is_none() || self.is_active(now))
-            && (time.is_some() || !transaction.needs_time());
-        let examined = ready.then(|| self.examine(transaction, time, lookup)).flatten();
-        let (State::Leading(leader), common) = (&mut self.state, &mut self.common) else {
-            let leader = self.reachable_leader(now);
-            return leader.map_or(WriteStep::Wait(Wait::Leadership), WriteStep::Forward);
-        };
-        let Some(Examined { view, unknown, bytes, highest_pending }) = examined else {
-            leader.sequencer.hurry(leader.sequencer.last_index());
-            return WriteStep::Wait(Wait::Leadership);
-        };
-
-        let index = leader.sequencer.last_index().plus(1);
-        let mut outcome = match bytes {
-            ..=MAX_TRANSACTION_BYTES if !unknown.is_empty() => return WriteStep::Fetch(unknown),
-            ..=MAX_TRANSACTION_BYTES => transaction.evaluate(index, time.unwrap_or_default(), view),
-            _ => Err(Abort::TooLarge),
-        };
-        let mut update = outcome.as_ref().map(|it| transaction.update(it)).unwrap_or_default();
-        if update.iter().map(Write::encoded_bytes).sum::<usize>() > MAX_UPDATE_BYTES {
-            (outcome, update) = (Err(Abort::TooLarge), Update::new());
+        mut evaluate: impl FnMut(Examiner) -> Option<Evaluation<T, E>>,
+    ) -> WriteStep<T, E> {
+        if !self.is_writable(now) {
+            return self.write_later(now);
         }
-        let weight = weigh(&update);
-        if SizeClass::of(weight) > admitted {
-            return WriteStep::Outgrown(weight);
-        }
-        let revealed = highest_pending.filter(|&it| it > common.durable_index);
-        let mut decision = Decision { outcome, written: None, durability, revealed };
-        if let Ok(outcome) = &mut decision.outcome {
-            if update.is_empty() {
-                outcome.index = revealed.unwrap_or(common.durable_index);
-            } else {
-                update.iter().for_each(|write| common.pending.mark(index, write));
-                // Only applied keys can expire.
-                let ttls = update.iter().filter_map(|write| Some(write.deadline?.since(time?)));
-                let delay = ttls.fold(common.config.flush_interval, Ord::min);
-                leader.windows[SizeClass::of(weight) as usize].on_sequenced(now, index, weight);
-                leader.sequencer.push(update, now + delay);
-                decision.written = Some(index);
-                if outcome.effects.iter().any(|effect| effect.reveals(index)) {
-                    decision.revealed = Some(index);
-                }
+        loop {
+            let (moment, mut findings) = (self.leader_moment(now), Findings::default());
+            let evaluation = evaluate(Examiner {
+                moment,
+                pending: Some(&self.common.pending),
+                // The stored state has all that earlier leaders left, and their other writes are lost.
+                oldest_pending: Index::opening(self.common.epoch),
+                forwarded: None,
+                findings: &mut findings,
+            });
+            if findings.lacks_time {
+                return self.write_later(now);
             }
-        }
-
-        let awaited = decision.written.filter(|_| durability != Durability::Memory);
-        leader.sequencer.hurry(awaited.max(decision.revealed).unwrap_or_default());
-        if awaited.is_some() && durability == Durability::Replicated {
-            leader.want_receipts(&common.config, index);
-        }
-        WriteStep::Decided(decision)
-    }
-
-    /// Finds the latest version of each key that the transaction examines, and deletes those that
-    /// are overdue. `None` if one has a deadline, and the leader does not know the `time` yet.
-    fn examine<'a>(
-        &mut self,
-        transaction: &'a Transaction,
-        time: Option<Timestamp>,
-        lookup: impl Fn(&Key) -> Lookup,
-    ) -> Option<Examined<'a>> {
-        let mut examined = Examined::default();
-        for key in transaction.examined() {
-            if examined.view.contains_key(key) {
+            if !findings.overdue.is_empty() {
+                findings.overdue.into_iter().for_each(|address| self.expire(address));
                 continue;
             }
-            let pending = self.common.pending.get(key);
-            let mut index = pending.map(|it| it.index);
-            let mut stored =
-                match pending.map_or_else(|| lookup(key), |it| Lookup::Known(it.stored.clone())) {
-                    Lookup::Known(stored) => stored,
-                    Lookup::Unknown => {
-                        examined.unknown.push(key.clone());
-                        None
-                    }
-                };
-            if let Some(deadline) = stored.as_ref().and_then(|it| it.deadline)
-                && deadline <= time?
-            {
-                (index, stored) = (self.expire(key.clone()), None);
+            let Some(evaluation) = evaluation.map(bounded) else { return WriteStep::Fetch };
+            // Until the leader is active, even a record that is not pending may not be durable.
+            if evaluation.disclosure > Disclosure::Nothing && !self.is_active(now) {
+                return self.write_later(now);
             }
-            examined.highest_pending = examined.highest_pending.max(index);
-            examined.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
-            examined.view.insert(key, stored);
+            return match weigh(&evaluation.update) {
+                weight if SizeClass::of(weight) > admitted => WriteStep::Outgrown(weight),
+                _ => {
+                    WriteStep::Decided(self.decide(now, moment, &findings, evaluation, durability))
+                }
+            };
         }
-        Some(examined)
     }
 
-    pub fn acknowledgement(&self, decision: &Decision) -> Acknowledgement {
+    pub(super) fn leader_moment(&mut self, now: Time) -> Moment {
+        let (time, next_index) = (self.leader_time(now), self.last_index().plus(1));
+        Moment { durable_index: self.common.durable_index, next_index, time, began: time }
+    }
+
+    fn write_later<T, E>(&mut self, now: Time) -> WriteStep<T, E> {
+        if let State::Leading(leader) = &mut self.state {
+            leader.sequencer.hurry(leader.sequencer.last_index());
+        }
+        self.reachable_leader(now).map_or(WriteStep::Wait(Wait::Leadership), WriteStep::Forward)
+    }
+
+    /// Sequences a command's writes, and works out what its reply must wait for.
+    pub(super) fn decide<T, E>(
+        &mut self,
+        now: Time,
+        moment: Moment,
+        findings: &Findings,
+        Evaluation { outcome, update, disclosure }: Evaluation<T, E>,
+        durability: Durability,
+    ) -> Decision<T, E> {
+        let (State::Leading(leader), common) = (&mut self.state, &mut self.common) else {
+            unreachable!("only a leader runs a command that may write");
+        };
+        let written = (!update.is_empty()).then_some(moment.next_index);
+        let examined = findings.highest_pending.filter(|&it| it > common.durable_index);
+        let revealed = match disclosure {
+            Disclosure::Nothing => None,
+            Disclosure::Examined => examined,
+            Disclosure::Written => written.or(examined),
+        };
+        if let Some(index) = written {
+            update.iter().for_each(|write| common.pending.mark(index, write));
+            // Only applied keys can expire, so a short time to live shortens the wait for a batch.
+            let ttls = update.iter().filter_map(|it| Some(it.deadline?.since(moment.time?)));
+            let delay = ttls.fold(common.config.flush_interval, Ord::min);
+            let weight = weigh(&update);
+            leader.windows[SizeClass::of(weight) as usize].on_sequenced(now, index, weight);
+            leader.sequencer.push(update, now + delay);
+        }
+
+        let awaited = written.filter(|_| durability != Durability::Memory);
+        leader.sequencer.hurry(awaited.max(revealed).unwrap_or_default());
+        if let (Some(index), Durability::Replicated) = (awaited, durability) {
+            leader.want_receipts(&common.config, index);
+        }
+        let index = written.unwrap_or(findings.index(moment));
+        Decision { outcome, index, written, durability, revealed }
+    }
+
+    pub fn acknowledgement<T, E>(&self, decision: &Decision<T, E>) -> Acknowledgement {
         let (common, durability) = (&self.common, decision.durability);
         let leader = |index: Index| match &self.state {
             State::Leading(leader) if common.epoch == index.epoch => Some(leader),
@@ -202,15 +185,21 @@ impl Replica {
         }
     }
 
-    /// The leader has acknowledged a transaction that this node forwarded. The marks keep a read
-    /// that follows through this node from missing it.
-    pub fn on_forwarded(&mut self, transaction: &Transaction, outcome: &Outcome) {
-        for write in transaction.update(outcome) {
-            self.common.mark(outcome.index, &write);
+    /// The leader has acknowledged a write that this node forwarded. Call this before replying, so
+    /// that a read that follows through this node cannot miss the write.
+    pub fn on_forwarded(&mut self, index: Index, footprint: Footprint) {
+        if index > self.common.persisted_index {
+            self.common.forwarded.mark(index, footprint);
         }
     }
 
+    /// Whether this node may sequence a write now, for anyone but the holder of the writer's turn.
     pub(super) fn is_writable(&self, now: Time) -> bool {
+        matches!(&self.state, State::Leading(leader) if !leader.turn_is_taken)
+            && self.can_sequence(now)
+    }
+
+    pub(super) fn can_sequence(&self, now: Time) -> bool {
         let common = &self.common;
         let State::Leading(leader) = &self.state else { return false };
         leader.is_established(now, common)
@@ -222,4 +211,13 @@ impl Replica {
             && common.stopping.is_none()
             && common.pending.weight() < common.config.max_pending_bytes
     }
+}
+
+/// An entry that is accepted and then cannot be sent would stop replication for good.
+pub(super) fn bounded<T, E: From<UpdateTooLarge>>(it: Evaluation<T, E>) -> Evaluation<T, E> {
+    if it.update.iter().map(Write::encoded_bytes).sum::<usize>() <= MAX_UPDATE_BYTES {
+        return it;
+    }
+    let (outcome, disclosure) = (Err(UpdateTooLarge.into()), Disclosure::Examined);
+    Evaluation { outcome, update: Vec::new(), disclosure }
 }

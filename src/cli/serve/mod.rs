@@ -139,7 +139,8 @@ async fn serve(
         };
         gate.open(announce("http", ports.http)?, http::Api::new(node.clone(), gate.clone(), hosts));
         if let Some(listener) = ports.redis {
-            gate.open(announce("redis", listener)?, resp::Server::new(node.clone(), gate.clone()));
+            let server = resp::Server::new(node.clone(), gate.clone(), flags.tuning.redis_replies);
+            gate.open(announce("redis", listener)?, server);
         }
     }
     tokio::select! {

@@ -1,39 +1,24 @@
 //! Watches. Each reads the durable part of the node's own log at its own pace, so it needs no queue,
 //! holds nobody up, and gives the same events on every node.
 
-mod waiters;
+pub(super) mod waiters;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 
-use self::waiters::PrefixWaiters;
-use super::deadline::Origin;
+use self::waiters::Place;
+use super::deadline::{Origin, RequestDeadline};
 use super::{Failure, Node};
-use crate::cad::{KeyRange, ReadRefusal, Scan, Update, Wait};
+use crate::cad::{KeyRange, ReadRefusal, Scan, Space, Update, Wait, Write};
+use crate::data::catalog::Location;
 use crate::store::Entry;
-use crate::types::{Consistency, Index, WriteState};
+use crate::types::{Consistency, Database, Index, WriteState};
 
 const READ_WEIGHT: usize = 64 << 10;
-
-/// Only so many watches hold entries at once. That bounds their memory, and how many can stand
-/// between the driver and its turn when one write wakes them all.
-const READERS: usize = 16;
-
-/// What a node's watches share.
-pub struct Watches {
-    waiters: PrefixWaiters,
-    readers: Arc<Semaphore>,
-}
-
-impl Default for Watches {
-    fn default() -> Self {
-        Self { waiters: PrefixWaiters::default(), readers: Arc::new(Semaphore::new(READERS)) }
-    }
-}
 
 /// Other watches wait for this to be dropped, so drop it before waiting for a client.
 #[derive(Default)]
@@ -45,31 +30,22 @@ pub struct Updates {
 /// The log no longer has the entry.
 struct Gone;
 
-/// All that comes before `slot` in the log is at or before `index`, or of no interest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Place {
-    slot: u64,
-    index: Index,
-}
-
-impl Place {
-    fn pass(&mut self, entry: &Entry) {
-        self.slot = entry.position.slot + 1;
-        self.index = self.index.max(entry.batch().map(|it| it.last_index()).unwrap_or_default());
-    }
-}
-
 pub struct Watch {
     node: Arc<Node>,
+    database: Database,
+    space: Space,
     prefix: Bytes,
     place: Place,
     leaderless: bool,
+    /// The database has been flushed or swapped, which ends the watch.
+    has_moved: bool,
 }
 
 impl Node {
-    /// Without `after`, the watch starts behind every write to the prefix that was acknowledged.
+    /// Without `after`, the watch reports only writes that are acknowledged after it starts.
     pub async fn watch(
         self: &Arc<Self>,
+        database: Database,
         prefix: Bytes,
         after: Option<Index>,
     ) -> Result<Watch, Failure> {
@@ -78,11 +54,18 @@ impl Node {
             Some(_) => Scan::new(range, 0, Consistency::Monotonic, after),
             None => Scan::barrier(range, None),
         };
-        let index = after.unwrap_or(self.read_for(Origin::Client, check).await?.found.index);
+        let deadline = &mut RequestDeadline::new(self, Origin::Client);
+        let (page, Location { space, since }) = self.scan_within(database, check, deadline).await?;
+        let index = after.unwrap_or(page.found.index);
+        // A flush or a swap changes keys without a write to any of them, so it has no events.
+        if index < since {
+            return Err(Failure::Refused(ReadRefusal::Forgotten(index)));
+        }
         let _turn = self.watches.readers.acquire().await;
         let slot = self.slot_after(index).await;
         let slot = slot.map_err(|Gone| Failure::Refused(ReadRefusal::Forgotten(index)))?;
-        Ok(Watch { node: self.clone(), prefix, place: Place { slot, index }, leaderless: false })
+        let (node, place) = (self.clone(), Place { slot, index });
+        Ok(Watch { node, database, space, prefix, place, leaderless: false, has_moved: false })
     }
 
     /// A slot before which no write is later than `index`.
@@ -105,7 +88,7 @@ impl Node {
         if slot > first || first <= 1 {
             return Ok(slot);
         }
-        // Nor do changes of members, at which the search may have stopped early.
+        // Nor do changes of members or of the version, at which the search may have stopped early.
         loop {
             match entry(slot).await?.batch() {
                 Some(batch) => return if batch.previous <= index { Ok(slot) } else { Err(Gone) },
@@ -140,15 +123,17 @@ impl Watch {
         self.place.index
     }
 
-    pub fn prefix(&self) -> &Bytes {
-        &self.prefix
+    /// Watches with the same scope give the same events.
+    pub fn scope(&self) -> (Space, Bytes) {
+        (self.space, self.prefix.clone())
     }
 
     /// The next updates, cut down to the prefix, or none once `quiet` has passed. `None` if this
-    /// node cannot go on, because the history is gone or it has lost touch with the leader.
+    /// node cannot go on, because the history is gone, the database has been flushed or swapped,
+    /// or it has lost touch with the leader.
     pub async fn next(&mut self, quiet: Duration) -> Option<Updates> {
         let (node, deadline) = (self.node.clone(), Instant::now() + quiet);
-        while Instant::now() < deadline {
+        while Instant::now() < deadline && !self.has_moved {
             let turn = node.watches.readers.clone().acquire_owned().await.ok();
             let settling = node.replica.progress(Wait::Settled);
             let entries = node.durable_entries(self.place.slot).await.ok()?;
@@ -159,7 +144,7 @@ impl Watch {
                 return Some(Updates { list, _turn: turn });
             }
             drop(turn);
-            if idle && !self.wait_for_bell(deadline).await {
+            if idle && !self.sleep_until_event(deadline).await {
                 settling.await;
             }
             tokio::task::consume_budget().await;
@@ -167,15 +152,15 @@ impl Watch {
         // Twice in a row, so that an election does not end every watch.
         let leaderless = node.replica.update(|replica, now| replica.leader(now)).is_none();
         let cut_off = std::mem::replace(&mut self.leaderless, leaderless) && leaderless;
-        (!cut_off).then(Updates::default)
+        (!cut_off && !self.has_moved).then(Updates::default)
     }
 
     /// Returns at once, with false, if the waiters are already further on than this watch.
-    async fn wait_for_bell(&mut self, deadline: Instant) -> bool {
+    async fn sleep_until_event(&mut self, deadline: Instant) -> bool {
         let Some(listener) = self.node.watches.waiters.listen(&self.prefix, self.place.slot) else {
             return false;
         };
-        let _ = timeout_at(deadline, listener.rung()).await;
+        let _ = timeout_at(deadline, listener.woken()).await;
         let Place { slot, index } = listener.place();
         if slot > self.place.slot {
             self.place = Place { slot, index: index.max(self.place.index) };
@@ -183,14 +168,22 @@ impl Watch {
         true
     }
 
-    fn select(&self, entries: &[Entry]) -> Vec<(Index, Update)> {
+    fn select(&mut self, entries: &[Entry]) -> Vec<(Index, Update)> {
+        let (location, mut selected) = (Location::address(self.database), Vec::new());
         let updates = entries.iter().filter_map(Entry::batch).flat_map(|batch| batch.indexed());
-        let unseen = updates.filter(|&(index, _)| index > self.place.index);
-        let watched = unseen.map(|(index, update)| {
-            let writes = update.iter().filter(|it| it.key.as_bytes().starts_with(&self.prefix));
-            (index, writes.cloned().collect::<Update>())
-        });
-        watched.filter(|(_, update)| !update.is_empty()).collect()
+        for (index, update) in updates.filter(|&(index, _)| index > self.place.index) {
+            if update.iter().any(|write| write.address == location) {
+                self.has_moved = true;
+                break;
+            }
+            let is_watched = |write: &&Write| {
+                write.address.space == self.space
+                    && write.address.key.as_bytes().starts_with(&self.prefix)
+            };
+            let writes: Update = update.iter().filter(is_watched).cloned().collect();
+            selected.extend((!writes.is_empty()).then_some((index, writes)));
+        }
+        selected
     }
 }
 
@@ -201,8 +194,8 @@ pub async fn wake_waiters(node: Arc<Node>) {
         let settling = node.replica.progress(Wait::Settled);
         match node.durable_entries(slot).await {
             Ok(entries) if entries.is_empty() => settling.await,
-            Ok(entries) => node.watches.waiters.ring_for(slot, &entries),
-            Err(Gone) => node.watches.waiters.ring_all(),
+            Ok(entries) => node.watches.waiters.wake_for(slot, &entries),
+            Err(Gone) => node.watches.waiters.wake_all(),
         }
         tokio::task::consume_budget().await;
     }

@@ -15,8 +15,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, thread};
 
 use rocksdb::{
-    Cache, DB, DBRawIterator, DBRecoveryMode, ErrorKind, Options, ReadOptions, WriteBatch,
-    WriteOptions,
+    Cache, DB, DBRawIterator, DBRecoveryMode, ErrorKind, Options, ReadOptions, Snapshot,
+    WriteBatch, WriteOptions,
 };
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -142,10 +142,11 @@ impl Database {
 
     /// Over the keys before `end`, as they are now. It reads nothing until it seeks.
     pub fn cursor(&self, end: &[u8], caching: Caching) -> Cursor<'_> {
-        let mut options = ReadOptions::default();
-        options.fill_cache(caching == Caching::Fill);
-        options.set_iterate_upper_bound(end);
-        Cursor { database: self, raw: self.engine().raw_iterator_opt(options) }
+        Cursor { database: self, raw: self.engine().raw_iterator_opt(caching.options(end)) }
+    }
+
+    pub fn instant(&self) -> Instant<'_> {
+        Instant { database: self, raw: self.engine().snapshot() }
     }
 
     pub fn write(&self, changes: Changes) -> Result<(), Error> {
@@ -187,6 +188,32 @@ fn is_bad_sector(message: &str) -> bool {
 pub enum Caching {
     Fill,
     Bypass,
+}
+
+impl Caching {
+    fn options(self, end: &[u8]) -> ReadOptions {
+        let mut options = ReadOptions::default();
+        options.fill_cache(self == Self::Fill);
+        options.set_iterate_upper_bound(end);
+        options
+    }
+}
+
+/// A database as it was when this was made. Compactions keep what it shows, until it is dropped.
+pub struct Instant<'a> {
+    database: &'a Database,
+    raw: Snapshot<'a>,
+}
+
+impl Instant<'_> {
+    pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>, Error> {
+        let bytes = self.raw.get_pinned(key).map_err(|error| self.database.failed(error))?;
+        bytes.map(|bytes| self.database.decode(&bytes)).transpose()
+    }
+
+    pub fn cursor(&self, end: &[u8], caching: Caching) -> Cursor<'_> {
+        Cursor { database: self.database, raw: self.raw.raw_iterator_opt(caching.options(end)) }
+    }
 }
 
 pub struct Cursor<'a> {

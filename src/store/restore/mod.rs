@@ -1,6 +1,7 @@
 //! Founds a cluster of one node on the data of another, from a backup or from a node that outlived
 //! its majority.
 
+mod key_count;
 mod pages;
 mod source;
 mod survivor;

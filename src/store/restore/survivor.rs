@@ -6,16 +6,20 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use super::Restore;
+use super::key_count::KeyCount;
 use super::pages::{Hole, Pages};
 use super::source::{Logged, Source};
-use crate::cad::{Batch, History, Stored};
+use crate::cad::{Address, Batch, History, Space, Stored};
 use crate::causal::{Header, Object, PARTITIONS};
+use crate::data::catalog::holds_keys;
 use crate::store::backup::Contents;
 use crate::store::causal::{HEADER, OBJECT, WriteLog};
 use crate::store::database::{BlockCache, Database, Kind};
 use crate::store::findings::Findings;
 use crate::store::log::agreement;
-use crate::store::state::layout::{VALUE_PREFIX, VALUES_END, parse_key, value_key};
+use crate::store::state::layout::{
+    RECORDS_END, RECORDS_START, parse_key, parse_record_key, split_record_key,
+};
 use crate::store::{
     Applied, CausalStore, ClusterFile, ClusterId, Entry, Error, Position, format_1,
 };
@@ -115,23 +119,24 @@ impl Survivor {
             let applied_end = Position::slot_after(agreement::applied(state)?.position);
             agreement::check_state(&path, applied_end, first_slot)
         })?;
-        let (mut applied, mut keys) = (Applied::default(), 0);
+        let (mut applied, mut keys) = (Applied::default(), KeyCount::default());
         if let Some(state) = &state {
             applied = findings.tolerate(agreement::applied(state))?.unwrap_or_default();
             let (mut newest, holes) =
-                read_state(state, &[VALUE_PREFIX], VALUES_END, &mut keys, findings, &mut into)
+                read_state(state, RECORDS_START, RECORDS_END, &mut keys, findings, &mut into)
                     .await?;
             if !holes.is_empty()
                 && let Some(whole) = findings.tolerate(source.whole_tables(&path, kind))?
             {
-                for (start, end) in holes.iter().map(|it| it.within(&[VALUE_PREFIX], VALUES_END)) {
+                for (start, end) in holes.iter().map(|it| it.within(RECORDS_START, RECORDS_END)) {
                     let (index, _) =
                         read_state(&whole, &start, &end, &mut keys, findings, &mut into).await?;
                     newest = newest.max(index);
                 }
             }
-            let describe =
-                |hole| format!("{}, unless the log had a write to them", keys_in(hole, 1));
+            let describe = |hole| {
+                format!("{}, unless the log had a write to them", keys_in(hole, quote_record))
+            };
             findings.missing.extend(holes.iter().map(describe));
             // The new cluster's epoch must pass every index, even if the history was lost.
             applied.history.record(&Batch { previous: newest, stamp: None, updates: Vec::new() });
@@ -165,8 +170,8 @@ impl Survivor {
             let last = last.unwrap_or_default().max(applied.history.last_index());
             findings.missing.push(format!("any writes after {last}"));
         }
-        let keys = keys.saturating_add_signed(keys_added(&entries, state.as_ref()));
-        Ok((Remainder { history: applied.history, entries }, keys))
+        keys.add_log(&entries, state.as_ref());
+        Ok((Remainder { history: applied.history, entries }, keys.total()))
     }
 
     /// Returns how many partitions are not whole.
@@ -192,7 +197,9 @@ impl Survivor {
             let header = findings.tolerate(database.get::<Header>(&[HEADER, id]))?;
             let unready = header.is_some_and(|it| !it.unwrap_or_default().is_ready());
             not_whole += usize::from(unready || !holes.is_empty());
-            let describe = |hole| format!("in causal partition {id}, {}", keys_in(hole, 2));
+            let describe = |hole| {
+                format!("in causal partition {id}, {}", keys_in(hole, |name| quote(&name[2..])))
+            };
             findings.missing.extend(holes.iter().map(describe));
             hidden.extend(holes.iter().map(|hole| hole.within(&start, &end)));
         }
@@ -241,31 +248,20 @@ async fn read_state(
     state: &Database,
     start: &[u8],
     end: &[u8],
-    keys: &mut u64,
+    keys: &mut KeyCount,
     findings: &mut Findings,
     into: &mut Option<&mut Restore>,
 ) -> Result<(Index, Vec<Hole>), Error> {
-    let parse = |name: &[u8], bytes: &[u8]| -> Result<(Key, Stored), Error> {
-        Ok((parse_key(state, &name[1..])?, state.decode(bytes)?))
+    let parse = |name: &[u8], bytes: &[u8]| -> Result<(Address, Stored), Error> {
+        Ok((parse_record_key(state, name)?, state.decode(bytes)?))
     };
     let (mut pages, mut newest) = (Pages::new(state, start, end), Index::ZERO);
     while let Some(values) = pages.next_page(findings, parse)? {
-        *keys += values.len() as u64;
+        values.iter().for_each(|(address, _)| keys.add(address, 1));
         newest = values.iter().map(|(_, stored)| stored.index).fold(newest, Index::max);
         add(into, Contents { values, siblings: Vec::new() }).await;
     }
     Ok((newest, pages.holes))
-}
-
-/// By how many keys the entries would grow the state. A key that cannot be read counts as absent.
-fn keys_added(entries: &[Entry], state: Option<&Database>) -> i64 {
-    let writes = entries.iter().filter_map(Entry::batch).flat_map(Batch::iter);
-    let exists: BTreeMap<_, _> = writes.map(|(_, it)| (&it.key, it.value.is_some())).collect();
-    let existed = |key: &Key| {
-        let stored = state.map(|state| state.get::<Stored>(&value_key(key.as_bytes())));
-        matches!(stored, Some(Ok(Some(_))))
-    };
-    exists.into_iter().map(|(key, exists)| i64::from(exists) - i64::from(existed(key))).sum()
 }
 
 /// The entries from `start` on, with a note of each gap among them.
@@ -337,9 +333,20 @@ fn writes_between(kept: Index, lost: Index) -> Option<String> {
     }
 }
 
-fn keys_in(Hole { after, before }: &Hole, prefix_bytes: usize) -> String {
-    let quote = |name: &Vec<u8>| format!("\"{}\"", name[prefix_bytes..].escape_ascii());
-    let keys = match (after.as_ref().map(quote), before.as_ref().map(quote)) {
+fn quote(key: &[u8]) -> String {
+    format!("\"{}\"", key.escape_ascii())
+}
+
+fn quote_record(name: &[u8]) -> String {
+    match split_record_key(name).unwrap_or((Space::FIRST, name)) {
+        (Space::FIRST, key) => quote(key),
+        (space, _) if !holds_keys(space) => "the catalog of databases".into(),
+        (Space(id), key) => format!("{} of space {id}", quote(key)),
+    }
+}
+
+fn keys_in(Hole { after, before }: &Hole, quote: fn(&[u8]) -> String) -> String {
+    let keys = match (after.as_deref().map(quote), before.as_deref().map(quote)) {
         (Some(after), Some(before)) => format!("the keys after {after} and before {before}"),
         (Some(after), None) => format!("the keys after {after}"),
         (None, Some(before)) => format!("the keys before {before}"),

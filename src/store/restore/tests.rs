@@ -9,7 +9,6 @@ use crate::store::directory::tests::founded;
 use crate::store::journal::{Group, Journal, Limits};
 use crate::store::log::contents::{Record, Summary};
 use crate::store::records::tests::entry;
-use crate::store::state::layout::VALUE_PREFIX;
 use crate::store::{Findings, files};
 use crate::support::codec;
 
@@ -97,7 +96,7 @@ async fn a_bad_block_hides_nothing_that_other_tables_hold() {
     let (directory, _) = Directory::open_stopped(new.path(), &mut Findings::strict()).unwrap();
     let path = directory.state_path(directory.state_generation());
     let state = Database::inspect(path, Kind::State(BlockCache::new(0))).unwrap();
-    let stored: Stored = state.get(&[VALUE_PREFIX, b'm']).unwrap().unwrap();
+    let stored: Stored = state.get(b"km").unwrap().unwrap();
     assert!(stored.value == value(2));
 }
 

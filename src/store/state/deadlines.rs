@@ -1,44 +1,56 @@
 //! Finds the keys whose deadlines have passed.
 
-use std::ops::ControlFlow;
+use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;
 use std::time::Duration;
 
 use itertools::Itertools;
 
-use super::layout::{DEADLINES_END, deadline_key, parse_deadline_key};
-use super::{Delta, Layers, State, weigh};
-use crate::cad::Timestamp;
+use super::layout::{DEADLINES_END, DEADLINES_START, deadlines_from, parse_deadline_key};
+use super::{Layers, State, weigh};
+use crate::cad::{Address, Timestamp};
 use crate::store::database::Database;
 use crate::store::{Error, on_disk};
-use crate::types::Key;
 
 /// Keys that were overdue at one revision of the database.
 #[derive(Default)]
 pub struct Due {
     /// The longest overdue come first.
-    pub keys: Vec<Key>,
+    pub addresses: Vec<Address>,
     /// For how long the first has been overdue.
     pub lag: Duration,
     time: Timestamp,
     revision: u64,
 }
 
-type Deadlines = Vec<(Timestamp, Key)>;
+type Deadlines = Vec<(Timestamp, Address)>;
 
 /// Accepts keys up to and including the one that reaches `max_weight`.
-fn within(max_weight: usize) -> impl FnMut(&(Timestamp, Key)) -> bool {
+fn within(max_weight: usize) -> impl FnMut(&(Timestamp, Address)) -> bool {
     let mut weight = 0;
-    move |(_, key)| {
+    move |(_, address)| {
         let fits = weight < max_weight;
-        weight += weigh(key, None);
+        weight += weigh(address, None);
         fits
     }
 }
 
-impl Delta {
-    fn due(&self, time: Timestamp) -> impl Iterator<Item = &(Timestamp, Key)> {
-        self.deadlines.iter().take_while(move |&&(deadline, _)| deadline <= time)
+impl Layers {
+    fn due_in_memory(&mut self, time: Timestamp, max_weight: usize) -> Deadlines {
+        let Self { fresh, leaving, leaving_replaced, .. } = self;
+        let is_due = |&&(deadline, _): &&(Timestamp, Address)| deadline <= time;
+        let is_replaced = |it: &&(Timestamp, Address)| fresh.values.contains_key(&it.1);
+        // During a slow write-back, each round of the sweep would step over all that the rounds
+        // before it have deleted, on the thread that renews leases.
+        let start = leaving_replaced.clone().map_or(Bound::Unbounded, Bound::Excluded);
+        let mut leaving =
+            leaving.deadlines.range((start, Bound::Unbounded)).take_while(is_due).peekable();
+        if let Some(last) = leaving.peeking_take_while(is_replaced).last() {
+            *leaving_replaced = Some(last.clone());
+        }
+        let due =
+            fresh.deadlines.iter().take_while(is_due).merge(leaving.filter(|it| !is_replaced(it)));
+        due.cloned().take_while(within(max_weight)).collect()
     }
 }
 
@@ -46,10 +58,9 @@ impl State {
     /// The first keys that are overdue at `time`, up to about `max_weight`. It reads no values.
     pub async fn due(self: &Arc<Self>, time: Timestamp, max_weight: usize) -> Due {
         let (in_memory, on_disk_too, revision) = {
-            let Layers { fresh, leaving, first_deadline, revision, .. } = &*self.layers.lock();
-            let leaving = leaving.due(time).filter(|(_, key)| !fresh.values.contains_key(key));
-            let in_memory = fresh.due(time).merge(leaving).cloned().take_while(within(max_weight));
-            (in_memory.collect_vec(), first_deadline.is_some_and(|first| first <= time), *revision)
+            let mut layers = self.layers.lock();
+            let in_memory = layers.due_in_memory(time, max_weight);
+            (in_memory, layers.first_deadline.is_some_and(|first| first <= time), layers.revision)
         };
         let state = self.clone();
         let stored = match on_disk_too {
@@ -58,14 +69,14 @@ impl State {
         };
         let mut due = in_memory.into_iter().merge(stored).take_while(within(max_weight)).peekable();
         let lag = due.peek().map(|&(deadline, _)| time.since(deadline)).unwrap_or_default();
-        Due { keys: due.map(|(_, key)| key).collect(), lag, time, revision }
+        Due { addresses: due.map(|(_, address)| address).collect(), lag, time, revision }
     }
 
     /// Whether one of the keys in `due` is overdue at this very instant. If only the disk could tell,
     /// the answer is no, and the key comes up again in a later call of [`Self::due`].
-    pub fn is_still_due(&self, key: &Key, due: &Due, time: Timestamp) -> bool {
+    pub fn is_still_due(&self, address: &Address, due: &Due, time: Timestamp) -> bool {
         let layers = self.layers.lock();
-        match layers.get(key) {
+        match layers.get(address) {
             Some(newer) => newer.as_ref().is_some_and(|stored| stored.is_overdue(time)),
             None => layers.revision == due.revision && due.time <= time,
         }
@@ -77,13 +88,13 @@ impl State {
             (layers.database.clone(), layers.revision, layers.first_deadline.unwrap_or_default())
         };
         let (mut due, mut first, mut fits) = (Vec::new(), None, within(max_weight));
-        database.scan(&deadline_key(start, &[]), DEADLINES_END, |key, _| {
-            let (deadline, key) = parse_deadline_key(&database, key)?;
-            if deadline <= time && self.layers.lock().get(&key).is_some() {
+        database.scan(&deadlines_from(start), DEADLINES_END, |key, _| {
+            let (deadline, address) = parse_deadline_key(&database, key)?;
+            if deadline <= time && self.layers.lock().get(&address).is_some() {
                 return Ok(ControlFlow::Continue(()));
             }
             first.get_or_insert(deadline);
-            let next = (deadline, key);
+            let next = (deadline, address);
             if deadline > time || !fits(&next) {
                 return Ok(ControlFlow::Break(()));
             }
@@ -101,7 +112,7 @@ impl State {
 
 pub(super) fn first_deadline(database: &Database) -> Result<Option<Timestamp>, Error> {
     let mut first = None;
-    database.scan(&deadline_key(Timestamp(0), &[]), DEADLINES_END, |key, _| {
+    database.scan(DEADLINES_START, DEADLINES_END, |key, _| {
         first = Some(parse_deadline_key(database, key)?.0);
         Ok(ControlFlow::Break(()))
     })?;
@@ -111,7 +122,7 @@ pub(super) fn first_deadline(database: &Database) -> Result<Option<Timestamp>, E
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::records::tests::{key, timed_entry};
+    use crate::store::records::tests::{address, timed_entry};
     use crate::store::state::tests::open;
 
     #[tokio::test]
@@ -124,8 +135,8 @@ mod tests {
                 state.checkpoint().await;
             }
         }
-        let due = state.due(Timestamp(9), 3 * weigh(&key("a"), None)).await;
-        assert_eq!((due.keys, due.lag.as_micros()), (["a", "b", "c"].map(key).into(), 8));
+        let due = state.due(Timestamp(9), 3 * weigh(&address("a"), None)).await;
+        assert_eq!((due.addresses, due.lag.as_micros()), (["a", "b", "c"].map(address).into(), 8));
     }
 
     #[tokio::test]
@@ -135,11 +146,11 @@ mod tests {
         state.apply(&timed_entry(1, 1, "key", Some(b""), Some(time))).await;
         state.checkpoint().await;
         let due = state.due(time, 1).await;
-        assert!(state.is_still_due(&key("key"), &due, time));
+        assert!(state.is_still_due(&address("key"), &due, time));
 
         state.apply(&timed_entry(1, 2, "key", Some(b""), None)).await;
-        assert!(!state.is_still_due(&key("key"), &due, time));
+        assert!(!state.is_still_due(&address("key"), &due, time));
         state.checkpoint().await;
-        assert!(!state.is_still_due(&key("key"), &due, time));
+        assert!(!state.is_still_due(&address("key"), &due, time));
     }
 }

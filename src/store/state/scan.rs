@@ -6,14 +6,13 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::State;
-use super::layout::{VALUES_END, parse_key, value_key};
-use crate::cad::{Page, Scan, Stored};
+use super::layout::{end_of, key_in, parse_record_key};
+use crate::cad::{Address, KeyRange, Page, Scan, Stored};
 use crate::store::database::{Caching, Cursor, Database};
 use crate::store::{Error, OrHalt, on_disk};
-use crate::types::Key;
 
 /// A delete where there is no value.
-type Version = (Key, Option<Stored>);
+type Version = (Address, Option<Stored>);
 
 impl State {
     /// The state at one instant during the call.
@@ -41,7 +40,7 @@ impl State {
         };
         // Not under the lock, which applying needs: making a cursor can wait for the disk, or for a
         // compaction, and leases are renewed on the thread that applies.
-        let end = range.end().map_or(VALUES_END.into(), value_key);
+        let (start, end) = bounds(range);
         let mut cursor = database.cursor(&end, Caching::Fill);
 
         // Under the same revision, all that the cursor lacks is still in memory.
@@ -53,24 +52,36 @@ impl State {
             values += usize::from(stored.as_ref().is_some_and(|it| !scan.hides(it)));
             needed
         });
-        let fresh: Vec<_> = fresh.map(|(key, stored)| (key.clone(), stored.clone())).collect();
+        let fresh: Vec<_> = fresh.map(|(address, it)| (address.clone(), it.clone())).collect();
         let index = layers.applied.history.last_index();
         drop(layers);
 
-        let leaving = range.select(&leaving.values).map(|(key, it)| (key.clone(), it.clone()));
-        cursor.seek(&value_key(range.start()).min(end));
-        let on_disk = iter::from_fn(|| next_version(&database, &mut cursor).or_halt());
+        let leaving =
+            range.select(&leaving.values).map(|(address, it)| (address.clone(), it.clone()));
+        cursor.seek(&start);
+        let on_disk = iter::from_fn(|| next_record(&database, &mut cursor).or_halt());
+        let on_disk = on_disk.map(|(address, stored)| (address, Some(stored)));
         let versions = overlay(fresh.into_iter(), overlay(leaving, on_disk));
-        let items = versions.filter_map(|(key, stored)| Some((key, stored?)));
+        let items = versions.filter_map(|(address, stored)| Some((address.key, stored?)));
         Some(Page::fill(index, limit, items.filter(|(_, stored)| !scan.hides(stored))))
     }
 }
 
-fn next_version(database: &Database, cursor: &mut Cursor) -> Result<Option<Version>, Error> {
+/// The first key of the range in the database, and its end.
+pub(super) fn bounds(range: &KeyRange) -> (Vec<u8>, Vec<u8>) {
+    let space = range.space();
+    let end = range.end().map_or_else(|| end_of(space), |end| key_in(space, end));
+    (key_in(space, range.start()).min(end.clone()), end)
+}
+
+pub(super) fn next_record(
+    database: &Database,
+    cursor: &mut Cursor,
+) -> Result<Option<(Address, Stored)>, Error> {
     let Some((key, bytes)) = cursor.item()? else { return Ok(None) };
-    let version = (parse_key(database, &key[1..])?, Some(database.decode(bytes)?));
+    let record = (parse_record_key(database, key)?, database.decode(bytes)?);
     cursor.advance();
-    Ok(Some(version))
+    Ok(Some(record))
 }
 
 fn overlay(

@@ -3,7 +3,7 @@
 use std::mem;
 use std::sync::Arc;
 
-use super::layout::{VALUE_PREFIX, VALUES_END};
+use super::layout::{RECORDS_END, RECORDS_START};
 use super::{MAX_FRESH_WEIGHT, State, WRITE_BACK_WEIGHT};
 use crate::store::on_disk;
 
@@ -29,15 +29,16 @@ impl State {
         (excess as f64 / (MAX_FRESH_WEIGHT / 3) as f64).min(1.0)
     }
 
-    /// Compacts where deleted keys cost much space or scan time. It does nothing if no key has been
-    /// deleted since the last call.
+    /// Empties the orphans, and compacts where deleted keys cost much space or scan time. It does
+    /// nothing if nothing has been deleted since the last call.
     pub async fn reclaim(self: Arc<Self>) {
         if !mem::take(&mut self.layers.lock().has_new_deletes) {
             return;
         }
         // Deletes are small, and could wait in memory for ever to fill a write-back.
         let (database, _) = self.start_write_back().await.await;
-        on_disk(move || database.reclaim(&[VALUE_PREFIX], VALUES_END)).await;
+        self.drop_orphans(&database).await;
+        on_disk(move || database.reclaim(RECORDS_START, RECORDS_END)).await;
     }
 }
 
@@ -49,8 +50,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
-    use crate::store::records::tests::{entry, key};
-    use crate::store::state::layout::value_key;
+    use crate::store::records::tests::{address, entry};
     use crate::store::state::tests::open;
 
     /// Puts random values of this `length`, or deletes.
@@ -88,7 +88,7 @@ mod tests {
         let state = open(&root, 0);
         state.clone().reclaim().await;
         assert!(table_bytes(&root) < 400_000, "{:?}", tables(&root));
-        assert_eq!(state.get(&key("000000")).await.unwrap().value.len(), 300_000);
+        assert_eq!(state.get(&address("000000")).await.unwrap().value.len(), 300_000);
     }
 
     #[tokio::test]
@@ -105,7 +105,7 @@ mod tests {
 
         write(&state, 0..20_000, None).await;
         let (database, _) = state.start_write_back().await.await;
-        let is_slow = || database.starts_long_run(&value_key(b""), VALUES_END).unwrap();
+        let is_slow = || database.starts_long_run(RECORDS_START, RECORDS_END).unwrap();
         assert!(is_slow());
         state.clone().reclaim().await;
         assert!(!is_slow());

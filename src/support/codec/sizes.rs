@@ -9,10 +9,10 @@ use serde::Serialize;
 
 use super::encode;
 use crate::cad::{
-    Action, Batch, Edit, Effect, ExpireCondition, Expiry, Outcome, Page, Stamp, Stored, Test,
-    Timestamp, Transaction, Write,
+    Address, Batch, Footprint, Page, RecordType, Space, Stamp, Stored, Timestamp, Write,
 };
-use crate::node::{Answer, forward};
+use crate::data::{Operation, OperationResult, Outcome, Output, Program, Test, Transaction};
+use crate::node::{Answer, Executed, messages as forward};
 use crate::raft::messages::{Append, Request, SnapshotPart};
 use crate::store::{Chunk, Entry, Payload, Position, Vote};
 use crate::types::limits::*;
@@ -33,7 +33,11 @@ fn value() -> Bytes {
 }
 
 fn stored() -> Stored {
-    Stored { index: INDEX, value: value(), deadline: Some(TIME) }
+    Stored { index: INDEX, value: value(), kind: RecordType(u8::MAX), deadline: Some(TIME) }
+}
+
+fn address() -> Address {
+    Space(MAX).address(key())
 }
 
 fn entry() -> Entry {
@@ -50,7 +54,7 @@ fn assert_within(record: &impl Serialize, bound: usize) {
 
 #[test]
 fn writes_and_entries_stay_within_their_bounds() {
-    let write = Write { key: key(), value: Some(value()), deadline: Some(TIME) };
+    let write = Write { kind: stored().kind, ..Write::put(address(), value(), Some(TIME)) };
     assert_within(&vec![&write], write.encoded_bytes());
     assert_within(&entry(), entry().weight());
 }
@@ -58,26 +62,15 @@ fn writes_and_entries_stay_within_their_bounds() {
 #[test]
 fn every_part_stays_within_its_overhead() {
     let (ttl, by) = (Some(Duration::MAX), i64::MIN);
-    let proviso = ExpireCondition { has_deadline: Some(true), later: Some(true) };
-    let guard = |test| Action::Guard { test, operations: usize::MAX };
-    for action in [
-        Action::Put { value: value(), ttl },
-        Action::PutUntil { value: value(), deadline: TIME },
-        Action::Increment { by, ttl },
-        guard(Test::Live(INDEX)),
-        guard(Test::Value(value())),
-        Action::Edit(Edit::Overwrite { offset: MAX, bytes: value() }),
-        Action::Edit(Edit::CopyOf(key())),
-        Action::Edit(Edit::Retime(Expiry::In(Duration::MAX), proviso)),
-    ] {
-        assert_within(&(key(), &action), MAX_KEY_BYTES + action.length() + PART_OVERHEAD_BYTES);
-    }
+    let with_a_value = MAX_VALUE_BYTES + PART_OVERHEAD_BYTES;
+    assert_within(&(key(), Operation::Put { value: value(), ttl }), MAX_KEY_BYTES + with_a_value);
+    assert_within(&(key(), Operation::Increment { by, ttl }), MAX_KEY_BYTES + PART_OVERHEAD_BYTES);
+    assert_within(&(key(), Test::Index(INDEX)), MAX_KEY_BYTES + PART_OVERHEAD_BYTES);
+    assert_within(&(key(), Test::Value(value())), MAX_KEY_BYTES + with_a_value);
 
-    let (deadline, with_a_value) = (Some(TIME), MAX_VALUE_BYTES + PART_OVERHEAD_BYTES);
-    assert_within(&Effect::Incremented { value: by, deadline }, PART_OVERHEAD_BYTES);
-    assert_within(&Effect::Got(Some(stored())), with_a_value);
-    assert_within(&Effect::Edited { value: Some(value()), deadline }, with_a_value);
-    assert_within(&(key(), stored()), MAX_KEY_BYTES + with_a_value);
+    assert_within(&OperationResult::Incremented(by), PART_OVERHEAD_BYTES);
+    assert_within(&OperationResult::Got(Some(stored())), with_a_value);
+    assert_within(&(address(), stored()), MAX_KEY_BYTES + with_a_value);
 }
 
 #[test]
@@ -97,8 +90,12 @@ fn every_envelope_stays_within_its_bound() {
         entries: vec![entry()],
     }));
     assert_fits(SnapshotPart { vote: VOTE, chunk: Chunk::Values(Vec::new()) });
-    assert_fits(forward::Request::Write(Transaction::default(), Durability::Disk));
-    let outcome = Outcome { succeeded: true, index: INDEX, effects: Vec::new() };
-    assert_fits(forward::Reply::Written(answer(outcome)));
+    assert_fits(forward::Request::Write(
+        Program::Transaction(Transaction::default()),
+        Durability::Disk,
+    ));
+    let output = Output::Transacted(Outcome { succeeded: true, results: Vec::new() });
+    let executed = Executed { output, index: INDEX };
+    assert_fits(forward::Reply::Written(answer(executed), Footprint::Addresses(Vec::new())));
     assert_fits(forward::Reply::Scanned(answer(Page { index: INDEX, items: vec![], more: true })));
 }

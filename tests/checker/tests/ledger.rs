@@ -16,7 +16,7 @@ fn at(counter: u64) -> Index {
 
 fn write(key: Key, op: Op) -> Question {
     let (conditions, otherwise, durability) = (Vec::new(), Vec::new(), Durability::Memory);
-    Question::Txn(Txn { conditions, then: vec![(key, op)], otherwise, durability })
+    Question::Txn(Txn { conditions, then: vec![(key, op)], otherwise, durability, replies: None })
 }
 
 fn claim(key: Key, value: i64) -> Question {

@@ -94,6 +94,65 @@ fn watch_sees_a_change_through_any_node_and_protocol() {
 }
 
 #[test]
+fn watch_sees_a_key_that_was_created_and_deleted_again() {
+    let cluster = lazy_cluster();
+    let [mut watching, mut other] = [1, 2].map(|id| cluster.node(id).redis());
+    for (name, reply) in [("key", "*-1"), ("other", "*1 +OK")] {
+        assert_eq!(watching.call("WATCH key; MULTI; SET done 1"), "+OK; +OK; +QUEUED");
+        assert_eq!(
+            [other.call(&format!("SET {name} 1")), other.call(&format!("DEL {name}"))],
+            ["+OK", ":1"]
+        );
+        assert_eq!(watching.call("EXEC"), reply);
+    }
+}
+
+#[test]
+fn the_flag_and_the_command_choose_what_a_reply_waits_for() {
+    let builder = Cluster::of(3).redis().flag("--flush-interval", "5s");
+    let cluster = builder.flag("--redis-replies", "early").start();
+    let (leader, followers) = cluster.settle();
+    let mut connection = followers[0].redis();
+    assert_eq!(connection.call("REPLIES"), "$5 early");
+    for (commands, waits) in [
+        ("INCR count", false),
+        ("DEL count", false),
+        ("SET lock 1 NX", true),
+        ("REPLIES safe; SET key 1", false),
+        ("INCR count", true),
+        ("REPLIES DURABLE; SET key 2", true),
+        ("RESET; INCR count", false),
+    ] {
+        without_the_timer(|| connection.call(commands));
+        assert_eq!(is_durable(leader, last_index(&mut connection)), waits, "{commands}");
+    }
+    assert_mentions(&connection.call("REPLIES fast"), &["durable, safe and early"]);
+}
+
+#[test]
+fn a_follower_answers_every_read_by_itself() {
+    let cluster = lazy_cluster();
+    let (leader, followers) = cluster.settle();
+    leader.redis().call("MSET a 1 b 2; WAIT 0 0");
+    let mut connection = followers[0].redis();
+    wait_until("it has them", || connection.call("EXISTS a b") == ":2");
+    // The leader would have to make this durable to answer, and the follower has not heard of it.
+    let mut writer = leader.redis();
+    writer.call("MSET a unread c unread");
+    let many = format!("EXISTS {}", vec!["a"; 5000].join(" "));
+    for (commands, reply) in [
+        ("MGET a b c", "*3 $1 1 $1 2 $-1"),
+        ("GET a; EXISTS c; STRLEN a", "$1 1; :0; :1"),
+        ("MULTI; GET a; TTL c; EXEC", "+OK; +QUEUED; +QUEUED; *2 $1 1 :-2"),
+        ("DBSIZE; KEYS *", ":2; *2 $1 a $1 b"),
+        (&many, ":5000"),
+    ] {
+        assert_eq!(connection.call(commands), reply);
+    }
+    assert!(!is_durable(leader, last_index(&mut writer)));
+}
+
+#[test]
 fn an_overdue_key_is_gone_at_once_and_its_lock_is_free() {
     let cluster = Cluster::of(1).redis().start();
     let mut connection = cluster.node(1).redis();
@@ -113,22 +172,29 @@ fn an_overdue_key_is_gone_at_once_and_its_lock_is_free() {
 }
 
 #[test]
-fn a_scan_goes_on_through_any_connection_to_its_node() {
+fn a_scan_goes_on_through_any_node_and_starts_over_if_its_cursor_is_forgotten() {
     let cluster = lazy_cluster();
     let names: Vec<_> = (100..350).map(|number| format!("a-long-shared-prefix/{number}")).collect();
-    cluster.node(1).redis().call(&format!("MSET other x {} x", names.join(" x ")));
+    cluster.node(1).redis().call(&format!("MSET other x {} x; WAIT 0 0", names.join(" x ")));
+    let page = |id, cursor: &str| {
+        let reply = cluster.node(id).redis().call(&format!("SCAN {cursor} MATCH a-long* COUNT 40"));
+        let keys = reply.split(' ').filter(|it| it.starts_with('a')).map(String::from);
+        (reply.split(' ').nth(2).unwrap().to_owned(), keys.collect::<Vec<_>>())
+    };
     let (mut cursor, mut found) = ("0".to_owned(), Vec::new());
-    loop {
-        let reply = cluster.node(1).redis().call(&format!("SCAN {cursor} MATCH a-long* COUNT 40"));
-        found.extend(reply.split(' ').filter(|it| it.starts_with('a')).map(String::from));
-        cursor = reply.split(' ').nth(2).unwrap().into();
+    for id in [1, 2, 3].into_iter().cycle() {
+        let (next, keys) = page(id, &cursor);
+        found.extend(keys);
+        cursor = next;
         if cursor == "0" {
             break;
         }
-        assert_mentions(
-            &cluster.node(2).redis().call(&format!("SCAN {cursor}")),
-            &["invalid cursor"],
-        );
     }
     assert_eq!(found, names);
+
+    let (cursor, first_keys) = page(1, "0");
+    cluster.node(1).kill();
+    cluster.node(1).start();
+    cluster.settle();
+    assert_eq!(page(1, &cursor).1, first_keys);
 }

@@ -84,7 +84,7 @@ fn what_is_over_a_limit_is_refused_unbuffered_and_the_connection_goes_on() {
         ("SETRANGE a 4194303 x; SETRANGE b 4194303 x; STRLEN a", ":4194304; :4194304; :4194304"),
         ("APPEND a x", "string exceeds"),
         ("MGET a b", "over the limit"),
-        ("MULTI; KEYS *; EXEC", "-EXECABORT"),
+        ("MULTI; WAIT 0 0; EXEC", "-EXECABORT"),
     ] {
         assert_mentions(&connection.call(command), &[reply]);
     }

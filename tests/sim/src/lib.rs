@@ -5,10 +5,13 @@
 pub mod cad;
 #[path = "../../../src/causal/mod.rs"]
 pub mod causal;
+#[path = "../../../src/data/mod.rs"]
+pub mod data;
 pub mod dotted;
 mod entry;
 mod machine;
 pub mod simulation;
+mod source;
 #[path = "../../../src/types/mod.rs"]
 pub mod types;
 

@@ -2,14 +2,17 @@
 //! order, as the store's real log and state machine do.
 
 use std::collections::BTreeMap;
+use std::mem;
 use std::sync::Arc;
 
 use crate::cad::{
-    Batch, Config, History, Lookup, Members, NodeId, Page, Replica, Scan, SizeClass, Stored, Time,
-    Transaction, Update, WriteStep,
+    Address, Batch, Config, Evaluation, Examiner, Findings, Footprint, History, Members, Moment,
+    NodeId, Page, Read, ReadStep, Replica, Scan, Seen, SizeClass, Stored, Time, Update, WriteStep,
 };
+use crate::data::{self, Abort, Run};
 use crate::entry::{Entry, is_majority, last_index};
-use crate::types::{Durability, Index, Key, WriteState};
+use crate::source::MemorySource;
+use crate::types::{Durability, Index, WriteState};
 
 pub struct Machine {
     pub replica: Replica,
@@ -22,7 +25,11 @@ pub struct Machine {
     pub applied: usize,
     /// How much of the applied state is sure to be on disk.
     pub checkpoint: usize,
-    values: BTreeMap<Key, Stored>,
+    /// The next attempt to run a command misses, as with an empty cache.
+    pub is_cold: bool,
+    /// What the last command to be evaluated wrote.
+    pub footprint: Footprint,
+    values: BTreeMap<Address, Stored>,
 }
 
 impl Machine {
@@ -39,23 +46,69 @@ impl Machine {
             committed: 0,
             applied: 0,
             checkpoint: 0,
+            is_cold: false,
+            footprint: Footprint::Everything,
             values: BTreeMap::new(),
         }
     }
 
-    pub fn get(&self, key: &Key) -> Option<Stored> {
-        self.values.get(key).cloned()
+    pub fn get(&self, address: &Address) -> Option<Stored> {
+        self.values.get(address).cloned()
     }
 
     pub fn page(&self, scan: &Scan) -> Page {
         let index = last_index(&self.log[..self.applied]);
-        let items = scan.range.select(&self.values).map(|(key, it)| (key.clone(), it.clone()));
+        let items = scan.range.select(&self.values).map(|(at, it)| (at.key.clone(), it.clone()));
         Page::fill(index, scan.limit, items.filter(|(_, stored)| !scan.hides(stored)))
     }
 
-    pub fn write(&mut self, now: Time, txn: &Transaction, durability: Durability) -> WriteStep {
-        let lookup = |key: &Key| Lookup::Known(self.values.get(key).cloned());
-        self.replica.write(now, txn, durability, SizeClass::Large, lookup)
+    pub fn read<R: Run>(
+        &mut self,
+        now: Time,
+        program: &R,
+        read: &mut Read<Result<R::Output, Abort>>,
+    ) -> ReadStep<Seen<Result<R::Output, Abort>>> {
+        let (applied, is_cold) = (&self.log[..self.applied], mem::take(&mut self.is_cold));
+        let source = &mut MemorySource { values: &self.values, applied, is_cold };
+        self.replica.read(now, read, |it| Some(data::evaluate(program, it, source)?.outcome))
+    }
+
+    pub fn write<R: Run>(
+        &mut self,
+        now: Time,
+        program: &R,
+        durability: Durability,
+    ) -> WriteStep<R::Output, Abort> {
+        self.write_as(SizeClass::Large, now, program, durability)
+    }
+
+    pub fn write_as<R: Run>(
+        &mut self,
+        admitted: SizeClass,
+        now: Time,
+        program: &R,
+        durability: Durability,
+    ) -> WriteStep<R::Output, Abort> {
+        let (applied, is_cold) = (&self.log[..self.applied], mem::take(&mut self.is_cold));
+        let source = &mut MemorySource { values: &self.values, applied, is_cold };
+        self.replica.write(now, durability, admitted, |examiner| {
+            let evaluation = data::evaluate(program, examiner, source)?;
+            self.footprint = Footprint::of(&evaluation.update);
+            Some(evaluation)
+        })
+    }
+
+    /// Long work: runs on the stored state alone.
+    pub fn evaluate<R: Run>(
+        &self,
+        program: &R,
+        moment: Moment,
+    ) -> (Findings, Evaluation<R::Output, Abort>) {
+        let (applied, mut findings) = (&self.log[..self.applied], Findings::default());
+        let source = &mut MemorySource { values: &self.values, applied, is_cold: false };
+        let evaluation =
+            data::evaluate(program, Examiner::of_snapshot(moment, &mut findings), source);
+        (findings, evaluation.expect("nothing is missing"))
     }
 
     /// What a watch may show.
@@ -175,8 +228,8 @@ impl Machine {
     fn store(&mut self, at: usize) {
         for (index, write) in self.log[at].batch().into_iter().flat_map(Batch::iter) {
             match write.outcome(index) {
-                Some(stored) => self.values.insert(write.key.clone(), stored),
-                None => self.values.remove(&write.key),
+                Some(stored) => self.values.insert(write.address.clone(), stored),
+                None => self.values.remove(&write.address),
             };
         }
     }

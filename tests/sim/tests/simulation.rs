@@ -8,6 +8,9 @@ fn two_thousand_seeds_keep_the_guarantees() {
         coverage.reads_at_followers,
         coverage.reads_that_waited,
         coverage.reads_of_overdue_keys,
+        coverage.multi_key_reads_at_followers,
+        coverage.long_writes,
+        coverage.turns_lost,
         coverage.lost_writes,
         coverage.elections,
         coverage.hand_overs,
@@ -31,6 +34,8 @@ fn two_thousand_seeds_keep_the_guarantees() {
     assert!(rarest.iter().all(|&count| count > 200), "{coverage:?}");
     // These need a leader to fall within a few milliseconds of its proposal.
     assert!(coverage.changes_left_halfway.min(coverage.changes_truncated) > 10, "{coverage:?}");
+    // And this one within a flush interval of its reply.
+    assert!(coverage.lost_early_replies > 10, "{coverage:?}");
 }
 
 #[test]

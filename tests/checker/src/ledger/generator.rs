@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::{Answer, Effect, Key, Op, Question, Request, Test, Txn, Value, Version};
+use super::{Answer, Effect, Key, Op, Question, Replies, Request, Test, Txn, Value, Version};
 use crate::{Consistency, Durability, Index};
 
 pub const KEYS: Key = 3 * GROUP;
@@ -42,7 +42,13 @@ impl Generator {
         let (key, kind) = (self.random.u32(..KEYS), self.random.u32(..20));
         if self.careless && !self.one_in(4) {
             let (then, durability) = (vec![(key, self.op(key))], Durability::Memory);
-            return Question::Txn(Txn { conditions: vec![], then, otherwise: vec![], durability });
+            return Question::Txn(Txn {
+                conditions: vec![],
+                then,
+                otherwise: vec![],
+                durability,
+                replies: None,
+            });
         }
         let consistency =
             if self.one_in(5) { Consistency::Linearizable } else { Consistency::Monotonic };
@@ -59,13 +65,38 @@ impl Generator {
         }
     }
 
+    /// A pipeline of Redis's: an MGET, or some SETs and INCRBYs under any setting of replies.
+    pub fn redis_question(&mut self) -> Question {
+        let keys: Vec<_> = (0..self.random.u32(1..5)).map(|_| self.random.u32(..KEYS)).collect();
+        if self.one_in(if self.careless { 8 } else { 2 }) {
+            return Question::GetMany(keys);
+        }
+        let mut write = |key| loop {
+            if let op @ (Op::Put(..) | Op::Incr(_)) = self.op(key) {
+                return (key, op);
+            }
+        };
+        let then = keys.into_iter().map(&mut write).collect();
+        let replies = self.random.choice([Replies::Durable, Replies::Safe, Replies::Early]);
+        let (conditions, otherwise) = (Vec::new(), Vec::new());
+        Question::Txn(Txn { conditions, then, otherwise, durability: Durability::Memory, replies })
+    }
+
     /// The likeliest read to go wrong is one that comes at once, for the same key.
     pub fn sequel(&mut self, request: &Request) -> Option<Question> {
         let key = match &request.question {
+            Question::Txn(Txn { then, replies: Some(_), .. })
+                if !self.careless && self.one_in(2) =>
+            {
+                // With a key that others write, so that a torn view would show.
+                let keys = then.iter().map(|it| it.0).chain([self.random.u32(..KEYS)]);
+                return Some(Question::GetMany(keys.collect()));
+            }
             Question::Txn(txn) => {
                 txn.conditions.first().map(|it| it.0).or(Some(txn.then.first()?.0))?
             }
             Question::Get { key, .. } => *key,
+            Question::GetMany(keys) => keys[0],
             Question::Scan { keys, .. } | Question::Watch { keys, .. } => keys.start,
             Question::Fate(_) => return None,
         };
@@ -103,8 +134,13 @@ impl Generator {
         let levels =
             [Durability::Memory, Durability::Memory, Durability::Replicated, Durability::Disk];
         let durability = levels[self.random.usize(..levels.len())];
-        let mut txn =
-            Txn { conditions: Vec::new(), then: Vec::new(), otherwise: Vec::new(), durability };
+        let mut txn = Txn {
+            conditions: Vec::new(),
+            then: Vec::new(),
+            otherwise: Vec::new(),
+            durability,
+            replies: None,
+        };
         if self.one_in(2) {
             txn.conditions.push((key, self.test(key)));
         }

@@ -15,7 +15,9 @@ use std::time::Duration;
 
 pub use generator::{GROUP, Generator, KEYS};
 pub use model::Ledger;
-pub use request::{Answer, Effect, Entry, Key, Op, Question, Request, Test, Txn, Value, Version};
+pub use request::{
+    Answer, Effect, Entry, Key, Op, Question, Replies, Request, Test, Txn, Value, Version,
+};
 
 pub type Violation = crate::Violation<Request>;
 

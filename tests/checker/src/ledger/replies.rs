@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Answer, Effect, Key, Ledger, Op, Question, Request, Txn, Version, Violation};
+use super::{
+    Answer, Effect, Key, Ledger, Op, Question, Replies, Request, Txn, Value, Version, Violation,
+};
 use crate::Guarantee::{self, G1, G2, G3, G4, Integrity, Linearizability};
 use crate::{Consistency, Durability, Index};
 
@@ -74,6 +76,7 @@ impl Judge<'_> {
                 self.earliest(key, |version| !test.holds(version))
             }
             (&Question::Get { key, .. }, &Answer::Got(got)) => self.earliest(key, |it| it == got),
+            (Question::GetMany(keys), Answer::Values(values)) => self.one_instant(keys, values),
             (Question::Scan { keys, limit, after, .. }, Answer::Page { index, items, more }) => {
                 self.demand(
                     after.is_none_or(|it| ledger.has(it)),
@@ -131,13 +134,41 @@ impl Judge<'_> {
                 let right = right && entry == expected.writes;
                 self.demand(right, Integrity, "a transaction was not applied as it stands")?;
             }
+            // The reply was only an acknowledgement, and may have counted on other lost writes.
+            None if txn.replies == Some(Replies::Early) => {}
             None => {
+                let is_durable = txn.replies == Some(Replies::Durable);
+                self.demand(!is_durable, G3, "a write with a durable reply was lost")?;
                 self.demand(txn.durability != Durability::Disk, G3, "a disk write was lost")?;
                 let unread = right && expected.revealed < index;
                 self.demand(unread, G1, "a reply depends on a write that was lost")?;
             }
         }
-        Ok(expected.revealed)
+        Ok(match txn.replies {
+            Some(Replies::Durable) => index,
+            Some(Replies::Early) => Index::default(),
+            Some(Replies::Safe) | None => expected.revealed,
+        })
+    }
+
+    /// For a reply that shows several keys and no index: the first state in which they all had
+    /// these values, and that is fresh enough.
+    fn one_instant(&self, keys: &[Key], values: &[Option<Value>]) -> Result<Index, Violation> {
+        let states = |at| keys.iter().map(move |&key| self.ledger.state(key, at));
+        let fits =
+            |&at: &Index| states(at).map(|it| it.1.map(|it| it.value)).eq(values.iter().copied());
+        let find = |from: Index| {
+            let changes = keys.iter().flat_map(|&key| self.ledger.states(key, from));
+            changes.map(|it| it.0.max(from)).filter(fits).min()
+        };
+        let bound = keys.iter().filter_map(|&key| self.bound(key)).max_by_key(|bound| bound.0);
+        match (find(bound.map(|bound| bound.0).unwrap_or_default()), bound) {
+            (Some(at), _) => Ok(states(at).map(|it| it.0).max().unwrap_or_default()),
+            (None, Some(bound)) if find(Index::default()).is_some() => Err(self.too_old(bound)),
+            (None, _) => {
+                Err(Violation::of(G1, "a reply shows a state that never was", &[self.request]))
+            }
+        }
     }
 
     /// For a reply that shows the state of `keys` at `index`.
@@ -168,6 +199,7 @@ impl Judge<'_> {
         let (Bounds { read, written, own }, request) = (self.bounds, self.request);
         let (consistency, after) = match request.question {
             Question::Get { consistency, .. } => (consistency, None),
+            Question::GetMany(_) => (Consistency::Monotonic, None),
             Question::Scan { consistency, after, .. } => (consistency, after),
             _ => (Consistency::Linearizable, None),
         };

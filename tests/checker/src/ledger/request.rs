@@ -49,6 +49,16 @@ pub struct Txn {
     pub then: Vec<(Key, Op)>,
     pub otherwise: Vec<(Key, Op)>,
     pub durability: Durability,
+    /// Set if it is a pipeline of Redis's, which has only puts and increments.
+    pub replies: Option<Replies>,
+}
+
+/// What the reply to a Redis write waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replies {
+    Durable,
+    Safe,
+    Early,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +68,8 @@ pub enum Question {
         key: Key,
         consistency: Consistency,
     },
+    /// A monotonic read of several keys, which must show one instant.
+    GetMany(Vec<Key>),
     Scan {
         keys: Range<Key>,
         limit: usize,
@@ -86,6 +98,7 @@ pub enum Answer {
     /// A 412, which shows no index.
     ConditionFailed,
     Got(Option<Version>),
+    Values(Vec<Option<Value>>),
     Page {
         index: Index,
         items: Vec<(Key, Version)>,

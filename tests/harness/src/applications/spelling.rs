@@ -66,6 +66,7 @@ pub fn ask(client: &Client, question: &Question) -> Answer {
             get(format!("/v1/kv?{range}&limit={limit}&consistency={consistency:?}{after}"))
         }
         Question::Fate(index) => get(format!("/v1/writes/{index}")),
+        Question::GetMany(_) => unreachable!("HTTP has no such request"),
         Question::Watch { .. } => unreachable!("a watch is a stream"),
     };
     let (path, headers) =

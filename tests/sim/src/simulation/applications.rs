@@ -1,4 +1,4 @@
-//! Clients of the whole interface: scans, transactions, expiry and watches. They take part in half
+//! Clients of the whole interface: scans, transactions, Redis's pipelines, expiry and watches. They take part in half
 //! of the runs, since their reads hurry the very writes that the other half is there to lose.
 
 use std::mem;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use ratchet_checker::Index;
-use ratchet_checker::ledger::{self, Answer, Generator, Ledger, Question, Request};
+use ratchet_checker::ledger::{self, Answer, Generator, Ledger, Question, Replies, Request, Txn};
 
 use super::clients::Plan;
 use super::convert;
@@ -60,6 +60,7 @@ impl World {
                     true => {
                         (anywhere, Question::Watch { keys: generator.group(), after: *watched })
                     }
+                    false if self.context.one_in(3) => (anywhere, generator.redis_question()),
                     false => (anywhere, generator.question()),
                 }
             }
@@ -126,6 +127,11 @@ impl World {
         coverage.expiries = ledger::check(&history, ledger, slack).map_err(|it| it.to_string())?;
         let lost = history.iter().filter_map(Request::written).filter(|&index| !ledger.has(index));
         coverage.lost_transactions = lost.count() as u64;
+        let is_early = |it: &&Request| {
+            matches!(it.question, Question::Txn(Txn { replies: Some(Replies::Early), .. }))
+        };
+        let early = history.iter().filter(is_early).filter_map(Request::written);
+        coverage.lost_early_replies = early.filter(|&index| !ledger.has(index)).count() as u64;
         Ok(history)
     }
 }

@@ -11,6 +11,7 @@ use super::node::Input;
 use super::requests::{Asker, Outcome, Work};
 use super::world::{ELECTION_TIMEOUT, Event, World, pick};
 use crate::cad::{self, NodeId, ReadRefusal};
+use crate::data::{self, Output, Program};
 
 const AT_ONCE: Duration = Duration::from_nanos(1);
 
@@ -123,17 +124,20 @@ impl World {
         let work = match &mut action {
             Action::Write { value, durability, .. } => {
                 *value = value.map(|_| number as u64);
-                let put = |value: u64| cad::Action::Put {
+                let put = |value: u64| data::Operation::Put {
                     value: value.to_be_bytes().to_vec().into(),
                     ttl: None,
                 };
-                let txn = cad::Transaction::of(name, value.map_or(cad::Action::Delete, put));
-                Work::Write(txn, convert::durability(*durability))
+                let txn = data::Transaction::of(name, value.map_or(data::Operation::Delete, put));
+                Work::Write(Program::Transaction(txn), convert::durability(*durability))
             }
             Action::Read { consistency, after, .. } => {
                 let (consistency, after) =
                     (convert::consistency(*consistency), after.map(convert::to_store));
-                Work::Read(cad::Read::new(name, consistency, after))
+                Work::Read(
+                    Program::Get(Default::default(), name),
+                    cad::Read::new(consistency, after),
+                )
             }
         };
         let now = self.context.now;
@@ -147,11 +151,11 @@ impl World {
         let operation = &mut self.clients.history[number];
         operation.end = self.context.now;
         match (&mut operation.action, reply) {
-            (Action::Write { outcome, .. }, Outcome::Decided(decided)) => {
-                *outcome = Written::At(convert::from_store(decided.index))
+            (Action::Write { outcome, .. }, Outcome::Decided(_, index, _)) => {
+                *outcome = Written::At(convert::from_store(index))
             }
             (Action::Write { outcome, .. }, Outcome::Unavailable) => *outcome = Written::Refused,
-            (Action::Read { outcome, .. }, Outcome::Read(stored)) => {
+            (Action::Read { outcome, .. }, Outcome::Read(Output::Got(stored))) => {
                 *outcome = stored.map_or(Seen::NotFound, |stored| {
                     let value = stored.value[..].try_into().expect("a value that was written");
                     Seen::Value(u64::from_be_bytes(value), convert::from_store(stored.index))

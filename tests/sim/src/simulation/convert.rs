@@ -1,37 +1,41 @@
 //! Between the checker's types and the store's, which share no code.
 
 use bytes::Bytes;
-use ratchet_checker::ledger::{Answer, Effect, Entry, Key, Op, Question, Test, Value, Version};
+use ratchet_checker::ledger::{
+    Answer, Effect, Entry, Key, Op, Question, Replies, Test, Txn, Value, Version,
+};
 use ratchet_checker::{Consistency, Durability, Index};
 
 use super::requests::{Outcome, Work};
 use crate::cad::{self, KeyRange, ReadRefusal, Stored, Update};
-use crate::types::WriteState;
+use crate::data::commands::Command;
+use crate::data::{self, Call, Output, Pipeline, Program, Replied, Reply};
+use crate::types::{self, WriteState};
 
 /// Apart from the keys of the plain clients.
 const PREFIX: u8 = b'k';
 
-pub fn to_store(index: Index) -> crate::types::Index {
-    crate::types::Index::new(index.epoch, index.counter)
+pub fn to_store(index: Index) -> types::Index {
+    types::Index::new(index.epoch, index.counter)
 }
 
-pub fn from_store(index: crate::types::Index) -> Index {
+pub fn from_store(index: types::Index) -> Index {
     Index { epoch: index.epoch, counter: index.counter }
 }
 
-pub fn durability(level: Durability) -> crate::types::Durability {
+pub fn durability(level: Durability) -> types::Durability {
     match level {
-        Durability::Memory => crate::types::Durability::Memory,
-        Durability::Replicated => crate::types::Durability::Replicated,
-        Durability::Disk => crate::types::Durability::Disk,
+        Durability::Memory => types::Durability::Memory,
+        Durability::Replicated => types::Durability::Replicated,
+        Durability::Disk => types::Durability::Disk,
     }
 }
 
-pub fn consistency(level: Consistency) -> crate::types::Consistency {
+pub fn consistency(level: Consistency) -> types::Consistency {
     match level {
-        Consistency::Monotonic => crate::types::Consistency::Monotonic,
-        Consistency::Linearizable => crate::types::Consistency::Linearizable,
-        Consistency::Eventual => crate::types::Consistency::Eventual,
+        Consistency::Monotonic => types::Consistency::Monotonic,
+        Consistency::Linearizable => types::Consistency::Linearizable,
+        Consistency::Eventual => types::Consistency::Eventual,
     }
 }
 
@@ -39,59 +43,93 @@ fn name(key: Key) -> Bytes {
     vec![PREFIX, key as u8].into()
 }
 
-fn store_key(key: Key) -> crate::types::Key {
+fn store_key(key: Key) -> types::Key {
     name(key).try_into().expect("a key")
 }
 
-fn number(key: &crate::types::Key) -> Option<Key> {
+fn number(key: &types::Key) -> Option<Key> {
     if let &[PREFIX, key] = key.as_bytes() { Some(key.into()) } else { None }
 }
 
 fn value(text: &[u8]) -> Value {
-    cad::integer(text).expect("a value that was written")
+    data::integer(text).expect("a value that was written")
 }
 
 fn version(stored: &Stored) -> Version {
     Version { value: value(&stored.value), index: from_store(stored.index) }
 }
 
-pub fn entry(index: crate::types::Index, update: &Update) -> Entry {
-    let writes =
-        update.iter().filter_map(|it| Some((number(&it.key)?, it.value.as_deref().map(value))));
+pub fn entry(index: types::Index, update: &Update) -> Entry {
+    let writes = update
+        .iter()
+        .filter_map(|it| Some((number(&it.address.key)?, it.value.as_deref().map(value))));
     (from_store(index), writes.collect())
 }
 
-fn condition(&(key, test): &(Key, Test)) -> (crate::types::Key, cad::Test) {
+fn condition(&(key, test): &(Key, Test)) -> (types::Key, data::Test) {
     let test = match test {
-        Test::Index(index) => cad::Test::Index(to_store(index)),
-        Test::Value(value) => cad::Test::Value(value.to_string().into()),
-        Test::Exists(exists) => cad::Test::Exists(exists),
+        Test::Index(index) => data::Test::Index(to_store(index)),
+        Test::Value(value) => data::Test::Value(value.to_string().into()),
+        Test::Exists(exists) => data::Test::Exists(exists),
     };
     (store_key(key), test)
 }
 
-fn operation(&(key, op): &(Key, Op)) -> (crate::types::Key, cad::Action) {
+fn operation(&(key, op): &(Key, Op)) -> (types::Key, data::Operation) {
     let action = match op {
-        Op::Put(value, ttl) => cad::Action::Put { value: value.to_string().into(), ttl },
-        Op::Delete => cad::Action::Delete,
-        Op::Get => cad::Action::Get,
-        Op::Incr(by) => cad::Action::Increment { by, ttl: None },
+        Op::Put(value, ttl) => data::Operation::Put { value: value.to_string().into(), ttl },
+        Op::Delete => data::Operation::Delete,
+        Op::Get => data::Operation::Get,
+        Op::Incr(by) => data::Operation::Increment { by, ttl: None },
     };
     (store_key(key), action)
 }
 
+fn call(name: &str, arguments: Vec<Bytes>, replies: types::Replies) -> Call {
+    let command = Command::named(name.as_bytes()).expect("a command");
+    Call { command, arguments, database: Default::default(), replies }
+}
+
+fn pipeline(operations: &[(Key, Op)], replies: Replies) -> Program {
+    let replies = match replies {
+        Replies::Durable => types::Replies::Durable,
+        Replies::Safe => types::Replies::Safe,
+        Replies::Early => types::Replies::Early,
+    };
+    let text = |number: Value| Bytes::from(number.to_string());
+    let calls = operations.iter().map(|&(key, op)| match op {
+        Op::Put(value, None) => call("set", vec![name(key), text(value)], replies),
+        Op::Put(value, Some(ttl)) => {
+            call("psetex", vec![name(key), text(ttl.as_millis() as Value), text(value)], replies)
+        }
+        Op::Incr(by) => call("incrby", vec![name(key), text(by)], replies),
+        Op::Delete | Op::Get => unreachable!("a pipeline has only puts and increments"),
+    });
+    Program::Pipeline(Pipeline { watched: Vec::new(), calls: calls.collect() })
+}
+
 pub fn work(question: &Question) -> Work {
     match *question {
+        Question::Txn(Txn { ref then, replies: Some(replies), .. }) => {
+            Work::Write(pipeline(then, replies), types::Durability::Memory)
+        }
+        Question::GetMany(ref keys) => {
+            let mget = call("mget", keys.iter().copied().map(name).collect(), Default::default());
+            let program = Program::Pipeline(Pipeline { watched: Vec::new(), calls: vec![mget] });
+            Work::Read(program, cad::Read::new(types::Consistency::Monotonic, None))
+        }
         Question::Txn(ref txn) => {
-            let transaction = cad::Transaction {
+            let transaction = data::Transaction {
+                database: Default::default(),
                 conditions: txn.conditions.iter().map(condition).collect(),
                 then: txn.then.iter().map(operation).collect(),
                 otherwise: txn.otherwise.iter().map(operation).collect(),
             };
-            Work::Write(transaction, durability(txn.durability))
+            Work::Write(Program::Transaction(transaction), durability(txn.durability))
         }
         Question::Get { key, consistency: level } => {
-            Work::Read(cad::Read::new(store_key(key), consistency(level), None))
+            let program = Program::Get(Default::default(), store_key(key));
+            Work::Read(program, cad::Read::new(consistency(level), None))
         }
         Question::Scan { ref keys, limit, consistency: level, after } => {
             let range =
@@ -105,16 +143,39 @@ pub fn work(question: &Question) -> Work {
 
 pub fn answer(question: &Question, outcome: Outcome) -> Answer {
     match (outcome, question) {
-        (Outcome::Decided(cad::Outcome { succeeded, index, effects }), _) => {
-            let effects = effects.iter().map(|effect| match effect {
-                cad::Effect::Put { .. } | cad::Effect::Deleted => Effect::Written,
-                cad::Effect::Got(stored) => Effect::Got(stored.as_ref().map(version)),
-                cad::Effect::Incremented { value, .. } => Effect::Counted(*value),
-                other => unreachable!("no simulated request comes to {other:?}"),
+        (
+            Outcome::Decided(Output::Transacted(data::Outcome { succeeded, results }), index, _),
+            _,
+        ) => {
+            let effects = results.iter().map(|result| match result {
+                data::OperationResult::Put | data::OperationResult::Deleted => Effect::Written,
+                data::OperationResult::Got(stored) => Effect::Got(stored.as_ref().map(version)),
+                data::OperationResult::Incremented(value) => Effect::Counted(*value),
             });
             Answer::Decided { succeeded, index: from_store(index), effects: effects.collect() }
         }
-        (Outcome::Read(stored), _) => Answer::Got(stored.as_ref().map(version)),
+        (
+            Outcome::Decided(Output::Replied(Replied { replies: Some(replies), .. }), index, _),
+            _,
+        ) => {
+            let effects = replies.into_iter().map(|reply| match reply {
+                Reply::Integer(value) => Effect::Counted(value),
+                reply if reply == data::OK => Effect::Written,
+                other => panic!("{question:?} got {other:?}"),
+            });
+            Answer::Decided {
+                succeeded: true,
+                index: from_store(index),
+                effects: effects.collect(),
+            }
+        }
+        (Outcome::Read(Output::Got(stored)), _) => Answer::Got(stored.as_ref().map(version)),
+        (Outcome::Read(Output::Replied(Replied { replies: Some(replies), .. })), _) => {
+            let [Reply::Array(values)] = &replies[..] else { panic!("MGET got {replies:?}") };
+            let value =
+                |it: &Reply| if let Reply::Bulk(text) = it { Some(value(text)) } else { None };
+            Answer::Values(values.iter().map(value).collect())
+        }
         (Outcome::Page(page), _) => {
             let items = page.items.iter().filter_map(|(key, it)| Some((number(key)?, version(it))));
             Answer::Page { index: from_store(page.index), items: items.collect(), more: page.more }

@@ -1,6 +1,6 @@
 //! A whole cluster on one thread, with every choice drawn from one seed.
 //!
-//! The rules are the store's own. Raft, the driver and the disk are small stand-ins that keep to
+//! The rules and the commands are the store's own. Raft, the driver and the disk are small stand-ins that keep to
 //! what the rules expect of the real ones. A run has random clients and faults, and may have an
 //! operator who changes the members. Then a bare majority is left connected, and must serve; then
 //! the checker judges what the clients saw.
@@ -33,9 +33,13 @@ use self::world::World;
 pub struct Coverage {
     pub operations: u64,
     pub reads_at_followers: u64,
+    pub multi_key_reads_at_followers: u64,
     pub reads_that_waited: u64,
     pub reads_of_overdue_keys: u64,
+    pub long_writes: u64,
+    pub turns_lost: u64,
     pub lost_writes: u64,
+    pub lost_early_replies: u64,
     pub elections: u64,
     pub hand_overs: u64,
     pub crashes: u64,
@@ -66,6 +70,10 @@ impl AddAssign for Coverage {
         self.reads_at_followers += other.reads_at_followers;
         self.reads_that_waited += other.reads_that_waited;
         self.reads_of_overdue_keys += other.reads_of_overdue_keys;
+        self.multi_key_reads_at_followers += other.multi_key_reads_at_followers;
+        self.long_writes += other.long_writes;
+        self.turns_lost += other.turns_lost;
+        self.lost_early_replies += other.lost_early_replies;
         self.lost_writes += other.lost_writes;
         self.elections += other.elections;
         self.hand_overs += other.hand_overs;

@@ -1,33 +1,37 @@
 //! Takes requests through the replica's steps, as the real node does.
 
+use std::mem;
 use std::time::Duration;
 
 use super::network;
 use super::node::{Node, Timer};
 use super::world::{Context, ELECTION_TIMEOUT, Event};
 use crate::cad::{
-    self, Acknowledgement, Decision, NodeId, Page, Read, ReadRefusal, ReadStep, Scan, Stored, Time,
-    Transaction, Update, Wait, WriteStep,
+    Acknowledgement, Address, Decision, Evaluation, Findings, Footprint, NodeId, Page, Read,
+    ReadRefusal, ReadStep, Scan, Time, TurnStep, Update, Wait, WriteStep, WritersTurn,
 };
+use crate::data::{Abort, Output, Program};
 use crate::types::{Durability, Index, WriteState};
 
 const REQUEST_TIMEOUT: Duration = ELECTION_TIMEOUT.saturating_mul(4);
 
 #[derive(Clone, Debug)]
 pub enum Work {
-    Read(Read),
+    Read(Program, Read<Result<Output, Abort>>),
     Scan(Scan),
     Fate(Index),
     /// After this index.
     Watch(Index),
-    Write(Transaction, Durability),
-    Acknowledge(Decision),
+    Write(Program, Durability),
+    /// A write that holds the writer's turn.
+    Long(Program, Durability, WritersTurn),
+    Acknowledge(Decision<Output, Abort>, Footprint),
 }
 
 impl Work {
     fn failure(&self) -> Outcome {
         match self {
-            Self::Acknowledge(decision) if decision.written.is_some() => Outcome::Unknown,
+            Self::Acknowledge(decision, _) if decision.written.is_some() => Outcome::Unknown,
             _ => Outcome::Unavailable,
         }
     }
@@ -35,11 +39,11 @@ impl Work {
 
 #[derive(Clone, Debug)]
 pub enum Outcome {
-    Read(Option<Stored>),
+    Read(Output),
     Page(Page),
     Fate(WriteState),
     Events(Vec<(Index, Update)>),
-    Decided(cad::Outcome),
+    Decided(Output, Index, Footprint),
     Refused(ReadRefusal),
     Unavailable,
     Unknown,
@@ -69,7 +73,9 @@ enum State {
     Waiting(Wait),
     Forwarded(NodeId),
     Fetching,
-    Fetched(Option<Stored>),
+    Fetched,
+    /// In the writer's turn, with what the command has come to on its own thread.
+    Evaluated(Box<(Findings, Evaluation<Output, Abort>)>),
     Scanned(Page),
 }
 
@@ -85,7 +91,7 @@ pub struct Request {
 enum Step {
     Done(Outcome),
     Then(State),
-    Expire(Transaction),
+    Expire(Vec<Address>),
 }
 
 impl Step {
@@ -94,7 +100,7 @@ impl Step {
             ReadStep::Answer(found) => Self::Done(outcome(found)),
             ReadStep::Refuse(refusal) => Self::Done(Outcome::Refused(refusal)),
             ReadStep::Fetch => Self::Then(State::Fetching),
-            ReadStep::Expire(txn) => Self::Expire(txn),
+            ReadStep::Expire(overdue) => Self::Expire(overdue),
             ReadStep::Wait(wait) => Self::Then(State::Waiting(wait)),
             ReadStep::Forward(leader) => Self::Then(State::Forwarded(leader)),
         }
@@ -114,7 +120,7 @@ impl Node {
     pub fn on_forward(&mut self, context: &mut Context, from: NodeId, packet: Packet) {
         let (serial, outcome) = match packet {
             // A follower lacks the marks of the writes that the caller has forwarded (G4).
-            Packet::Call(serial, Work::Read(_) | Work::Scan(_))
+            Packet::Call(serial, Work::Read(..) | Work::Scan(_))
                 if self.machine.replica.leader(self.now) != Some(self.id) =>
             {
                 return self.finish(context, Origin::Peer(from, serial), Outcome::Unavailable);
@@ -125,8 +131,8 @@ impl Node {
             Packet::Reply(serial, outcome) => (serial, outcome),
         };
         let Some(mut request) = self.remove(serial) else { return };
-        if let (Work::Write(txn, _), Outcome::Decided(outcome)) = (&request.work, &outcome) {
-            self.machine.replica.on_forwarded(txn, outcome);
+        if let Outcome::Decided(_, index, footprint) = &outcome {
+            self.machine.replica.on_forwarded(*index, footprint.clone());
         }
         if let Outcome::Unavailable = outcome {
             request.state = State::Waiting(Wait::Leadership);
@@ -135,11 +141,11 @@ impl Node {
         self.finish(context, request.origin, outcome);
     }
 
-    /// Anything may happen between the check and the fetch, and between that and the next check.
+    /// Anything may happen while a request waits for the disk, or does long work.
     pub fn on_fetch(&mut self, context: &mut Context, serial: u32) {
         let Some(mut request) = self.remove(serial) else { return };
         request.state = match (&request.state, &request.work) {
-            (State::Fetching, Work::Read(read)) => State::Fetched(self.machine.get(&read.key)),
+            (State::Fetching, Work::Read(..) | Work::Write(..)) => State::Fetched,
             (State::Fetching, Work::Scan(scan)) => State::Scanned(self.machine.page(scan)),
             _ => return self.advance(context, request),
         };
@@ -178,21 +184,23 @@ impl Node {
     }
 
     fn step(&mut self, context: &mut Context, request: &mut Request) -> Step {
+        let runs_command = matches!(request.work, Work::Read(..) | Work::Write(..));
+        self.machine.is_cold =
+            runs_command && !matches!(request.state, State::Fetched) && context.one_in(3);
         let (replica, now) = (&mut self.machine.replica, self.now);
         match &mut request.work {
-            Work::Read(read) => {
-                let step = match &mut request.state {
-                    State::Fetched(stored) => replica.fetched(now, read, stored.take()),
-                    _ => replica.read(now, read),
-                };
+            Work::Read(program, read) => {
+                let step = self.machine.read(now, program, read);
                 if let ReadStep::Answer(_) = step {
                     context.coverage.reads_at_followers += u64::from(!self.leads());
+                    let is_local_mget = !self.leads() && matches!(program, Program::Pipeline(_));
+                    context.coverage.multi_key_reads_at_followers += u64::from(is_local_mget);
                     let learns = self.machine.config.members.learners.contains(&self.id);
                     context.coverage.reads_at_learners += u64::from(learns);
                     let waited = matches!(request.state, State::Waiting(Wait::Durable));
                     context.coverage.reads_that_waited += u64::from(waited);
                 }
-                Step::of_read(step, Outcome::Read)
+                Step::of_read(step, |seen| Outcome::Read(seen.found.expect("reads are small")))
             }
             Work::Scan(scan) => match &request.state {
                 State::Scanned(page) => {
@@ -205,23 +213,64 @@ impl Node {
                 let updates = self.machine.durable_updates().filter(|it| it.0 > *after);
                 Step::Done(Outcome::Events(updates.map(|(at, it)| (at, it.clone())).collect()))
             }
-            Work::Write(txn, durability) => match self.machine.write(now, txn, *durability) {
+            Work::Write(program, durability) => match self.machine.write(now, program, *durability)
+            {
                 WriteStep::Decided(decision) => {
-                    request.work = Work::Acknowledge(decision);
+                    request.work = Work::Acknowledge(decision, self.machine.footprint.clone());
                     self.step(context, request)
                 }
-                WriteStep::Fetch(_) => unreachable!("the state is in memory"),
+                // Some commands turn out to be long work.
+                WriteStep::Fetch
+                    if context.one_in(3)
+                        && let Some(turn) = self.machine.replica.begin_turn(now) =>
+                {
+                    request.work = Work::Long(program.clone(), *durability, turn);
+                    self.step(context, request)
+                }
+                WriteStep::Fetch => Step::Then(State::Fetching),
                 WriteStep::Outgrown(_) => unreachable!("writes of any size are admitted"),
                 WriteStep::Wait(wait) => Step::Then(State::Waiting(wait)),
                 WriteStep::Forward(leader) => Step::Then(State::Forwarded(leader)),
             },
-            Work::Acknowledge(decision) => match replica.acknowledgement(decision) {
-                Acknowledgement::Due => Step::Done(Outcome::Decided(
-                    decision.outcome.clone().expect("counters are integers"),
-                )),
+            Work::Long(..) => self.step_in_turn(context, request),
+            Work::Acknowledge(decision, footprint) => match replica.acknowledgement(decision) {
+                Acknowledgement::Due => {
+                    let output = decision.outcome.clone().expect("counters are integers");
+                    Step::Done(Outcome::Decided(output, decision.index, footprint.clone()))
+                }
                 Acknowledgement::Unknown => Step::Done(request.work.failure()),
                 Acknowledgement::Wait(wait) => Step::Then(State::Waiting(wait)),
             },
+        }
+    }
+
+    fn step_in_turn(&mut self, context: &mut Context, request: &mut Request) -> Step {
+        let (Work::Long(program, durability, turn), now) = (&mut request.work, self.now) else {
+            unreachable!("the request holds the turn");
+        };
+        let replica = &mut self.machine.replica;
+        if let State::Evaluated(result) = mem::replace(&mut request.state, State::Fetched) {
+            let (footprint, (findings, evaluation)) = (Footprint::of(&result.1.update), *result);
+            if let Some(decision) =
+                replica.commit_turn(now, turn, findings, evaluation, *durability)
+            {
+                replica.end_turn(turn);
+                context.coverage.long_writes += 1;
+                request.work = Work::Acknowledge(decision, footprint);
+                return self.step(context, request);
+            }
+        }
+        match replica.turn_step(now, turn) {
+            TurnStep::Wait if now < request.deadline => Step::Then(State::Waiting(Wait::Settled)),
+            TurnStep::Run(moment) => {
+                Step::Then(State::Evaluated(self.machine.evaluate(program, moment).into()))
+            }
+            TurnStep::Wait | TurnStep::Lost => {
+                replica.end_turn(turn);
+                context.coverage.turns_lost += 1;
+                request.work = Work::Write(program.clone(), *durability);
+                Step::Then(State::Waiting(Wait::Leadership))
+            }
         }
     }
 
@@ -229,9 +278,9 @@ impl Node {
         request.state = match self.step(context, &mut request) {
             Step::Done(outcome) => return self.finish(context, request.origin, outcome),
             Step::Then(state) => state,
-            Step::Expire(txn) => {
+            Step::Expire(overdue) => {
                 context.coverage.reads_of_overdue_keys += 1;
-                self.machine.write(self.now, &txn, Durability::Memory);
+                self.machine.write(self.now, &Program::Examine(overdue), Durability::Memory);
                 State::Waiting(Wait::Durable)
             }
         };
@@ -242,7 +291,9 @@ impl Node {
             && matches!(request.state, State::Forwarded(_) | State::Waiting(Wait::Leadership))
             && self.machine.replica.leader(self.now) != Some(self.id);
         match request.state {
-            State::Fetching => return self.start_fetch_timer(context, request),
+            State::Fetching | State::Evaluated(_) => {
+                return self.start_fetch_timer(context, request);
+            }
             _ if misdirected || self.now >= request.deadline => {
                 return self.finish(context, request.origin, request.work.failure());
             }

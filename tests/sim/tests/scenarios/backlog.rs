@@ -2,14 +2,16 @@
 
 use std::iter;
 
-use ratchet_sim::cad::{Abort, Action, Edit, Lookup, NodeId, SizeClass, Transaction, WriteStep};
+use ratchet_sim::cad::{NodeId, SizeClass, WriteStep};
+use ratchet_sim::data::{Abort, Operation, Transaction};
+use ratchet_sim::types::Durability;
 use ratchet_sim::types::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
-use ratchet_sim::types::{Durability, Key};
 
+use crate::redis::pipeline;
 use crate::stage::{ALL, Stage, key, write};
 
 fn put(length: usize) -> Transaction {
-    Transaction::of(key("large"), Action::Put { value: vec![0; length].into(), ttl: None })
+    Transaction::of(key("large"), Operation::Put { value: vec![0; length].into(), ttl: None })
 }
 
 fn roomy_stage() -> Stage {
@@ -61,12 +63,9 @@ impl Stage {
 #[test]
 fn a_transaction_that_fits_as_a_request_and_not_as_an_entry_is_refused() {
     let mut stage = roomy_stage();
-    let long_key = |number| Key::try_from(bytes::Bytes::from(format!("{number:0MAX_KEY_BYTES$}")));
-    let deletes = (0..1100).map(|number| (long_key(number).unwrap(), Action::Delete));
-    let edit = Edit::Overwrite { offset: MAX_VALUE_BYTES as u64 - 1, bytes: "x".into() };
-    let then = deletes.chain([(key("a"), Action::Edit(edit))]).collect();
-    let decision =
-        stage.decide(1, &Transaction { then, ..Transaction::default() }, Durability::Memory);
+    let sets = (0..1100).map(|number| format!("SET {number:0MAX_KEY_BYTES$} x; "));
+    let commands = format!("{}SETRANGE a {} x", sets.collect::<String>(), MAX_VALUE_BYTES - 1);
+    let decision = stage.decide(1, &pipeline(&commands), Durability::Memory);
     assert_eq!((decision.outcome, decision.written), (Err(Abort::TooLarge), None));
     assert_eq!(stage.get(1, "a"), "old");
 }
@@ -169,10 +168,8 @@ fn writers_wait_for_a_smaller_backlog_once_it_has_grown_old() {
 #[test]
 fn a_short_command_that_rewrites_a_long_value_does_not_pass_for_a_small_write() {
     let mut stage = roomy_stage();
-    let edit = Edit::Overwrite { offset: 1 << 20, bytes: "x".into() };
-    let (now, txn) = (stage.now, Transaction::of(key("b"), Action::Edit(edit)));
-    let missing = |_: &Key| Lookup::Known(None);
-    let step = stage.replica(1).write(now, &txn, Durability::Memory, SizeClass::Small, missing);
+    let (now, command) = (stage.now, pipeline(&format!("SETRANGE b {} x", 1 << 20)));
+    let step = stage.machine(1).write_as(SizeClass::Small, now, &command, Durability::Memory);
     assert!(matches!(step, WriteStep::Outgrown(weight) if weight > 1 << 20), "{step:?}");
     assert_eq!(stage.get(1, "b"), "404");
 }

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use ratchet_sim::cad::{
-    Acknowledgement, Action, KeyRange, NodeId, Read, Scan, Test, Time, Timestamp, Transaction,
-};
+use crate::stage::Read;
+use ratchet_sim::cad::{Acknowledgement, KeyRange, NodeId, Scan, Time, Timestamp};
+use ratchet_sim::data::{Operation, Test, Transaction};
 use ratchet_sim::types::{Consistency, Durability};
 
 use crate::scans::scan;
 use crate::stage::{ALL, Stage, key, monotonic, write};
 
-const NOON: Timestamp = Timestamp(1 << 50);
+pub const NOON: Timestamp = Timestamp(1 << 50);
 const A_DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The key `b` has just been given ten seconds.
@@ -18,7 +18,7 @@ fn stage() -> Stage {
     let mut stage = Stage::new(3);
     stage.walls.extend([1, 2, 3].map(|id| (id, NOON)));
     stage.run(100, ALL);
-    let put = Action::Put { value: "brief".into(), ttl: Some(Duration::from_secs(10)) };
+    let put = Operation::Put { value: "brief".into(), ttl: Some(Duration::from_secs(10)) };
     stage.write(1, &Transaction::of(key("b"), put), Durability::Disk);
     stage.round(ALL);
     stage
@@ -82,7 +82,7 @@ fn a_key_that_is_written_again_just_before_its_deadline_stays() {
 }
 
 /// `b` is overdue on every node's clock, and the sweep has not come to it.
-fn overdue_stage() -> Stage {
+pub fn overdue_stage() -> Stage {
     let mut stage = stage();
     stage.run(9990, ALL);
     stage.wait(15);
@@ -130,7 +130,7 @@ fn a_condition_finds_an_overdue_key_gone_and_says_so_once_that_is_durable() {
 #[test]
 fn a_key_that_keeps_expiring_does_not_starve_its_readers() {
     let (mut stage, mut read) = (stage(), monotonic("b"));
-    let put = Action::Put { value: "fleeting".into(), ttl: Some(Duration::from_millis(1)) };
+    let put = Operation::Put { value: "fleeting".into(), ttl: Some(Duration::from_millis(1)) };
     stage.write(1, &Transaction::of(key("b"), put), Durability::Memory);
     assert_eq!(stage.resume(1, &mut read), "waits");
     stage.wait(5);

@@ -1,6 +1,6 @@
 //! Figures 1 to 5 of "Strong and Efficient Consistency with Consistency-Aware Durability".
 
-use ratchet_sim::cad::Read;
+use crate::stage::Read;
 use ratchet_sim::types::Consistency;
 
 use crate::stage::{ALL, Stage, key};

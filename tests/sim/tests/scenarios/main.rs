@@ -4,13 +4,19 @@
 //! Timeouts are the defaults: mark-out 100 ms, election 300 ms, removal 500 ms.
 
 mod backlog;
+mod databases;
 mod expiry;
 mod figures;
 mod leaders;
 mod members;
 mod read_leases;
 mod reads;
+mod redis;
+mod replies;
 mod scans;
+mod several_keys;
 mod stage;
 mod transactions;
+mod turns;
+mod watched;
 mod writes;

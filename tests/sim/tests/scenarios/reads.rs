@@ -1,10 +1,10 @@
 //! The durability check, and what stands in for the pending set where it is missing.
 
-use ratchet_sim::cad::{Read, ReadStep};
+use crate::stage::Read;
 use ratchet_sim::last_index;
 use ratchet_sim::types::{Consistency, Durability};
 
-use crate::stage::{ALL, Stage, key, monotonic, write};
+use crate::stage::{ALL, Stage, address, key, monotonic, write};
 
 /// Committed and applied on nodes 1 and 2, but not durable: node 3 serves, and lacks it.
 pub fn delete_without_node_3(stage: &mut Stage) {
@@ -45,12 +45,12 @@ fn a_read_of_a_hot_key_returns_the_version_that_it_met() {
 #[test]
 fn a_write_that_is_applied_between_the_check_and_the_fetch_is_not_revealed() {
     let mut stage = Stage::new(3);
-    let (now, mut read) = (stage.now, monotonic("a"));
-    assert_eq!(stage.replica(2).read(now, &mut read), ReadStep::Fetch);
+    let mut read = monotonic("a");
+    stage.machine(2).is_cold = true;
+    assert_eq!(stage.resume(2, &mut read), "fetches");
     delete_without_node_3(&mut stage);
-    let fetched = stage.machine(2).get(&key("a"));
-    assert_eq!(fetched, None);
-    assert!(matches!(stage.replica(2).fetched(now, &mut read, fetched), ReadStep::Wait(_)));
+    assert_eq!(stage.machine(2).get(&address("a")), None);
+    assert_eq!(stage.resume(2, &mut read), "waits");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! A scan is a read of every key in its range, those that are missing included.
 
 use ratchet_sim::cad::{KeyRange, NodeId, ReadStep, Scan};
+use ratchet_sim::data::Program;
 use ratchet_sim::types::{Consistency, Durability, Index};
 
 use crate::reads::delete_without_node_3;
@@ -17,8 +18,8 @@ impl Stage {
             ReadStep::Fetch => machine.replica.scanned(now, scan, machine.page(scan)),
             step => step,
         };
-        if let ReadStep::Expire(txn) = &step {
-            self.decide(id, txn, Durability::Memory);
+        if let ReadStep::Expire(overdue) = step {
+            self.decide(id, &Program::Examine(overdue), Durability::Memory);
             return self.page(id, scan);
         }
         let ReadStep::Answer(page) = step else {

@@ -2,15 +2,19 @@
 //! nodes, the first is their leader, and the nodes that are left out hear nothing.
 
 use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::time::Duration;
 
 use bytes::Bytes;
 use ratchet_sim::Machine;
 use ratchet_sim::cad::{
-    Action, Batch, Config, Decision, MAX_MEMBERS, Members, Message, NodeId, Read, ReadStep,
-    Replica, Time, Timestamp, Transaction, WriteStep,
+    self, Address, Batch, Config, MAX_MEMBERS, Members, Message, NodeId, ReadStep, Replica, Space,
+    Time, Timestamp, WriteStep,
 };
-use ratchet_sim::types::{Consistency, Durability, Index, Key};
+use ratchet_sim::data::{Abort, Operation, Outcome, Output, Program, Run, Transaction};
+use ratchet_sim::types::{Consistency, Database, Durability, Index, Key};
+
+use crate::redis::describe;
 
 pub const ALL: &[NodeId] = &[1, 2, 3];
 
@@ -22,13 +26,32 @@ pub fn key(name: &'static str) -> Key {
     Key::try_from(Bytes::from(name)).unwrap()
 }
 
+pub fn address(name: &'static str) -> Address {
+    Space::FIRST.address(key(name))
+}
+
+pub type Decision<T = Outcome> = cad::Decision<T, Abort>;
+
+/// A read in progress.
+pub struct Read {
+    pub program: Program,
+    pub progress: cad::Read<Result<Output, Abort>>,
+}
+
+impl Read {
+    pub fn new(key: Key, consistency: Consistency, after: Option<Index>) -> Self {
+        let progress = cad::Read::new(consistency, after);
+        Self { program: Program::Get(Database::FIRST, key), progress }
+    }
+}
+
 pub fn monotonic(name: &'static str) -> Read {
     Read::new(key(name), Consistency::Monotonic, None)
 }
 
 pub fn write(name: &'static str, value: Option<&'static str>) -> Transaction {
-    let put = |value: &'static str| Action::Put { value: value.into(), ttl: None };
-    Transaction::of(key(name), value.map_or(Action::Delete, put))
+    let put = |value: &'static str| Operation::Put { value: value.into(), ttl: None };
+    Transaction::of(key(name), value.map_or(Operation::Delete, put))
 }
 
 pub struct Stage {
@@ -95,23 +118,23 @@ impl Stage {
         self.machines[&id].replica.status(self.now).durable_index
     }
 
-    pub fn try_write(
+    pub fn try_write<R: Run<Output: Debug>>(
         &mut self,
         id: NodeId,
-        txn: &Transaction,
+        txn: &R,
         durability: Durability,
-    ) -> WriteStep {
+    ) -> WriteStep<R::Output, Abort> {
         let now = self.now;
         self.machine(id).write(now, txn, durability)
     }
 
     #[track_caller]
-    pub fn decide(
+    pub fn decide<R: Run<Output: Debug>>(
         &mut self,
         leader: NodeId,
-        txn: &Transaction,
+        txn: &R,
         durability: Durability,
-    ) -> Decision {
+    ) -> Decision<R::Output> {
         match self.try_write(leader, txn, durability) {
             WriteStep::Decided(decision) => decision,
             other => panic!("node {leader} did not take the write: {other:?}"),
@@ -119,15 +142,26 @@ impl Stage {
     }
 
     #[track_caller]
-    pub fn write(&mut self, leader: NodeId, txn: &Transaction, durability: Durability) -> Index {
+    pub fn write<R: Run<Output: Debug>>(
+        &mut self,
+        leader: NodeId,
+        txn: &R,
+        durability: Durability,
+    ) -> Index {
         self.decide(leader, txn, durability).written.unwrap()
     }
 
     /// The follower passes the write on to node 1, and hears that it is acknowledged.
     #[track_caller]
-    pub fn forward(&mut self, follower: NodeId, txn: &Transaction, durability: Durability) {
-        let outcome = self.decide(1, txn, durability).outcome.unwrap();
-        self.replica(follower).on_forwarded(txn, &outcome);
+    pub fn forward<R: Run<Output: Debug>>(
+        &mut self,
+        follower: NodeId,
+        txn: &R,
+        durability: Durability,
+    ) {
+        let (index, footprint) =
+            (self.decide(1, txn, durability).index, self.machine(1).footprint.clone());
+        self.replica(follower).on_forwarded(index, footprint);
     }
 
     #[track_caller]
@@ -140,26 +174,24 @@ impl Stage {
         matches!(step, WriteStep::Decided(_))
     }
 
-    /// The value, or one of "404", "lost", "waits" and "forwards".
+    /// The value, or one of "404", "lost", "waits", "fetches" and "forwards".
     pub fn get(&mut self, id: NodeId, name: &'static str) -> String {
         self.resume(id, &mut monotonic(name))
     }
 
     pub fn resume(&mut self, id: NodeId, read: &mut Read) -> String {
-        let (now, machine) = (self.now, self.machine(id));
-        let step = match machine.replica.read(now, read) {
-            ReadStep::Fetch => machine.replica.fetched(now, read, machine.get(&read.key)),
-            step => step,
-        };
-        match step {
-            ReadStep::Answer(Some(stored)) => String::from_utf8(stored.value.into()).unwrap(),
-            ReadStep::Answer(None) => "404".into(),
+        let now = self.now;
+        match self.machine(id).read(now, &read.program, &mut read.progress) {
+            ReadStep::Answer(seen) => describe(seen.found.unwrap()),
             ReadStep::Refuse(_) => "lost".into(),
-            ReadStep::Wait(_) | ReadStep::Fetch => "waits".into(),
-            ReadStep::Expire(txn) => match self.try_write(id, &txn, Durability::Memory) {
-                WriteStep::Decided(_) => self.resume(id, read),
-                _ => "waits".into(),
-            },
+            ReadStep::Wait(_) => "waits".into(),
+            ReadStep::Fetch => "fetches".into(),
+            ReadStep::Expire(overdue) => {
+                match self.try_write(id, &Program::Examine(overdue), Durability::Memory) {
+                    WriteStep::Decided(_) => self.resume(id, read),
+                    _ => "waits".into(),
+                }
+            }
             ReadStep::Forward(_) => "forwards".into(),
         }
     }

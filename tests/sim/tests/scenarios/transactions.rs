@@ -1,6 +1,8 @@
 //! A reply that depends on stored state is a read, whatever its `durability`.
 
-use ratchet_sim::cad::{Acknowledgement, Action, Decision, Effect, Test, Transaction, WriteStep};
+use crate::stage::Decision;
+use ratchet_sim::cad::{Acknowledgement, WriteStep};
+use ratchet_sim::data::{Operation, OperationResult, Test, Transaction};
 use ratchet_sim::types::Durability;
 
 use crate::stage::{ALL, Stage, key, write};
@@ -11,17 +13,17 @@ fn claim(name: &'static str) -> Transaction {
 }
 
 fn incr() -> Transaction {
-    Transaction::of(key("count"), Action::Increment { by: 1, ttl: None })
+    Transaction::of(key("count"), Operation::Increment { by: 1, ttl: None })
 }
 
 impl Stage {
-    fn is_due(&mut self, decision: &Decision) -> bool {
+    pub fn is_due<T>(&mut self, decision: &Decision<T>) -> bool {
         self.replica(1).acknowledgement(decision) == Acknowledgement::Due
     }
 
     /// Node 3 serves, so a majority without it is not enough.
     #[track_caller]
-    fn assert_waits_for_the_active_set(&mut self, decision: &Decision) {
+    pub fn assert_waits_for_the_active_set<T>(&mut self, decision: &Decision<T>) {
         self.round(&[1, 2]);
         assert!(!self.is_due(decision));
         self.round(ALL);
@@ -76,10 +78,7 @@ fn increments_of_one_counter_share_a_flush() {
     stage.round(ALL);
     for (value, decision) in (1..).zip(decisions) {
         assert!(stage.is_due(&decision));
-        assert_eq!(
-            decision.outcome.unwrap().effects,
-            [Effect::Incremented { value, deadline: None }]
-        );
+        assert_eq!(decision.outcome.unwrap().results, [OperationResult::Incremented(value)]);
     }
 }
 

@@ -1,4 +1,5 @@
-//! SCAN's cursors. Clients take one for a number, which cannot hold a key, so the node remembers.
+//! SCAN's cursors. Clients take one for a number, which cannot hold a key, so the node that
+//! gives one out remembers where it stands. Any other node asks that one.
 
 use std::collections::VecDeque;
 
@@ -20,7 +21,7 @@ pub struct Cursors(Mutex<Recent>);
 
 impl Default for Cursors {
     fn default() -> Self {
-        // Random, so that another node's is refused; and small enough for JavaScript's numbers.
+        // Random, so that no two nodes or runs give out the same; and small enough for JavaScript's numbers.
         let first = fastrand::u64(1..1 << 52);
         Self(Mutex::new(Recent { first, last_keys: VecDeque::new(), weight: 0 }))
     }

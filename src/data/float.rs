@@ -5,7 +5,7 @@ use bytes::Bytes;
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
 use rustc_apfloat::{Float, Round, Status};
 
-use super::EditError;
+use super::edits::EditError;
 
 /// Parsing takes time with every digit, under the lock that leases need.
 const MAX_TEXT_BYTES: usize = 128;

@@ -1,0 +1,93 @@
+//! The writer's turn, for a command that may write and is too long to run under the replica's lock.
+//!
+//! While one command holds the turn, the leader sequences no other write. Once every earlier write
+//! is settled the stored state stands still, and the command can read it from another thread.
+//! Leases, heartbeats and reads go on meanwhile.
+//!
+//! - **A change of leader.** The command's writes are sequenced only if they would come directly
+//!   after the state that it read. Otherwise nothing of it happens, and it can run again.
+//! - **Expiry.** Time stands still for the whole turn, so the overdue keys run out.
+
+use super::write::bounded;
+use super::{Decision, Replica, State, UpdateTooLarge};
+use crate::cad::{Evaluation, Findings, Moment, Time};
+use crate::types::{Durability, Index};
+
+/// The right to make the next write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WritersTurn {
+    /// The last write before the turn's own.
+    basis: Index,
+    moment: Moment,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TurnStep {
+    /// Wait for [`Wait::Settled`](super::Wait::Settled), and ask again.
+    Wait,
+    /// Run the command on a snapshot of the stored state, and then call [`Replica::commit_turn`].
+    Run(Moment),
+    /// This node can no longer write. Nothing was done.
+    Lost,
+}
+
+impl Replica {
+    /// `None` if this node cannot write now. Otherwise the caller must call [`Self::end_turn`].
+    pub fn begin_turn(&mut self, now: Time) -> Option<WritersTurn> {
+        let (basis, moment) = (self.last_index(), self.leader_moment(now));
+        let is_ready = self.is_writable(now) && self.is_active(now) && moment.time.is_some();
+        let State::Leading(leader) = &mut self.state else { return None };
+        is_ready.then(|| {
+            leader.turn_is_taken = true;
+            leader.sequencer.hurry(basis);
+            WritersTurn { basis, moment }
+        })
+    }
+
+    pub fn turn_step(&self, now: Time, turn: &WritersTurn) -> TurnStep {
+        match self.holds_turn(now, turn) {
+            false => TurnStep::Lost,
+            true if self.settled_index() < turn.basis => TurnStep::Wait,
+            true => TurnStep::Run(turn.moment()),
+        }
+    }
+
+    /// Sequences what the command wrote. After `None`, go back to [`Self::turn_step`].
+    pub fn commit_turn<T, E: From<UpdateTooLarge>>(
+        &mut self,
+        now: Time,
+        turn: &mut WritersTurn,
+        findings: Findings,
+        evaluation: Evaluation<T, E>,
+        durability: Durability,
+    ) -> Option<Decision<T, E>> {
+        if !self.holds_turn(now, turn) {
+            return None;
+        }
+        if !findings.overdue.is_empty() {
+            findings.overdue.into_iter().for_each(|address| self.expire(address));
+            turn.basis = self.last_index();
+            return None;
+        }
+        Some(self.decide(now, turn.moment(), &findings, bounded(evaluation), durability))
+    }
+
+    /// Lets other writers go on.
+    pub fn end_turn(&mut self, turn: &WritersTurn) {
+        if let State::Leading(leader) = &mut self.state
+            && self.common.epoch == turn.basis.epoch
+        {
+            leader.turn_is_taken = false;
+        }
+    }
+
+    fn holds_turn(&self, now: Time, turn: &WritersTurn) -> bool {
+        self.can_sequence(now) && self.last_index() == turn.basis
+    }
+}
+
+impl WritersTurn {
+    fn moment(&self) -> Moment {
+        Moment { durable_index: self.basis, next_index: self.basis.plus(1), ..self.moment }
+    }
+}

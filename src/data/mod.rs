@@ -1,0 +1,44 @@
+//! What commands mean. There is no task, I/O or clock here, so a simulation can run this very code.
+//!
+//! A command is a plain function over a [`View`], and reads like the same command in a store with
+//! one thread. It knows nothing of leases or durability. The view keeps its writes aside, and
+//! [`evaluate`] hands them to the protocol in [`cad`](crate::cad), together with the reply.
+//!
+//! A record that is not in memory ends the attempt with a [`Miss`]. The node then fetches what was
+//! missing and runs the command again, so a command must have no effects outside its view.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`program`] | the things that a node can be asked to run |
+//! | [`transaction`] | HTTP's conditions and operations |
+//! | [`pipeline`], [`commands`] | Redis's commands, and the one table of them |
+//! | [`watched`] | what `WATCH` remembers, and how `EXEC` tests it |
+//! | [`edits`] | the changes to a string or a deadline that both protocols share |
+//! | [`catalog`] | which space holds each database |
+//! | [`view`], [`source`] | the records, as a command sees them |
+
+pub mod catalog;
+pub mod commands;
+pub mod edits;
+mod float;
+pub mod glob;
+mod overlay;
+mod pipeline;
+mod program;
+mod reply;
+mod run;
+mod source;
+mod transaction;
+mod view;
+mod walks;
+mod watched;
+
+pub use edits::{canonical_integer, integer};
+pub use pipeline::{Call, Pipeline, Replied};
+pub use program::{Output, Program};
+pub use reply::{OK, Reply, excerpt};
+pub use run::{Run, evaluate};
+pub use source::{Census, Snapshot, Source};
+pub use transaction::{Operation, OperationResult, Outcome, Oversized, Test, Transaction};
+pub use view::{Abort, Miss, NEEDS_UPGRADE, View};
+pub use watched::Watched;

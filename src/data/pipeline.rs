@@ -1,0 +1,136 @@
+//! Redis commands that run together, at one index: some of a pipeline, or all of a `MULTI`.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::commands::{Class, Command, Error};
+use super::{Abort, Miss, Reply, Run, View, Watched};
+use crate::cad::{Disclosure, WRITE_OVERHEAD_WEIGHT};
+use crate::types::limits::fits_a_message;
+use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, Replies};
+
+/// The most that the replies may weigh if they may have to cross to another node.
+const MAX_REPLY_WEIGHT: usize = MAX_TRANSACTION_BYTES + (1 << 20);
+// The rest of the message names the keys that were written.
+const _: () = assert!(fits_a_message(MAX_REPLY_WEIGHT + (1 << 20), 0));
+/// The same for a walk that only reads, which always runs on the node that was asked.
+pub(super) const MAX_LOCAL_REPLY_WEIGHT: usize = 64 << 20;
+
+/// One command, with the settings that its connection had when it was sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Call {
+    #[serde(with = "super::commands::by_name")]
+    pub command: &'static Command,
+    /// Without the command's name.
+    pub arguments: Vec<Bytes>,
+    pub database: Database,
+    pub replies: Replies,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Pipeline {
+    /// Nothing runs if one of these has changed.
+    pub watched: Vec<Watched>,
+    pub calls: Vec<Call>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Replied {
+    /// One for each call. `None` if a watched key had changed, and so nothing ran.
+    pub replies: Option<Vec<Reply>>,
+    /// The highest update-index of the keys that the last call found.
+    pub last_seen: Option<Index>,
+}
+
+impl Pipeline {
+    /// Whether any node of the active set may run it. The outcome of a `WATCH` is for the leader to
+    /// decide, since it must reflect every acknowledged write.
+    pub fn only_reads(&self) -> bool {
+        self.watched.is_empty() && self.calls.iter().all(|call| !call.command.class.writes())
+    }
+
+    fn is_spoilt(&self, view: &mut View) -> Result<bool, Miss> {
+        let mut outcome = Ok(false);
+        for watched in &self.watched {
+            // Others act on the outcome of a condition, whatever the setting of replies.
+            view.disclose(Disclosure::Written);
+            match watched.has_changed(view) {
+                Ok(false) => {}
+                Err(Miss::Unknown) if !view.is_spent() => outcome = Err(Miss::Unknown),
+                settled => return outcome.and(settled),
+            }
+        }
+        outcome
+    }
+}
+
+impl Run for Pipeline {
+    type Output = Replied;
+
+    fn writes(&self) -> usize {
+        self.calls.len()
+    }
+
+    fn weight(&self) -> usize {
+        let writes = self.calls.iter().filter(|call| call.command.class.writes());
+        let keys = |call: &Call| call.command.keys_in(&call.arguments).count().max(1);
+        writes.map(|call| keys(call) * WRITE_OVERHEAD_WEIGHT + call.length()).sum()
+    }
+
+    fn run(&self, view: &mut View) -> Result<Replied, Miss> {
+        if self.calls.iter().map(Call::length).sum::<usize>() > MAX_TRANSACTION_BYTES {
+            return Err(Abort::TooLarge.into());
+        }
+        if self.is_spoilt(view)? {
+            return Ok(Replied { replies: None, last_seen: None });
+        }
+        let walks = self.calls.iter().any(|call| call.command.class == Class::Walk);
+        let limit =
+            if walks && self.only_reads() { MAX_LOCAL_REPLY_WEIGHT } else { MAX_REPLY_WEIGHT };
+
+        let (mut replies, mut last_seen) = (Vec::with_capacity(self.calls.len()), None);
+        let mut outcome = Ok(());
+        for call in &self.calls {
+            let reply = call.run(view);
+            last_seen = view.take_sightings().newest;
+            match reply.and_then(|it| view.count_returned(it.weight(), limit).map(|()| it)) {
+                Ok(reply) => replies.push(reply),
+                // The attempt is lost, but the later calls still run, so that one fetch brings what
+                // they all need.
+                Err(Miss::Unknown) if !view.is_spent() => outcome = Err(Miss::Unknown),
+                Err(miss) => return outcome.and(Err(miss)),
+            }
+        }
+        outcome.map(|()| Replied { replies: Some(replies), last_seen })
+    }
+}
+
+impl Call {
+    fn length(&self) -> usize {
+        self.arguments.iter().map(Bytes::len).sum()
+    }
+
+    fn run(&self, view: &mut View) -> Result<Reply, Miss> {
+        view.select(self.database);
+        match self.command.run(view, &self.arguments) {
+            Ok(reply) => {
+                match self.command.class_of(&self.arguments).disclosure(self.replies) {
+                    Some(disclosure) => view.disclose(disclosure),
+                    None => view.disclose_sightings(),
+                }
+                Ok(reply)
+            }
+            // An error may say what a key holds.
+            Err(Error::Refused(reply)) => {
+                view.disclose_sightings();
+                Ok(reply)
+            }
+            Err(Error::Miss(Miss::Unknown)) => {
+                let names = self.command.keys_in(&self.arguments).cloned();
+                let _ = view.examine_all(names.filter_map(|name| Key::try_from(name).ok()));
+                Err(Miss::Unknown)
+            }
+            Err(Error::Miss(abort)) => Err(abort),
+        }
+    }
+}

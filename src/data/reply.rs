@@ -1,0 +1,101 @@
+//! A reply to a Redis command, before it is spelt in a version of the protocol.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::fmt::Display;
+
+use bytes::Bytes;
+use serde::{Deserialize, Deserializer, Serialize, de};
+
+/// The deepest that a reply from another node may nest.
+const MAX_DEPTH: usize = 32;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reply {
+    Status(Cow<'static, str>),
+    /// It starts with a code in capitals.
+    Error(String),
+    Integer(i64),
+    Bulk(Bytes),
+    /// For people to read.
+    Text(String),
+    Null,
+    /// Never within another reply.
+    NullArray,
+    Array(#[serde(deserialize_with = "nested")] Vec<Reply>),
+    Map(#[serde(deserialize_with = "nested")] Vec<(Reply, Reply)>),
+}
+
+pub const OK: Reply = Reply::status("OK");
+
+impl Reply {
+    pub const fn status(text: &'static str) -> Self {
+        Self::Status(Cow::Borrowed(text))
+    }
+
+    /// The text may quote a client, whose line breaks would forge further replies.
+    pub fn error(text: impl Display) -> Self {
+        Self::Error(text.to_string().replace(['\r', '\n'], " "))
+    }
+
+    pub fn syntax_error() -> Self {
+        Self::error("ERR syntax error")
+    }
+
+    pub fn wrong_arity(command: &str) -> Self {
+        Self::error(format_args!("ERR wrong number of arguments for '{command}' command"))
+    }
+
+    pub fn unknown_subcommand(name: &[u8], command: &str) -> Self {
+        Self::error(format_args!("ERR unknown subcommand '{}'. Try {command} HELP.", excerpt(name)))
+    }
+
+    pub fn count(count: usize) -> Self {
+        Self::Integer(count as i64)
+    }
+
+    /// 1 for true, and 0 for false.
+    pub fn flag(flag: bool) -> Self {
+        Self::Integer(flag.into())
+    }
+
+    pub fn bulk(text: impl Into<Bytes>) -> Self {
+        Self::Bulk(text.into())
+    }
+
+    pub fn fields(fields: impl IntoIterator<Item = (&'static str, Self)>) -> Self {
+        Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
+    }
+
+    /// Roughly the memory that the reply takes, which is more than any encoding of it does.
+    pub fn weight(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Status(text) => text.len(),
+                Self::Error(text) | Self::Text(text) => text.len(),
+                Self::Bulk(bytes) => bytes.len(),
+                Self::Array(items) => items.iter().map(Self::weight).sum(),
+                Self::Map(items) => items.iter().map(|it| it.0.weight() + it.1.weight()).sum(),
+                Self::Integer(_) | Self::Null | Self::NullArray => 0,
+            }
+    }
+}
+
+/// Refuses deep nesting, with which a short message could overflow the stack.
+fn nested<'de, D: Deserializer<'de>, T: Deserialize<'de>>(items: D) -> Result<T, D::Error> {
+    thread_local!(static DEPTH: Cell<usize> = const { Cell::new(0) });
+    let depth = DEPTH.get();
+    if depth >= MAX_DEPTH {
+        return Err(de::Error::custom("a reply is nested too deeply"));
+    }
+    DEPTH.set(depth + 1);
+    let items = T::deserialize(items);
+    DEPTH.set(depth);
+    items
+}
+
+/// The start of what a client sent, as Redis quotes it in an error.
+pub fn excerpt(bytes: &[u8]) -> impl Display {
+    let length = bytes.iter().take(128).take_while(|&&byte| byte != 0).count();
+    String::from_utf8_lossy(&bytes[..length]).into_owned()
+}

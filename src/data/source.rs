@@ -1,0 +1,70 @@
+//! What a view needs from the stored state.
+
+use serde::{Deserialize, Serialize};
+
+use crate::cad::{Address, KeyRange, Lookup, Page, Space, Stored, Timestamp};
+use crate::types::{Index, Key};
+
+/// The stored state, as one attempt to run a command sees it.
+///
+/// Whenever a source cannot answer, it remembers what was wanted, so that the node can prepare a
+/// better source for the next attempt.
+pub trait Source {
+    fn get(&mut self, address: &Address) -> Lookup;
+
+    /// Whether a delete of the record was applied after `index`. True if that is no longer known.
+    fn may_have_deleted(&self, address: &Address, index: Index) -> bool;
+
+    /// Whether the command may take long. It may not while it holds the lock that leases need.
+    fn allows_long_work(&mut self) -> bool;
+
+    /// Only long work has a snapshot.
+    fn snapshot(&mut self) -> Option<&mut dyn Snapshot>;
+}
+
+/// The stored state at one instant, for the commands that look at whole spaces.
+pub trait Snapshot {
+    /// `None` if the command has used up its time.
+    fn page(&mut self, range: &KeyRange, limit: usize) -> Option<Page>;
+
+    fn census(&mut self, space: Space) -> Census;
+
+    /// Some of the records of a space whose deadlines are no later than `time`. Empty only if
+    /// there are none.
+    fn overdue(&mut self, space: Space, time: Timestamp) -> Vec<Address>;
+
+    /// A number that stands for `last_key` in a later `SCAN`.
+    fn issue_cursor(&mut self, last_key: Key) -> u64;
+
+    /// `None` if no node remembers the cursor.
+    fn find_cursor(&mut self, cursor: u64) -> Option<Key>;
+}
+
+/// A count of the records in one space.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Census {
+    pub keys: u64,
+    /// How many of them have a deadline.
+    pub expiring: u64,
+    /// The sum of those deadlines, in microseconds.
+    deadlines: u128,
+}
+
+impl Census {
+    /// Counts a record in place of the `old` one.
+    pub fn replace(&mut self, old: Option<&Stored>, new: Option<&Stored>) {
+        let share = |it: Option<&Stored>| {
+            let deadline = it.and_then(|it| it.deadline);
+            (u64::from(it.is_some()), u64::from(deadline.is_some()), deadline.unwrap_or_default().0)
+        };
+        let (old, new) = (share(old), share(new));
+        // Saturating, since a space that is being dropped is no longer counted exactly.
+        self.keys = (self.keys + new.0).saturating_sub(old.0);
+        self.expiring = (self.expiring + new.1).saturating_sub(old.1);
+        self.deadlines = (self.deadlines + u128::from(new.2)).saturating_sub(old.2.into());
+    }
+
+    pub fn mean_deadline(&self) -> Option<Timestamp> {
+        self.deadlines.checked_div(self.expiring.into()).map(|mean| Timestamp(mean as u64))
+    }
+}

@@ -1,0 +1,74 @@
+//! The stored state, as a command sees it while it holds the replica's lock: only what is in memory.
+//!
+//! An attempt that misses is dropped. The node fetches what was missing, and tries again.
+
+use std::mem;
+use std::sync::Arc;
+
+use itertools::Itertools;
+
+use crate::cad::{Address, Lookup};
+use crate::data::{Snapshot, Source};
+use crate::store::{Fetched, State};
+use crate::types::{Index, MAX_TRANSACTION_BYTES};
+
+/// A write-back voids what was fetched and is too large for the cache, so a command could go on
+/// missing for ever. After this many fetches it counts as long work, which never misses.
+const MAX_FETCHES: usize = 4;
+
+/// What one request keeps from each attempt to the next.
+pub struct Attempts<'a> {
+    state: &'a Arc<State>,
+    fetched: Fetched,
+    missing: Vec<Address>,
+    fetches: usize,
+    is_long: bool,
+}
+
+impl<'a> Attempts<'a> {
+    pub fn new(state: &'a Arc<State>) -> Self {
+        Self { state, fetched: Fetched::default(), missing: Vec::new(), fetches: 0, is_long: false }
+    }
+
+    /// The source for a new attempt.
+    pub fn begin(&mut self) -> &mut dyn Source {
+        self.missing.clear();
+        self
+    }
+
+    /// Fetches what the last attempt missed. False if the command is long work instead.
+    pub async fn fetch(&mut self) -> bool {
+        self.fetches += 1;
+        if self.is_long || self.fetches > MAX_FETCHES {
+            return false;
+        }
+        let missing = mem::take(&mut self.missing).into_iter().unique().collect();
+        let fetched = mem::take(&mut self.fetched);
+        self.fetched = self.state.fetch(missing, fetched, MAX_TRANSACTION_BYTES).await;
+        true
+    }
+}
+
+impl Source for Attempts<'_> {
+    fn get(&mut self, address: &Address) -> Lookup {
+        let lookup = self.state.lookup(address, &self.fetched);
+        if let Lookup::Unknown = lookup {
+            self.missing.push(address.clone());
+        }
+        lookup
+    }
+
+    fn may_have_deleted(&self, address: &Address, index: Index) -> bool {
+        self.state.may_have_deleted(address, index)
+    }
+
+    fn allows_long_work(&mut self) -> bool {
+        self.is_long = true;
+        false
+    }
+
+    fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {
+        self.is_long = true;
+        None
+    }
+}

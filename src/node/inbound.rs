@@ -1,0 +1,88 @@
+//! Answers the other nodes.
+
+use std::sync::Arc;
+
+use futures_util::FutureExt;
+
+use super::Node;
+use super::answer::Failure;
+use super::deadline::{Origin, RequestDeadline};
+use super::messages::{Reply, Request};
+use super::queries::RollCall;
+use crate::data::Program;
+use crate::peer::{self, Incoming, Invalid, Lane};
+
+const OVER_THE_LIMIT: Invalid = Invalid("a transaction over the limit");
+
+impl Node {
+    pub(super) async fn serve(self: Arc<Self>, incoming: Incoming) -> peer::Error {
+        let from = incoming.from;
+        match incoming.lane {
+            Lane::Log | Lane::Control => self.consensus.serve(incoming).await,
+            Lane::Snapshot => self.consensus.receive_snapshot(incoming).await,
+            Lane::Forward => incoming.serve(|request| self.serve_forwarded(request)).await,
+            Lane::Causal => self.causal.clone().serve(incoming).await,
+            Lane::Join => self.admit(incoming).await,
+            Lane::ClusterId => self.answer_proposer(incoming).await,
+            Lane::Lease => {
+                let handle = |message| {
+                    self.replica.update(|replica, now| replica.on_message(now, from, message));
+                    std::future::ready(Ok(()))
+                };
+                incoming.serve(handle).await
+            }
+        }
+    }
+
+    async fn serve_forwarded(self: &Arc<Self>, request: Request) -> Result<Reply, Invalid> {
+        let leads = || self.replica.update(|replica, now| replica.leader(now)) == Some(self.id());
+        let outcome = match request {
+            // A follower lacks the marks of the writes that the caller has forwarded (G4).
+            Request::Read(..) | Request::Scan(_) | Request::ReadV1(_) | Request::ScanV1(_)
+                if !leads() =>
+            {
+                Err(Failure::Unavailable)
+            }
+            Request::Read(program, consistency, after) => {
+                let deadline = &mut RequestDeadline::new(self, Origin::Peer);
+                self.read_briefly(&program, consistency, after, deadline).await.map(Reply::Read)
+            }
+            Request::Write(program, durability) => {
+                if let Program::Transaction(transaction) = &program {
+                    transaction.check_size().or(Err(OVER_THE_LIMIT))?;
+                }
+                let node = self.clone();
+                let write = async move { node.write_for_peer(&program, durability).await };
+                detached(write).await.map(|(answer, footprint)| Reply::Written(answer, footprint))
+            }
+            Request::Scan(scan) => self.query(Origin::Peer, scan).await.map(Reply::Scanned),
+            Request::WriteState(write) => {
+                self.query(Origin::Peer, write).await.map(Reply::WriteState)
+            }
+            Request::Roll => self.query(Origin::Peer, RollCall).await.map(Reply::Roll),
+            Request::Change(change, newcomer) => {
+                self.change_for(Origin::Peer, change, newcomer).await.map(Reply::Changed)
+            }
+            Request::Cursor(cursor) => Ok(Reply::Cursor(self.cursors.last_key(cursor))),
+            Request::ReadV1(read) => detached(self.clone().serve_read_v1(read)).await,
+            Request::ScanV1(scan) => self.serve_scan_v1(scan).await,
+            Request::WriteV1(transaction, _) if !transaction.fits() => return Err(OVER_THE_LIMIT),
+            Request::WriteV1(transaction, durability) => {
+                detached(self.clone().serve_write_v1(transaction, durability)).await
+            }
+        };
+        Ok(outcome.unwrap_or_else(Reply::Failed))
+    }
+}
+
+/// Moves a request that has to wait to a task of its own. A peer's requests are not polled while
+/// that peer takes no replies, and one that stood still in a queue would block all behind it.
+async fn detached<T: Send + 'static>(
+    request: impl Future<Output = Result<T, Failure>> + Send + 'static,
+) -> Result<T, Failure> {
+    let mut request = Box::pin(request);
+    match request.as_mut().now_or_never() {
+        Some(outcome) => outcome,
+        None => tokio::spawn(request).await.unwrap_or(Err(Failure::Unknown)),
+    }
+}

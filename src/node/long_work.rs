@@ -1,0 +1,211 @@
+//! Runs a command that is too long for the replica's lock, on another thread, on a frozen state.
+//!
+//! | The command | Before it runs | Before its reply |
+//! |---|---|---|
+//! | only reads | the state catches up with all that the read must reflect | the frozen state is durable |
+//! | may write | it takes the writer's turn, and every earlier write settles | as for any write |
+//!
+//! A long read always runs on the node that was asked, so its reply need not fit in a message.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::runtime::Handle;
+use tokio::time::{sleep, timeout};
+
+use super::answer::{Answer, Executed, Failure};
+use super::deadline::{Origin, RequestDeadline};
+use super::messages::{Reply, Request};
+use super::{Node, clock};
+use crate::cad::{
+    Address, Decision, Evaluation, Examiner, Findings, Footprint, KeyRange, Lookup, Moment, Page,
+    Scan, Space, Time, Timestamp, TurnStep, Wait, WritersTurn,
+};
+use crate::data::{self, Abort, Census, Program, Run, Snapshot, Source};
+use crate::store::Frozen;
+use crate::types::{Consistency, Durability, Index, Key};
+
+pub const MAX_LONG_READS: usize = 4;
+/// Between two turns, so that the writers that waited for the first go before the second.
+const GAP_BETWEEN_TURNS: Duration = Duration::from_millis(1);
+
+/// Ends the turn even if the client hangs up.
+struct HeldTurn<'a> {
+    node: &'a Node,
+    turn: WritersTurn,
+}
+
+impl Drop for HeldTurn<'_> {
+    fn drop(&mut self) {
+        self.node.replica.update(|replica, _| replica.end_turn(&self.turn));
+    }
+}
+
+impl Node {
+    pub(super) async fn read_at_length(
+        self: &Arc<Self>,
+        program: &Program,
+        consistency: Consistency,
+        after: Option<Index>,
+        origin: Origin,
+    ) -> Result<Answer<Executed>, Failure> {
+        let (is_checked, mut began) = (consistency != Consistency::Eventual, None);
+        self.replica.update(|replica, now| replica.reader_moment(now, &mut began));
+        let deadline = &mut RequestDeadline::new(self, origin);
+        loop {
+            if is_checked || after.is_some() {
+                let barrier = Scan::new(KeyRange::everything(), 0, consistency, after);
+                let floor = self.query_within(barrier, deadline).await?.found.index;
+                self.await_settled(floor, deadline).await?;
+            }
+            let place = self.long_reads.clone().acquire_owned();
+            let place = timeout(deadline.time_left(clock::now()), place).await;
+            let place = place.or(Err(Failure::Unavailable))?;
+            let moment = self.replica.update(|replica, now| replica.reader_moment(now, &mut began));
+            let (node, program) = (self.clone(), program.clone());
+            let work = move |state: &Frozen| {
+                let (_place, index) = (place, state.applied.history.last_index());
+                let moment = Moment { durable_index: index, ..moment };
+                (node.evaluate_on(state, &program, moment, Time::NEVER), index)
+            };
+            let ((evaluation, findings), index) = self.state.freeze(work).await;
+
+            if is_checked && !findings.overdue.is_empty() {
+                self.expire(findings.overdue.into_iter().collect(), deadline).await?;
+                continue;
+            }
+            if is_checked && !self.knows_durable(index) {
+                let durable =
+                    Scan::new(KeyRange::nothing(), 0, Consistency::Monotonic, Some(index));
+                self.query(origin, durable).await?;
+            }
+            let output = evaluation.ok_or(Failure::Unavailable)?.outcome?;
+            let time = moment.time.unwrap_or_default();
+            return Ok(Answer { found: Executed { output, index }, node: self.id(), time });
+        }
+    }
+
+    /// `None` if this node could not write after all. Nothing has been done then.
+    pub(super) async fn write_at_length<R: Run<Output: Send> + Clone + Send + Sync + 'static>(
+        self: &Arc<Self>,
+        program: &R,
+        durability: Durability,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<Option<(Decision<R::Output, Abort>, Footprint)>, Failure> {
+        let queue = timeout(deadline.time_left(clock::now()), self.long_writes.lock()).await;
+        let _queue = queue.or(Err(Failure::Unavailable))?;
+        // Freezing writes back all that is in memory. Most of that can be done while others write.
+        tokio::join!(self.state.freeze(|_| ()), sleep(GAP_BETWEEN_TURNS));
+        let Some(turn) = self.replica.update(|replica, now| replica.begin_turn(now)) else {
+            return Ok(None);
+        };
+        let mut held = HeldTurn { node: self, turn };
+        loop {
+            let (step, waking) = self.replica.update(|replica, now| {
+                (replica.turn_step(now, &held.turn), deadline.wait(replica, now, Wait::Settled))
+            });
+            let (waking, end) = (waking.ok_or(Failure::Unavailable)?, deadline.end(clock::now()));
+            let moment = match step {
+                TurnStep::Run(moment) => moment,
+                TurnStep::Lost => return Ok(None),
+                TurnStep::Wait => {
+                    waking.await;
+                    continue;
+                }
+            };
+            let (node, program) = (self.clone(), program.clone());
+            let work = move |state: &Frozen| node.evaluate_on(state, &program, moment, end);
+            let (evaluation, findings) = self.state.freeze(work).await;
+            let evaluation = evaluation.ok_or(Failure::Unavailable)?;
+            let footprint = Footprint::of(&evaluation.update);
+            if let Some(decision) = self.replica.update(|replica, now| {
+                replica.commit_turn(now, &mut held.turn, findings, evaluation, durability)
+            }) {
+                return Ok(Some((decision, footprint)));
+            }
+        }
+    }
+
+    /// Asks the other nodes about a cursor that is not this node's.
+    async fn find_cursor(&self, cursor: u64) -> Option<Key> {
+        let ask_peers = async {
+            let peers = self.status().members.ids().into_iter();
+            let peers = peers.filter(|&id| !self.speaks_only_version_1(id));
+            let calls =
+                peers.filter_map(|id| self.forwarding.call(id, &Request::Cursor(cursor)).ok());
+            let mut replies: FuturesUnordered<_> = calls.collect();
+            loop {
+                if let Ok(Reply::Cursor(Some(last_key))) = replies.next().await? {
+                    return Some(last_key);
+                }
+            }
+        };
+        match self.cursors.last_key(cursor) {
+            None => timeout(self.settings.config.election_timeout, ask_peers).await.ok()?,
+            known => known,
+        }
+    }
+
+    /// A frozen state knows every record, so the evaluation is never `None`.
+    fn evaluate_on<R: Run>(
+        &self,
+        state: &Frozen,
+        program: &R,
+        moment: Moment,
+        end: Time,
+    ) -> (Option<Evaluation<R::Output, Abort>>, Findings) {
+        let (mut findings, mut source) =
+            (Findings::default(), FrozenSource { node: self, state, end });
+        let examiner = Examiner::of_snapshot(moment, &mut findings);
+        (data::evaluate(program, examiner, &mut source), findings)
+    }
+}
+
+struct FrozenSource<'a> {
+    node: &'a Node,
+    state: &'a Frozen<'a>,
+    /// When a walk must give up, since other writers are waiting.
+    end: Time,
+}
+
+impl Source for FrozenSource<'_> {
+    fn get(&mut self, address: &Address) -> Lookup {
+        Lookup::Known(self.state.get(address))
+    }
+
+    fn may_have_deleted(&self, address: &Address, index: Index) -> bool {
+        self.node.state.may_have_deleted(address, index)
+    }
+
+    fn allows_long_work(&mut self) -> bool {
+        true
+    }
+
+    fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {
+        Some(self)
+    }
+}
+
+impl Snapshot for FrozenSource<'_> {
+    fn page(&mut self, range: &KeyRange, limit: usize) -> Option<Page> {
+        (clock::now() < self.end).then(|| self.state.page(range, limit))
+    }
+
+    fn census(&mut self, space: Space) -> Census {
+        self.state.census(space)
+    }
+
+    fn overdue(&mut self, space: Space, time: Timestamp) -> Vec<Address> {
+        self.state.overdue(space, time)
+    }
+
+    fn issue_cursor(&mut self, last_key: Key) -> u64 {
+        self.node.cursors.issue(last_key)
+    }
+
+    fn find_cursor(&mut self, cursor: u64) -> Option<Key> {
+        Handle::current().block_on(self.node.find_cursor(cursor))
+    }
+}

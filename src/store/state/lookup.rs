@@ -1,0 +1,92 @@
+//! Finds single records: in memory at once, or on the disk by a fetch.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::layout::record_key;
+use super::{MAX_CACHED_WEIGHT, State, weigh};
+use crate::cad::{Address, Lookup, Stored};
+use crate::data::catalog::{self, CATALOG};
+use crate::store::on_disk;
+use crate::types::Index;
+
+/// What the database held at some addresses. It counts only until the database changes.
+#[derive(Default)]
+pub struct Fetched {
+    revision: u64,
+    values: BTreeMap<Address, Option<Stored>>,
+    bytes: usize,
+}
+
+impl State {
+    /// What the address holds now, if that can be told without the disk.
+    pub fn lookup(&self, address: &Address, fetched: &Fetched) -> Lookup {
+        if address.space == CATALOG {
+            return Lookup::Known(self.catalog.read().get(&address.key).cloned());
+        }
+        if let Some(stored) = self.cache.get(address) {
+            return Lookup::Known(stored);
+        }
+        let layers = self.layers.lock();
+        if let Some(stored) = layers.get(address) {
+            self.remember(address, stored);
+            return Lookup::Known(stored.clone());
+        }
+        let stored = fetched.values.get(address).filter(|_| fetched.revision == layers.revision);
+        stored.cloned().map_or(Lookup::Unknown, Lookup::Known)
+    }
+
+    /// Adds the first of `addresses` to `fetched`, and the others until it holds over `max_bytes`.
+    /// They go into the cache too, where they outlast a write-back.
+    pub async fn fetch(
+        self: &Arc<Self>,
+        addresses: Vec<Address>,
+        mut fetched: Fetched,
+        max_bytes: usize,
+    ) -> Fetched {
+        let database = {
+            let layers = self.layers.lock();
+            // Overdue values do not count toward a request's limit, so it can come back for more
+            // after fetching the most that it may. Dropping them bounds its memory.
+            if fetched.revision != layers.revision || fetched.bytes > max_bytes {
+                fetched = Fetched { revision: layers.revision, ..Fetched::default() };
+            }
+            layers.database.clone()
+        };
+        let state = self.clone();
+        on_disk(move || {
+            for address in addresses {
+                let stored: Option<Stored> = database.get(&record_key(&address))?;
+                let layers = state.layers.lock();
+                if layers.revision == fetched.revision && layers.get(&address).is_none() {
+                    state.remember(&address, &stored);
+                }
+                drop(layers);
+                fetched.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
+                fetched.values.insert(address, stored);
+                if fetched.bytes > max_bytes {
+                    break;
+                }
+            }
+            Ok(fetched)
+        })
+        .await
+    }
+
+    /// The caller holds the lock on the layers.
+    fn remember(&self, address: &Address, stored: &Option<Stored>) {
+        if weigh(address, stored.as_ref()) <= MAX_CACHED_WEIGHT {
+            self.cache.insert(address.clone(), stored.clone());
+        }
+    }
+
+    /// Whether a delete of the record was applied after `index`. True if that is no longer known.
+    pub fn may_have_deleted(&self, address: &Address, index: Index) -> bool {
+        self.layers.lock().recent_deletes.may_include(address, index)
+    }
+
+    /// The cluster's version, as far as the log is applied.
+    pub fn cluster_version(&self) -> u32 {
+        catalog::version(self.catalog.read().get(&catalog::VERSION.key))
+    }
+}

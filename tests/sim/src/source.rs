@@ -1,0 +1,41 @@
+//! A machine's stored state, as commands see it.
+
+use std::collections::BTreeMap;
+
+use crate::cad::{Address, Lookup, Stored, Write};
+use crate::data::{Snapshot, Source, catalog};
+use crate::entry::Entry;
+use crate::types::Index;
+
+pub struct MemorySource<'a> {
+    pub values: &'a BTreeMap<Address, Stored>,
+    pub applied: &'a [Entry],
+    /// Then every lookup misses, as with an empty cache.
+    pub is_cold: bool,
+}
+
+impl Source for MemorySource<'_> {
+    fn get(&mut self, address: &Address) -> Lookup {
+        if *address == catalog::VERSION {
+            let version = catalog::value(catalog::LATEST_VERSION.into());
+            Lookup::Known(Write::put(catalog::VERSION, version, None).outcome(Index::ZERO))
+        } else if self.is_cold && address.space != catalog::CATALOG {
+            Lookup::Unknown
+        } else {
+            Lookup::Known(self.values.get(address).cloned())
+        }
+    }
+
+    fn may_have_deleted(&self, address: &Address, after: Index) -> bool {
+        let mut writes = self.applied.iter().filter_map(Entry::batch).flat_map(|it| it.iter());
+        writes.any(|(index, it)| index > after && it.address == *address && it.value.is_none())
+    }
+
+    fn allows_long_work(&mut self) -> bool {
+        true
+    }
+
+    fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {
+        unreachable!("no simulated command walks a database")
+    }
+}
