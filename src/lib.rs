@@ -3,22 +3,26 @@
 //!
 //! Applications want the [`client`]. With `default-features = false`, that is all that gets built.
 //!
-//! Imports point one way, down this list:
+//! Outside tests, a module imports only from the rows below its own. `docs/architecture.md` is a tour
+//! of how the parts work together.
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `fuzz` | entry points for the fuzzers; not part of an ordinary build |
 //! | `cli` | flags and subcommands |
-//! | `http`, `client` | the two ends of the HTTP interface; they translate, and hold no rules |
-//! | `wire` | the JSON that passes between those |
-//! | `resp` | the Redis protocol; it too only translates |
-//! | `gate` | what the protocols share: connections, TLS, tokens and the bound on memory |
+//! | `http`, `resp` | the servers of HTTP and of the Redis protocol; they translate, and hold no rules |
+//! | `gate` | what those servers share: connections, TLS, tokens and the bound on memory |
+//! | `client` | the Rust client of the HTTP interface |
 //! | `node` | owns the tasks, the clock and the queues that drive the rules |
 //! | `raft` | the only place that names openraft |
 //! | `peer` | connections between nodes |
-//! | `dial` | looks names up and opens TCP connections, for `peer` and `client` |
 //! | `store` | the data directory, and the only place that names RocksDB |
-//! | `causal` | the rules of the causal keyspace, in the same manner as the next |
-//! | `cad` | the rules, as synchronous state machines. Start reading here. |
+//! | `data` | what commands mean, as plain functions over a view of the records |
+//! | `causal` | the rules of the causal keyspace, as synchronous state machines |
+//! | `cad` | the rules of the main keyspace, as synchronous state machines. Start reading here. |
+//! | `support` | helpers that belong to no layer: encoding, dialling, TLS and metrics |
+//! | `wire` | the JSON that passes between `http` and `client` |
+//! | `types` | keys, databases, indexes, limits and options |
 //!
 //! Hidden modules are public for the project's own tests, and may change in any release.
 
