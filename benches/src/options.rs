@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::builder::RangedU64ValueParser;
 use clap::{Parser, Subcommand};
 
@@ -90,6 +90,10 @@ pub struct Options {
     #[arg(long, default_value = "target/release/ratchet")]
     pub ratchet_binary: PathBuf,
 
+    /// Another build of Ratchet to compare with, for the stores `baseline` and `baseline-resp`
+    #[arg(long)]
+    pub baseline_binary: Option<PathBuf>,
+
     /// More flags for `ratchet serve`, quoted as for a shell: "--flush-interval 20ms"
     #[arg(long, allow_hyphen_values = true)]
     pub ratchet_flags: Option<String>,
@@ -144,6 +148,12 @@ pub enum Experiment {
 }
 
 impl Options {
+    /// The same options, with the baseline in Ratchet's place.
+    pub fn as_baseline(&self) -> Result<Self> {
+        let binary = self.baseline_binary.clone().context("a baseline needs --baseline-binary")?;
+        Ok(Self { ratchet_binary: binary, ..self.clone() })
+    }
+
     pub fn with_flags(&self, flags: &str) -> Self {
         let flags = format!("{} {flags}", self.ratchet_flags.as_deref().unwrap_or_default());
         Self {

@@ -138,5 +138,6 @@ pub fn integer(text: &[u8]) -> Option<i64> {
 /// An integer as Redis takes it: exactly as it would be printed, with no leading zero.
 pub fn canonical_integer(text: &[u8]) -> Option<i64> {
     let padded = matches!(text, [b'0', _, ..] | [b'-', b'0', ..]);
-    integer(text).filter(|_| !padded)
+    // The length comes first, since a value can be megabytes of zeros.
+    (text.len() <= 20 && !padded).then(|| integer(text))?
 }

@@ -13,7 +13,7 @@ use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, Replies};
 const MAX_REPLY_WEIGHT: usize = MAX_TRANSACTION_BYTES + (1 << 20);
 // The rest of the message names the keys that were written.
 const _: () = assert!(fits_a_message(MAX_REPLY_WEIGHT + (1 << 20), 0));
-/// The same for a walk that only reads, which always runs on the node that was asked.
+/// The same for a walk that only reads, which can run on the node that was asked.
 pub(super) const MAX_LOCAL_REPLY_WEIGHT: usize = 64 << 20;
 
 /// One command, with the settings that its connection had when it was sent.
@@ -40,6 +40,12 @@ pub struct Replied {
     pub replies: Option<Vec<Reply>>,
     /// The highest update-index of the keys that the last call found.
     pub last_seen: Option<Index>,
+}
+
+impl Replied {
+    pub fn fits_a_message(&self) -> bool {
+        self.replies.iter().flatten().map(Reply::weight).sum::<usize>() <= MAX_REPLY_WEIGHT
+    }
 }
 
 impl Pipeline {
@@ -85,6 +91,10 @@ impl Run for Pipeline {
             return Ok(Replied { replies: None, last_seen: None });
         }
         let walks = self.calls.iter().any(|call| call.command.class == Class::Walk);
+        if walks {
+            // At once, so that only long work ever has the larger limit.
+            view.snapshot()?;
+        }
         let limit =
             if walks && self.only_reads() { MAX_LOCAL_REPLY_WEIGHT } else { MAX_REPLY_WEIGHT };
 

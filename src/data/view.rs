@@ -1,7 +1,7 @@
 //! The records, as a command sees them: its own writes, over the pending set, over the stored state.
 
 use std::borrow::Borrow;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::mem;
 
 use bytes::Bytes;
@@ -29,8 +29,8 @@ pub enum Miss {
 }
 
 /// What to tell a user about [`Abort::NeedsUpgrade`].
-pub const NEEDS_UPGRADE: &str = "this needs cluster version 2, and some member still runs an earlier \
-                                 release; upgrade every node";
+pub const NEEDS_UPGRADE: &str =
+    "some member of the cluster still runs a release that lacks this feature; upgrade every node";
 
 /// Why nothing of a request happens.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -39,7 +39,7 @@ pub enum Abort {
     Overflow(Key),
     /// It holds, examines, writes or returns too much.
     TooLarge,
-    /// It needs version 2, and some member of the cluster still runs the first release.
+    /// Some member of the cluster runs a release that is too old for it.
     NeedsUpgrade,
     /// It held the writer's turn for longer than a request may take.
     TooSlow,
@@ -72,7 +72,8 @@ pub struct View<'a> {
 #[derive(Default)]
 struct Usage {
     steps: usize,
-    examined: BTreeSet<Address>,
+    /// Kept so that a record that is asked for again is neither counted nor copied again.
+    examined: BTreeMap<Address, Option<Stored>>,
     examined_bytes: usize,
     written_bytes: usize,
     returned_bytes: usize,
@@ -170,10 +171,15 @@ impl View<'_> {
         match self.selected {
             (_, Some(space)) => Ok(space),
             (database, None) => {
-                let space = self.locate(database)?.space;
+                let (space, entry) = (self.locate(database)?.space, Location::address(database));
+                // Even a plain put waits for a flush or a swap before it. The follower that forwarded
+                // the put might not know of that yet, and would look for the key in the old space (G4).
+                if self.examiner.pending_write(&entry).is_some() {
+                    self.disclose(Disclosure::Examined);
+                }
                 // An entry that this request has written is looked at each time, so that every
                 // command that depends on it is known to have seen an own write.
-                let is_own = self.overlay.get(&Location::address(database)).is_some();
+                let is_own = self.overlay.get(&entry).is_some();
                 self.selected.1 = (!is_own).then_some(space);
                 Ok(space)
             }
@@ -208,13 +214,16 @@ impl<'a> View<'a> {
 
     pub(super) fn record(&mut self, address: &Address) -> Result<Option<Stored>, Miss> {
         self.step()?;
-        let stored = self.latest(address)?;
-        let is_own = self.overlay.get(address).is_some();
-        if let Some(stored) = stored.as_ref().filter(|_| !is_own)
-            && self.usage.examined.insert(address.clone())
-        {
-            count(&mut self.usage.examined_bytes, stored.value.len(), MAX_TRANSACTION_BYTES)?;
+        if self.overlay.get(address).is_some() {
+            return self.latest(address);
         }
+        if let Some(stored) = self.usage.examined.get(address) {
+            return Ok(stored.clone());
+        }
+        let stored = self.latest(address)?;
+        let length = stored.as_ref().map_or(0, |stored| stored.value.len());
+        count(&mut self.usage.examined_bytes, length, MAX_TRANSACTION_BYTES)?;
+        self.usage.examined.insert(address.clone(), stored.clone());
         Ok(stored)
     }
 

@@ -9,7 +9,7 @@ use crate::cad::{KeyRange, Replica, Scan, Wait};
 use crate::store::Due;
 use crate::support::metrics::METRICS;
 
-/// About 8,000 short keys. The sweep takes no turns with writers, so this is its window.
+/// About 8,000 short keys. The sweep is not throttled like other writers, so this bounds its backlog.
 const ROUND_WEIGHT: usize = 1600 << 10;
 /// Leases need the replica's lock too.
 const KEYS_PER_LOCK: usize = 250;

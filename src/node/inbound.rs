@@ -9,7 +9,7 @@ use super::answer::Failure;
 use super::deadline::{Origin, RequestDeadline};
 use super::messages::{Reply, Request};
 use super::queries::RollCall;
-use crate::data::Program;
+use crate::data::{Output, Program};
 use crate::peer::{self, Incoming, Invalid, Lane};
 
 const OVER_THE_LIMIT: Invalid = Invalid("a transaction over the limit");
@@ -38,7 +38,11 @@ impl Node {
         let leads = || self.replica.update(|replica, now| replica.leader(now)) == Some(self.id());
         let outcome = match request {
             // A follower lacks the marks of the writes that the caller has forwarded (G4).
-            Request::Read(..) | Request::Scan(_) | Request::ReadV1(_) | Request::ScanV1(_)
+            Request::Read(..)
+            | Request::ReadAtLength(..)
+            | Request::Scan(_)
+            | Request::ReadV1(_)
+            | Request::ScanV1(_)
                 if !leads() =>
             {
                 Err(Failure::Unavailable)
@@ -46,6 +50,14 @@ impl Node {
             Request::Read(program, consistency, after) => {
                 let deadline = &mut RequestDeadline::new(self, Origin::Peer);
                 self.read_briefly(&program, consistency, after, deadline).await.map(Reply::Read)
+            }
+            Request::ReadAtLength(program, consistency, after) => {
+                let node = self.clone();
+                let read = async move {
+                    node.read_at_length(&program, consistency, after, Origin::Peer).await
+                };
+                let fits = |it: &Output| !matches!(it, Output::Replied(it) if !it.fits_a_message());
+                detached(read).await.map(|it| Reply::Read(fits(&it.found.output).then_some(it)))
             }
             Request::Write(program, durability) => {
                 if let Program::Transaction(transaction) = &program {

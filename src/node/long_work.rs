@@ -5,7 +5,8 @@
 //! | only reads | the state catches up with all that the read must reflect | the frozen state is durable |
 //! | may write | it takes the writer's turn, and every earlier write settles | as for any write |
 //!
-//! A long read always runs on the node that was asked, so its reply need not fit in a message.
+//! A long read runs on the node that was asked, so that its reply need not fit in a message. Only a
+//! node that lags tries the leader instead.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -53,11 +54,19 @@ impl Node {
     ) -> Result<Answer<Executed>, Failure> {
         let (is_checked, mut began) = (consistency != Consistency::Eventual, None);
         self.replica.update(|replica, now| replica.reader_moment(now, &mut began));
-        let deadline = &mut RequestDeadline::new(self, origin);
         loop {
+            let deadline = &mut RequestDeadline::new(self, origin);
             if is_checked || after.is_some() {
                 let barrier = Scan::new(KeyRange::everything(), 0, consistency, after);
                 let floor = self.query_within(barrier, deadline).await?.found.index;
+                let patience = self.settings.config.mark_out_timeout;
+                let caught_up = timeout(patience, self.await_settled(floor, deadline)).await;
+                if caught_up.is_err() && origin == Origin::Client {
+                    let request = Request::ReadAtLength(program.clone(), consistency, after);
+                    if let Some(answer) = self.leave_to_leader(&request, deadline).await? {
+                        return Ok(answer);
+                    }
+                }
                 self.await_settled(floor, deadline).await?;
             }
             let place = self.long_reads.clone().acquire_owned();
@@ -73,6 +82,8 @@ impl Node {
             let ((evaluation, findings), index) = self.state.freeze(work).await;
 
             if is_checked && !findings.overdue.is_empty() {
+                // A walk can take longer than any deadline, and only waiting counts toward that.
+                let deadline = &mut RequestDeadline::new(self, origin);
                 self.expire(findings.overdue.into_iter().collect(), deadline).await?;
                 continue;
             }
@@ -84,6 +95,23 @@ impl Node {
             let output = evaluation.ok_or(Failure::Unavailable)?.outcome?;
             let time = moment.time.unwrap_or_default();
             return Ok(Answer { found: Executed { output, index }, node: self.id(), time });
+        }
+    }
+
+    /// `None` if the leader could not answer, or its answer would not fit in a message.
+    async fn leave_to_leader(
+        &self,
+        request: &Request,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<Option<Answer<Executed>>, Failure> {
+        let leader = self.replica.update(|replica, now| replica.leader(now));
+        let Some(leader) = leader.filter(|&id| !self.speaks_only_version_1(id)) else {
+            return Ok(None);
+        };
+        match self.ask_leader(leader, request, deadline).await {
+            Ok(Reply::Read(answer)) => Ok(answer),
+            Ok(_) | Err(Failure::Unavailable) => Ok(None),
+            Err(failure) => Err(failure),
         }
     }
 

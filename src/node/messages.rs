@@ -23,6 +23,7 @@ pub enum Request {
     Scan(Scan),
     /// The only request that goes to any node, and not just to the leader.
     Cursor(u64),
+    ReadAtLength(Program, Consistency, Option<Index>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,7 +36,7 @@ pub enum Reply {
     Roll(Answer<Roll>),
     /// With the slot of the members.
     Changed(u64),
-    /// `None` if the program is long work, which the caller must do itself.
+    /// `None` if the caller must run the program itself: it is long work, or has too large a reply.
     Read(Option<Answer<Executed>>),
     Written(Answer<Executed>, Footprint),
     Cursor(Option<Key>),
@@ -91,6 +92,12 @@ mod tests {
         };
         let written = Reply::Written(answer(executed), Footprint::Everything);
         assert_golden(&written, &[8, 2, 1, 1, 7, 1, 2, 2, 0, 3, 9, 7, 8, 1]);
+    }
+
+    #[test]
+    fn a_command_of_a_later_release_is_decoded_so_that_it_can_be_refused() {
+        let call: Call = decode(&[3, b'n', b'e', b'w', 0, 0, 0]).unwrap();
+        assert!(call.command.name.is_empty() && call.command.class.writes());
     }
 
     #[test]

@@ -8,7 +8,7 @@ use super::{Node, clock};
 use crate::cad::{Page, Scan};
 use crate::data::catalog::Location;
 use crate::data::{Output, Program};
-use crate::types::{Consistency, Database};
+use crate::types::{Consistency, Database, Index};
 
 impl Node {
     /// The scan's range is taken to be in `database`.
@@ -34,11 +34,11 @@ impl Node {
         mut scan: Scan,
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<(Answer<Page>, Location), Failure> {
-        let mut guess = self.locate(database, Consistency::Eventual, deadline).await?;
+        let mut guess = self.locate(database, Consistency::Eventual, None, deadline).await?;
         loop {
             scan.range = scan.range.in_space(guess.space);
             let answer = self.query_within(scan.clone(), deadline).await?;
-            let location = self.locate(database, scan.consistency, deadline).await?;
+            let location = self.locate(database, scan.consistency, scan.after, deadline).await?;
             let is_unchecked = scan.consistency == Consistency::Eventual;
             if location.space == guess.space
                 && (is_unchecked || location.since <= answer.found.index)
@@ -54,10 +54,11 @@ impl Node {
         self: &Arc<Self>,
         database: Database,
         consistency: Consistency,
+        after: Option<Index>,
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<Location, Failure> {
         let program = Program::Locate(database);
-        match self.read_within(&program, consistency, None, deadline).await?.found.output {
+        match self.read_within(&program, consistency, after, deadline).await?.found.output {
             Output::Located(location) => Ok(location),
             _ => Err(Failure::Unavailable),
         }

@@ -152,6 +152,7 @@ impl<'a> Replier<'a> {
     /// The first release had FLUSHDB, so it must work before the cluster's version is raised.
     async fn flush_v1(&mut self, database: Database) -> Ran {
         let outcome = self.connection.activity.during(self.server.node.flush_v1(database)).await;
+        self.is_over |= outcome == Err(Failure::Unknown);
         let doubt = "INDOUBT the leader was lost, and some keys may be left; send it again";
         Ok(Some(vec![outcome.map_or_else(|_| Reply::error(doubt), |()| OK)]))
     }

@@ -113,8 +113,8 @@ pub fn info(server: &Server, wanted: &[Bytes], keyspace: Call) -> Plan {
     let shown = sections.iter().filter(|it| all || asks_for(it.0));
     let text =
         shown.map(|(name, text)| format!("# {name}\r\n{text}")).collect::<Vec<_>>().join("\r\n");
-    // Without a leader the keys cannot be counted, and the other sections must not wait for one.
-    match (all || asks_for("keyspace")) && status.leader.is_some() {
+    // A node without a lease may take long to count the keys, and the other sections must not wait.
+    match (all && status.active) || asks_for("keyspace") {
         true => Plan::Info(text, keyspace),
         false => Reply::Text(text).into(),
     }

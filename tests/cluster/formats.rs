@@ -57,6 +57,20 @@ fn the_data_directory_of_every_format_opens() {
 }
 
 #[test]
+fn the_keys_of_every_format_are_counted() {
+    for fixture in fixtures() {
+        let cluster = Cluster::of(1).redis().build();
+        let keys = fs::read_to_string(fixture.join("keys.jsonl")).unwrap();
+        shell_with(&cluster, fixture).run(UNPACK);
+        cluster.start_all();
+        cluster.settle();
+        let expiring = keys.matches(r#""ttl":true"#).count();
+        let census = format!("db0:keys={},expires={expiring},", keys.lines().count());
+        crate::assert_mentions(&cluster.node(1).redis().call("INFO keyspace"), &[&census]);
+    }
+}
+
+#[test]
 fn the_backup_of_every_format_restores() {
     assert_every_format_opens(r#"ratchet restore "$FIXTURE/backup" --data-dir node-1"#);
 }

@@ -94,9 +94,15 @@ fn peer_frames_over_the_limit_before_and_after_the_handshake() {
         &500_000_000_u32.to_le_bytes(),
         &[1, 0],
     ];
-    let hello = [&[9, 0, 5][..], &timeouts.concat(), &[0, 1, 9, 7, 0, 0]].concat();
-    let header = [hello.len() as u32, crc32fast::hash(&hello)].map(u32::to_be_bytes).concat();
-    let greeted = [PREAMBLE, &header, &hello].concat();
+    let text = |text: &str| [&[text.len() as u8], text.as_bytes()].concat();
+    let frame = |body: &[u8]| {
+        let header = [body.len() as u32, crc32fast::hash(body)].map(u32::to_be_bytes).concat();
+        [&header, body].concat()
+    };
+    let gossip = [&[0, 1, 9, 7, 1, 0, 0][..], &text("a greeting follows")].concat();
+    let hello = [&[9, 0, 5][..], &timeouts.concat(), &gossip, &[0]].concat();
+    let greeted =
+        [PREAMBLE, &frame(&hello), &frame(&text(r#"{"max_cluster_version":2}"#))].concat();
 
     under_a_cap(16 * MEBIBYTE, |node| {
         for (start, length) in

@@ -105,6 +105,10 @@ pub enum StoreName {
     Strong,
     /// Ratchet with disk writes and eventual reads, which never wait
     SyncAll,
+    /// The Ratchet that --baseline-binary names
+    Baseline,
+    /// The same through the Redis protocol
+    BaselineResp,
     Etcd,
     /// etcd with reads that may be stale
     EtcdSerializable,
@@ -125,6 +129,8 @@ macro_rules! with_store {
             Weak => Ratchet($options, Mode::Weak),
             Strong => Ratchet($options, Mode::Strong),
             SyncAll => Ratchet($options, Mode::SyncAll),
+            Baseline => Ratchet(&$options.as_baseline()?, Mode::Default),
+            BaselineResp => RatchetResp(Ratchet(&$options.as_baseline()?, Mode::Default)),
             Etcd => Etcd($options, Mode::Default, &[]),
             EtcdSerializable => Etcd($options, Mode::Weak, &[]),
             Zookeeper => ZooKeeper($options),
@@ -166,6 +172,8 @@ impl fmt::Display for StoreName {
             Self::Weak => "Ratchet, weak",
             Self::Strong => "Ratchet, strong",
             Self::SyncAll => "Ratchet, sync-all",
+            Self::Baseline => "baseline",
+            Self::BaselineResp => "baseline, RESP",
             Self::Etcd => "etcd",
             Self::EtcdSerializable => "etcd, serializable",
             Self::Zookeeper => "ZooKeeper",

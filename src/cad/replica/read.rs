@@ -41,7 +41,7 @@ pub struct Seen<T> {
 pub enum ReadRefusal {
     #[error("write {0} was lost in a change of leader, before anyone had read it")]
     Lost(Index),
-    #[error("the history of write {0} has been compacted")]
+    #[error("the history of write {0} has been compacted, or its database flushed or swapped")]
     Forgotten(Index),
     #[error("this cluster has not issued index {0}")]
     NeverIssued(Index),
@@ -62,7 +62,7 @@ pub enum ReadStep<T> {
 }
 
 impl Replica {
-    /// Rule R2: only the active set serves reads.
+    /// Whether this node is in the active set, which alone serves reads.
     pub fn is_active(&self, now: Time) -> bool {
         let common = &self.common;
         let leased = match &self.state {

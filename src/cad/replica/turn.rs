@@ -6,7 +6,8 @@
 //!
 //! - **A change of leader.** The command's writes are sequenced only if they would come directly
 //!   after the state that it read. Otherwise nothing of it happens, and it can run again.
-//! - **Expiry.** Time stands still for the whole turn, so the overdue keys run out.
+//! - **Expiry.** A command that meets overdue keys has them deleted, and runs again. Time stands
+//!   still for the whole turn, or new keys could fall due before each run.
 
 use super::write::bounded;
 use super::{Decision, Replica, State, UpdateTooLarge};

@@ -136,9 +136,10 @@ impl fmt::Debug for Command {
 
 /// Between nodes a command goes by its name, since its place in the table may differ.
 pub(super) mod by_name {
-    use serde::{Deserialize, Deserializer, Serializer, de};
+    use serde::{Deserialize, Deserializer, Serializer};
 
     use super::Command;
+    use super::table::UNKNOWN;
 
     pub fn serialize<S: Serializer>(command: &Command, to: S) -> Result<S::Ok, S::Error> {
         to.serialize_str(command.name)
@@ -146,6 +147,6 @@ pub(super) mod by_name {
 
     pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<&'static Command, D::Error> {
         let name = String::deserialize(from)?;
-        Command::named(name.as_bytes()).ok_or_else(|| de::Error::custom("an unknown command"))
+        Ok(Command::named(name.as_bytes()).unwrap_or(&UNKNOWN))
     }
 }

@@ -7,6 +7,7 @@ use self::Family::{Connection, Databases, Deadlines, Durability, Keys, Strings, 
 use super::Class::{self, Blind, Counted, Read, Revealing, Walk};
 use super::arguments::Unit::{Millis, Seconds, UnixMillis, UnixSeconds};
 use super::{Command, Function, databases, deadlines, keys, listing, strings};
+use crate::data::{Abort, Miss};
 
 /// The heading under which the docs list a command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +126,10 @@ pub static COMMANDS: &[Command] = &[
     // The node adds its own sections to the one that this function makes.
     Command { local: Some(Local::Info), ..row("info", -1, NONE, Connection, Walk, databases::info) },
 ];
+
+/// Stands for a command that a follower of a later release has forwarded, and that this one lacks.
+pub static UNKNOWN: Command =
+    row("", -1, NONE, Connection, Revealing, |_, _| Err(Miss::from(Abort::NeedsUpgrade).into()));
 
 const fn row(
     name: &'static str,

@@ -16,6 +16,9 @@ use crate::node::deadline::RequestDeadline;
 use crate::node::messages::{Reply, Request};
 use crate::types::{Consistency, Database, Durability, Index, Key};
 
+/// Makes a program's output of the outcome of its counterpart.
+type Translation = fn(Outcome) -> Output;
+
 impl Node {
     pub(in crate::node) fn speaks_only_version_1(&self, peer: NodeId) -> bool {
         self.peers.release_of(peer).is_some_and(|release| release.max_cluster_version < 2)
@@ -69,7 +72,7 @@ impl Node {
         durability: Durability,
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<(Answer<Executed>, Footprint), Failure> {
-        let exact: Option<(_, fn(Outcome) -> Output)> = match program {
+        let exact: Option<(_, Translation)> = match program {
             Program::Transaction(it) if it.database == Database::FIRST => {
                 Some((transaction(it), transaction_output))
             }

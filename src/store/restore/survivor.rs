@@ -138,6 +138,11 @@ impl Survivor {
                 format!("{}, unless the log had a write to them", keys_in(hole, quote_record))
             };
             findings.missing.extend(holes.iter().map(describe));
+            if let Some(next_space) = keys.lost_next_space() {
+                add(&mut into, Contents { values: vec![next_space], siblings: Vec::new() }).await;
+                let lost = "the catalog, so a database that was flushed or swapped may show other keys, or none";
+                findings.missing.push(lost.into());
+            }
             // The new cluster's epoch must pass every index, even if the history was lost.
             applied.history.record(&Batch { previous: newest, stamp: None, updates: Vec::new() });
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ratchet_checker::Guarantee::{self, Expiry, G1, G2, G3, G4, Integrity};
 use ratchet_checker::ledger::{
-    Answer, Effect, Entry, Key, Ledger, Op, Question, Request, Test, Txn, Version, check,
+    Answer, Effect, Entry, Key, Ledger, Op, Question, Replies, Request, Test, Txn, Version, check,
 };
 use ratchet_checker::{Consistency, Durability, Index};
 
@@ -131,4 +131,29 @@ fn a_watch_loses_and_repeats_nothing() {
         assert_eq!(judge(change), Err(Integrity));
     }
     assert_eq!(judge(|run| _ = run.entries.remove(1)), Err(Integrity));
+}
+
+#[test]
+fn a_read_of_several_keys_must_show_one_instant_and_be_fresh() {
+    let read_at_the_end = |values: [Option<i64>; 2]| {
+        let step = (3, Question::GetMany(vec![0, COUNTER]), Answer::Values(values.into()));
+        judge(|run| run.steps.push(step))
+    };
+    assert_eq!(read_at_the_end([Some(12), Some(-1)]), Ok(1));
+    assert_eq!(read_at_the_end([Some(10), Some(-1)]), Err(G2));
+    assert_eq!(read_at_the_end([Some(12), None]), Err(G1));
+}
+
+#[test]
+fn each_setting_of_replies_may_lose_only_what_it_says() {
+    let lose = |replies, op, effect| {
+        let Question::Txn(txn) = write(COUNTER, op) else { unreachable!() };
+        let question = Question::Txn(Txn { replies: Some(replies), ..txn });
+        judge(|run| run.steps[7] = (2, question, done(5, effect)))
+    };
+    let settings = [Replies::Durable, Replies::Safe, Replies::Early];
+    let puts = settings.map(|it| lose(it, Op::Put(13, None), Effect::Written));
+    assert_eq!(puts, [Err(G3), Ok(1), Ok(1)]);
+    let increments = settings.map(|it| lose(it, Op::Incr(-2), Effect::Counted(-3)));
+    assert_eq!(increments, [Err(G3), Err(G1), Ok(1)]);
 }

@@ -1,5 +1,8 @@
 //! The sixteen databases, through both protocols, and on every way that data travels.
 
+use std::thread;
+use std::time::Duration;
+
 use ratchet_harness::{Cluster, Node, RedisConnection, Shell, wait_until};
 
 use crate::assert_mentions;
@@ -100,11 +103,22 @@ fn a_restart_a_snapshot_a_backup_and_a_survivor_all_keep_every_database() {
 }
 
 #[test]
+fn a_follower_that_lags_has_the_leader_walk_the_keys() {
+    let cluster = Cluster::of(3).default_timeouts().redis().shim().start();
+    let (leader, followers) = cluster.settle();
+    followers[0].shim().delay_fsync(Duration::from_secs(15));
+    assert_eq!(leader.redis().call("SET key 1; DBSIZE"), "+OK; :1");
+    assert_eq!(followers[0].redis().call("DBSIZE; KEYS *"), ":1; *1 $3 key");
+    assert!(followers[0].status().persisted_index < leader.status().durable_index);
+    followers[0].shim().delay_fsync(Duration::ZERO);
+}
+
+#[test]
 fn a_transaction_that_walks_sees_its_own_writes() {
     let cluster = Cluster::of(3).redis().start();
     let mut connection = cluster.settle().1[0].redis();
     connection.call("MSET a 1 b 2; SET brief 3 PX 1");
-    std::thread::sleep(std::time::Duration::from_millis(3));
+    thread::sleep(Duration::from_millis(3));
     let reply = connection.call("MULTI; DEL a; SET c 3; DBSIZE; KEYS *; FLUSHDB; DBSIZE; EXEC");
     assert!(reply.ends_with("*6 :1 +OK :2 *2 $1 b $1 c +OK :0"), "{reply}");
 }

@@ -54,7 +54,6 @@ const COMMANDS: &[&str] = &[
     "SELECT db",
     "MOVE key db",
     "SWAPDB db db",
-    "DBSIZE",
     "FLUSHDB flush?",
     "MULTI",
     "EXEC",
@@ -66,7 +65,7 @@ const COMMANDS: &[&str] = &[
     "GET value*",
     "NOSUCH value*",
 ];
-/// Redis also takes these within MULTI.
+/// Redis lists keys in no order, which could not be told apart within the reply to EXEC.
 const OUTSIDE_MULTI: &[&str] =
     &["KEYS pattern", "KEYS pattern", "DBSIZE", "SCAN 0 COUNT 1000 MATCH pattern"];
 
@@ -82,6 +81,8 @@ fn choices(kind: &str) -> Vec<&'static str> {
             "0.1|0.2|-0.3|1e3|5.0e-3|3|.5|1.|+2|123456789.123456789|1e-20|1e21|-1e21|inf|nan|x|1e"
         }
         "place" => "0|1|2|-1|-2|-9|99|x",
+        "db" => "0|0|1|1|15|16|-1|x|4294967296",
+        "flush" => "SYNC|async|NOW",
         "offset" => "0|1|5|-1|4194304|x",
         // None ends while the test runs.
         "ttl" => "9000000|70000000|0|-5|9223372036854775807|x",
@@ -98,8 +99,7 @@ fn choices(kind: &str) -> Vec<&'static str> {
 }
 
 fn expand(template: &str, random: &mut Rng, words: &mut Vec<String>) {
-    const KINDS: &str =
-        "key value pair number float place offset ttl date set getex proviso unranked pattern";
+    const KINDS: &str = "key value pair number float place db flush offset ttl date set getex proviso unranked pattern";
     for word in template.split(' ') {
         let kind = word.trim_end_matches(['?', '*']);
         if !KINDS.split(' ').any(|it| it == kind) {
@@ -119,7 +119,7 @@ fn expand(template: &str, random: &mut Rng, words: &mut Vec<String>) {
 
 fn pipeline(random: &mut Rng) -> Vec<Vec<String>> {
     let mut templates = Vec::new();
-    // A key that is missing when it is watched can come and go unnoticed; see docs/redis.md.
+    // After a flush, EXEC can refuse for a missing key that has not changed; see docs/redis.md.
     if random.u8(..5) == 0 {
         templates.extend(["SET a value", "WATCH a", random.choice(COMMANDS).unwrap(), "MULTI"]);
     }
@@ -164,7 +164,7 @@ fn every_reply_is_what_redis_gives() {
         let mut random = Rng::with_seed(seed);
         let mut both = [redis.connect(), cluster.node(seed % 3 + 1).redis()];
         for connection in &mut both {
-            connection.call(&format!("HELLO {}; FLUSHDB", 2 + seed % 2));
+            connection.call(&format!("HELLO {}; FLUSHALL", 2 + seed % 2));
         }
         let mut transcript = Vec::new();
         for _ in 0..PIPELINES_PER_SEED {

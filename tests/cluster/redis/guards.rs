@@ -95,6 +95,26 @@ fn what_is_over_a_limit_is_refused_unbuffered_and_the_connection_goes_on() {
 }
 
 #[test]
+fn naming_a_large_value_many_times_makes_no_copies_and_breaks_no_link() {
+    let cluster = Cluster::of(3).redis().start();
+    let node = cluster.settle().1[0];
+    let mut connection = node.redis();
+    connection.call("SETRANGE big 4194303 x");
+    let (names, before) = (["big"; 5000].join(" "), node.peak_memory_bytes());
+    assert_mentions(&connection.call(&format!("MGET {names}")), &["over the limit"]);
+    assert!(
+        connection.call(&format!("MULTI; SET a 1; EXISTS {names}; EXEC")).ends_with("+OK :5000")
+    );
+    assert!(node.peak_memory_bytes() - before < 64 * MEBIBYTE);
+
+    // The write has the read forwarded, whose reply would not fit in a message between nodes.
+    let gets = ["GET big"; 5].join("; ");
+    connection.call("SET a 2");
+    let reply = connection.call(&format!("MULTI; GET a; SCAN x; {gets}; EXEC"));
+    assert!(reply.len() > 20 * MEBIBYTE, "{reply:.200}");
+}
+
+#[test]
 fn a_client_may_send_a_whole_pipeline_before_it_reads() {
     let cluster = Cluster::of(1).redis().start();
     let (mut connection, text) = (cluster.node(1).redis(), "x".repeat(10_000));

@@ -120,7 +120,7 @@ pub struct RedisServer {
 impl RedisServer {
     pub fn start(sandbox: &Sandbox) -> Self {
         let (address, mut command) = (sandbox.ports.redis(30), deaf("redis-server"));
-        command.args(["--bind", "127.0.0.1", "--save", "", "--databases", "1"]);
+        command.args(["--bind", "127.0.0.1", "--save", ""]);
         command.args(["--proto-max-bulk-len", "4194304", "--port", &address.port().to_string()]);
         let _process =
             Process::spawn(command.current_dir(sandbox.path("")), &sandbox.path("redis"));

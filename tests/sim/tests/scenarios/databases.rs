@@ -26,6 +26,14 @@ fn a_follower_does_not_miss_a_swap_that_it_forwarded() {
 }
 
 #[test]
+fn a_plain_put_is_not_acknowledged_before_its_follower_knows_of_a_flush() {
+    let mut stage = Stage::new(3);
+    stage.call("REPLIES early; FLUSHDB");
+    let put = stage.call("SET a new");
+    stage.assert_waits_for_the_active_set(&put);
+}
+
+#[test]
 fn a_flushed_database_never_gets_a_space_that_has_held_keys() {
     let mut stage = Stage::new(3);
     let decision =

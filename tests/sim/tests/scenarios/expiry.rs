@@ -138,6 +138,18 @@ fn a_key_that_keeps_expiring_does_not_starve_its_readers() {
     assert_eq!(stage.resume(1, &mut read), "fleeting");
 }
 
+#[test]
+fn a_read_that_had_to_fetch_goes_by_the_time_at_which_it_began() {
+    let (mut stage, mut read) = (stage(), monotonic("b"));
+    stage.machine(1).is_cold = true;
+    assert_eq!(stage.resume(1, &mut read), "fetches");
+    let put = Operation::Put { value: "fleeting".into(), ttl: Some(Duration::from_millis(1)) };
+    stage.write(1, &Transaction::of(key("b"), put), Durability::Disk);
+    stage.round(ALL);
+    stage.wait(5);
+    assert_eq!(stage.resume(1, &mut read), "fleeting");
+}
+
 /// The time from which the node would count down a time to live is the true one.
 #[track_caller]
 fn assert_shows_the_time(stage: &mut Stage, id: NodeId) {
