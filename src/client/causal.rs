@@ -30,7 +30,8 @@ pub struct Causal {
 }
 
 impl Client {
-    /// A separate keyspace, whose requests need no leader and go to the nearest node.
+    /// A separate keyspace, whose requests need no leader and go to the nearest node. There is
+    /// only one, whichever database this handle uses.
     pub fn causal(&self) -> Causal {
         Causal { client: self.clone(), quorum: 1 }
     }

@@ -1,5 +1,11 @@
+use hyper::StatusCode;
+
 use crate::types::MAX_VALUE_BYTES;
 use crate::wire;
+
+/// How release 0.1.0 begins its refusal of a request that names a database. Its `code` is that of
+/// any other bad parameter.
+const DB_IS_UNKNOWN: &str = "`db` is not a parameter";
 
 /// Why a request failed. Each text names the cause, and is for people.
 ///
@@ -31,12 +37,20 @@ pub enum Error {
         code: String,
         /// The cause and the remedy.
         detail: String,
+        /// The reply's HTTP status, or `None` if the client refused the request without sending it.
+        status: Option<u16>,
     },
 }
 
 impl Error {
     pub(super) fn rejected(code: &str, detail: impl Into<String>) -> Self {
-        Self::Rejected { code: code.into(), detail: detail.into() }
+        Self::Rejected { code: code.into(), detail: detail.into(), status: None }
+    }
+
+    /// A refusal that is not in a node's format, such as a proxy's.
+    pub(super) fn unexpected_reply(status: StatusCode) -> Self {
+        let (code, detail) = ("unexpected_reply".into(), format!("the reply was {status}"));
+        Self::Rejected { code, detail, status: Some(status.as_u16()) }
     }
 
     pub(super) fn value_too_large() -> Self {
@@ -51,7 +65,14 @@ impl Error {
             (410, "write_lost") => Self::Lost(detail),
             (410, _) => Self::Compacted(detail),
             (412, _) => Self::ConditionFailed,
-            (400..500, _) => Self::Rejected { code, detail },
+            (400, "invalid_parameter") if detail.starts_with(DB_IS_UNKNOWN) => Self::Rejected {
+                code: "needs_upgrade".into(),
+                detail:
+                    "the node runs release 0.1.0, which has only database 0; upgrade every node"
+                        .into(),
+                status: Some(status),
+            },
+            (400..500, _) => Self::Rejected { code, detail, status: Some(status) },
             (503, _) => Self::NotDone(detail),
             _ => Self::OutcomeUnknown(detail),
         }

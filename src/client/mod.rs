@@ -23,6 +23,7 @@
 //! - **Routing.** Reads go to the active node with the shortest round trip, and writes to the
 //!   leader, among the endpoints that were given. Any other node passes them on.
 //! - **One cluster.** While endpoints answer for different clusters, every request is refused.
+//! - **Databases.** A client uses database 0. [`Client::with_database`] gives a handle on another.
 //! - **Reading your writes.** A client and its clones send `after` by themselves.
 //! - **Retries.** A read is tried again after any failure, and a write only if it is known not to
 //!   have happened. [`Error`] says which is the case.
@@ -85,6 +86,7 @@ pub struct Client {
     endpoints: Arc<Endpoints>,
     own_writes: Arc<OwnWrites>,
     timeout: Duration,
+    database: Database,
 }
 
 impl Client {
@@ -92,7 +94,26 @@ impl Client {
     pub fn new(endpoints: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self, Error> {
         let endpoints = endpoints.into_iter().map(|it| it.as_ref().to_owned()).collect();
         let endpoints = Endpoints::new(Settings { endpoints, ..Settings::default() })?;
-        Ok(Self { endpoints, own_writes: Arc::default(), timeout: Duration::from_secs(5) })
+        let (timeout, database) = (Duration::from_secs(5), Database::FIRST);
+        Ok(Self { endpoints, own_writes: Arc::default(), timeout, database })
+    }
+
+    /// Uses this database, in place of database 0, for keys, transactions, watches and locks. The
+    /// causal keyspace, [`Self::sync`] and backups belong to the whole cluster, and are not affected.
+    ///
+    /// Call it on a clone to keep both handles. They share their connections and the record of their
+    /// writes, so a read through one reflects the writes made through the other.
+    ///
+    /// Until every node has been upgraded from release 0.1.0, a write to any database but 0 fails as
+    /// [`Error::Rejected`] with the code `needs_upgrade`, and a read may too.
+    #[must_use]
+    pub fn with_database(self, database: Database) -> Self {
+        Self { database, ..self }
+    }
+
+    /// The database that this handle uses.
+    pub fn database(&self) -> Database {
+        self.database
     }
 
     /// For how long a request is tried again, and how long one attempt may take: 5 s by default.
@@ -143,6 +164,10 @@ const A_CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let urls: Vec<_> = (0..self.endpoints.len()).map(|at| self.endpoints.url(at)).collect();
-        f.debug_struct("Client").field("endpoints", &urls).field("timeout", &self.timeout).finish()
+        f.debug_struct("Client")
+            .field("endpoints", &urls)
+            .field("timeout", &self.timeout)
+            .field("database", &self.database.number())
+            .finish()
     }
 }

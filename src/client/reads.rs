@@ -98,7 +98,8 @@ impl IntoFuture for Get {
         Box::pin(async move {
             let Self { client, key, consistency, after } = &self;
             let send = |call| async move { client.send(&call).await };
-            match client.reflecting(*consistency, *after, Target::new("/v1/kv/", key), send).await {
+            let target = Target::new("/v1/kv/", key).database(client.database);
+            match client.reflecting(*consistency, *after, target, send).await {
                 Ok(reply) => Item::from_reply(key.clone(), reply)
                     .map(Some)
                     .ok_or_else(|| Error::NotDone("the reply has no index".into())),
@@ -161,6 +162,7 @@ impl IntoFuture for Scan {
         Box::pin(async move {
             let Get { client, key: prefix, consistency, after } = &self.read;
             let target = Target::new("/v1/kv", "")
+                .database(client.database)
                 .bytes("prefix", Some(prefix))
                 .bytes("start", self.start)
                 .bytes("end", self.end)

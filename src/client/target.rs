@@ -4,6 +4,8 @@ use std::fmt::{Display, Write};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
+use super::Database;
+
 /// Slashes and dots are escaped too, so that nothing on the way normalises a key.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 
@@ -25,6 +27,11 @@ impl Target {
 
     pub fn text(self, name: &str, value: Option<impl Display>) -> Self {
         self.bytes(name, value.map(|value| value.to_string()))
+    }
+
+    /// Database 0 is never named, because a node of release 0.1.0 refuses any `db` parameter.
+    pub fn database(self, database: Database) -> Self {
+        self.text("db", Some(database).filter(|&it| it != Database::FIRST))
     }
 
     pub fn choice<T: PartialEq>(self, name: &str, choices: &[(&str, T)], value: Option<T>) -> Self {

@@ -169,7 +169,8 @@ impl Commit {
                 "the transaction is too large; split it",
             ));
         }
-        let target = Target::new("/v1/txn", "").choice("durability", wire::DURABILITY, durability);
+        let target = Target::new("/v1/txn", "").database(client.database);
+        let target = target.choice("durability", wire::DURABILITY, durability);
         let repeatable = txn.then.iter().chain(&txn.otherwise).all(|it| it.op == wire::Op::Get);
         let call = Call { repeatable, ..Call::write(Method::POST, target, body.into()) };
 

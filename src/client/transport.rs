@@ -147,7 +147,7 @@ impl Client {
             Ok(error) => error,
             // Not from a node, so a 503 promises nothing.
             Err(_) if status.is_server_error() => call.in_doubt(format!("the reply was {status}")),
-            Err(_) => Error::rejected("unexpected_reply", format!("the reply was {status}")),
+            Err(_) => Error::unexpected_reply(status),
         })
     }
 }

@@ -41,7 +41,8 @@ impl StartWatch {
     }
 
     async fn connect(&self) -> Result<(Index, Stream), Error> {
-        let target = Target::new("/v1/watch", "").bytes("prefix", Some(&self.prefix));
+        let target = Target::new("/v1/watch", "").database(self.client.database);
+        let target = target.bytes("prefix", Some(&self.prefix));
         let (client, call) = (&self.client, &Call::read(target.text("after", self.after)));
         let begin = |at| async move { Stream::open(at, client.begin(at, call).await?) };
         let outcome = client.insist(call, begin).await;
@@ -111,7 +112,8 @@ impl Watch {
     /// The events of the next index: one, or those of one transaction.
     ///
     /// It moves to another node when it must. Nothing is lost if it is cancelled, or if it is
-    /// called again after [`Error::NotDone`].
+    /// called again after [`Error::NotDone`]. A flush or swap of the database ends the watch with
+    /// [`Error::Compacted`].
     pub async fn next(&mut self) -> Result<Vec<Event>, Error> {
         loop {
             while let Some((index, events)) = self.ready.pop_front() {

@@ -34,6 +34,7 @@ struct Write {
 
 impl Write {
     fn new(client: &Client, method: Method, target: Target, body: Bytes) -> Self {
+        let target = target.database(client.database);
         let (client, call) = (client.clone(), Call::write(method, target, body));
         Self { client, call, durability: None, ttl: None, if_index: None, if_absent: false }
     }

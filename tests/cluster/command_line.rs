@@ -94,6 +94,19 @@ fn status_has_a_row_for_each_endpoint_and_fails_without_a_leader() {
 }
 
 #[test]
+fn status_and_members_show_versions() {
+    let cluster = Cluster::of(3).start();
+    let (shell, version) = (Shell::new(&cluster), env!("CARGO_PKG_VERSION"));
+    let versions = "ratchet status | awk '{ print $9, $10 }' | uniq";
+    let upgraded = format!("VERSION CLUSTER_VERSION\n{version} 2\n");
+    wait_until("every node has version 2", || shell.run(versions) == upgraded);
+    let members = shell.run("ratchet members | awk '{ print $NF }' | uniq");
+    assert_eq!(members, format!("VERSION\n{version}\n"));
+    let json = r#"ratchet status --json | jq -r '"\(.version) \(.cluster_version)"' | uniq"#;
+    assert_eq!(shell.run(json), format!("{version} 2\n"));
+}
+
+#[test]
 fn a_closed_pipe_ends_a_command_quietly() {
     let cluster = Cluster::of(1).start();
     let script = "head -c 1M /dev/zero | ratchet put key

@@ -13,6 +13,7 @@ mod crashes;
 mod damage;
 mod dashboard;
 mod data_directory;
+mod databases;
 mod deployment;
 mod dev;
 mod durability;

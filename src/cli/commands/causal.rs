@@ -51,7 +51,7 @@ enum Action {
 }
 
 impl Causal {
-    pub(super) async fn run(self, Context { client, json }: &Context) -> Outcome {
+    pub(super) async fn run(self, Context { client, json, .. }: &Context) -> Outcome {
         let causal = client.causal().with_quorum(self.quorum);
         let (siblings, expected) = match self.action {
             Action::Get { key, latest } => {

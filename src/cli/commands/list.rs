@@ -5,11 +5,10 @@ use std::num::NonZeroUsize;
 use clap::Args;
 
 use super::output::{json_lines, preview, print, table, text, to_wire, whole_seconds};
+use super::pages::Pages;
 use super::{Context, Outcome, Raw, ReadOptions};
-use crate::client::{Item, Page, Scan};
+use crate::client::{Item, Scan};
 use crate::wire;
-
-const PAGE_ITEMS: usize = 5000;
 
 #[derive(Args)]
 pub struct List {
@@ -47,32 +46,18 @@ impl List {
         scan = self.end.into_iter().fold(scan, Scan::end).consistency(self.read.consistency);
 
         let mut heading = Some(["KEY", "VALUE", "INDEX", "TTL"].map(String::from).into());
-        each_page(scan, self.limit.map_or(usize::MAX, usize::from), |page| {
+        let mut pages = Pages::new(scan, self.limit.map_or(usize::MAX, usize::from));
+        while let Some(page) = pages.next().await? {
             let items = page.items.iter();
             match (context.json, self.keys) {
                 (true, true) => print(json_lines(items.map(key_alone))),
                 (true, false) => print(json_lines(items.map(to_wire))),
                 (false, true) => print(items.map(|it| text(&it.key) + "\n").collect::<String>()),
                 (false, false) => print(table(heading.take().into_iter().chain(items.map(row)))),
-            }
-        })
-        .await
+            }?;
+        }
+        Ok(())
     }
-}
-
-/// Holds one page at a time.
-pub async fn each_page(
-    mut scan: Scan,
-    mut limit: usize,
-    mut take: impl FnMut(&Page) -> Outcome,
-) -> Outcome {
-    while limit > 0 {
-        let page = scan.clone().limit(limit.min(PAGE_ITEMS)).await?;
-        take(&page)?;
-        let Some(cursor) = page.cursor else { break };
-        (scan, limit) = (scan.cursor(cursor), limit.saturating_sub(page.items.len()));
-    }
-    Ok(())
 }
 
 fn row(item: &Item) -> Vec<String> {

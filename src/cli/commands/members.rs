@@ -9,7 +9,7 @@ use super::{Context, Outcome};
 use crate::cli::flags;
 use crate::client::{Client, Lease, Roll, RollEntry};
 
-const HEADING: [&str; 6] = ["ID", "ADDRESS", "ROLE", "REACHABLE", "LEASE", "PERSISTED"];
+const HEADING: [&str; 7] = ["ID", "ADDRESS", "ROLE", "REACHABLE", "LEASE", "PERSISTED", "VERSION"];
 
 #[derive(Args)]
 pub struct Members {
@@ -39,7 +39,7 @@ enum Action {
 }
 
 impl Members {
-    pub(super) async fn run(self, Context { client, json }: &Context) -> Outcome {
+    pub(super) async fn run(self, Context { client, json, .. }: &Context) -> Outcome {
         let roll = match self.action.unwrap_or(Action::List) {
             Action::List => list(client).await?,
             Action::Add { node: (id, address) } => client.add_member(id, &address).await?,
@@ -92,5 +92,6 @@ fn row(roll: &Roll, member: &RollEntry) -> Vec<String> {
         if member.reachable { "yes" } else { "no" }.into(),
         lease.into(),
         member.persisted_index.to_string(),
+        text(member.version.as_deref().unwrap_or("-").as_bytes()),
     ]
 }

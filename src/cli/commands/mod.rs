@@ -2,6 +2,7 @@
 
 mod backup;
 mod causal;
+mod database;
 mod delete;
 mod destination;
 mod export;
@@ -12,6 +13,7 @@ mod list;
 mod lock;
 mod members;
 mod output;
+mod pages;
 mod status;
 mod txn;
 mod watch;
@@ -26,11 +28,12 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Args, Subcommand};
 use tokio::runtime::Runtime;
 
+use self::database::{DatabaseOption, DatabaseParser};
 pub use self::failure::EXIT_CODES;
 use self::failure::{Failure, Outcome};
 use super::dev::{DEFAULT_NODES, DEFAULT_PORT};
 use super::flags;
-use crate::client::{Bytes, Client, Consistency, Durability};
+use crate::client::{Bytes, Client, Consistency, Database, Durability};
 use crate::support::{tls, token_file};
 use crate::wire;
 
@@ -41,6 +44,11 @@ pub struct Options {
     #[arg(short, long, global = true, env = "RATCHET_ENDPOINTS", value_delimiter = ',')]
     #[arg(value_name = "HOST:PORT,...")]
     endpoints: Vec<String>,
+
+    /// The database to use, from 0 to 15 [default: 0, but `export` takes them all]
+    #[arg(long, global = true, env = "RATCHET_DB", value_name = "NUMBER")]
+    #[arg(value_parser = DatabaseParser, allow_negative_numbers = true)]
+    db: Option<DatabaseOption>,
 
     /// For how long a request is tried again [default: 5s]
     #[arg(long, global = true, env = "RATCHET_TIMEOUT", value_name = "DURATION")]
@@ -86,7 +94,12 @@ impl Options {
             client = trusting
                 .map_err(|error| Failure::input(format!("cannot use {path:?}: {error}")))?;
         }
+        client = self.database().into_iter().fold(client, Client::with_database);
         Ok(self.timeout.into_iter().fold(client, Client::with_timeout))
+    }
+
+    fn database(&self) -> Option<Database> {
+        self.db.map(|option| option.database)
     }
 }
 
@@ -113,7 +126,7 @@ pub enum Command {
     Sync(keys::Sync),
     /// Show the state of each node, and how far its wall clock is ahead of the leader's
     Status,
-    /// Write the keys of the main keyspace out as JSON Lines
+    /// Write the keys of every database, or only of --db, out as JSON Lines
     Export(export::Export),
     /// Store the keys of an export from Ratchet, etcd or Consul
     Import(import::Import),
@@ -129,6 +142,8 @@ pub enum Command {
 
 struct Context {
     client: Client,
+    /// The database that the user named, if any. `client` already uses it.
+    database: Option<Database>,
     json: bool,
 }
 
@@ -145,7 +160,11 @@ pub fn run(command: Command, options: &Options) -> i32 {
 }
 
 fn dispatch(command: Command, options: &Options, runtime: &Runtime) -> Outcome {
-    let context = &Context { client: options.client(DEFAULT_NODES)?, json: options.json };
+    if let Some(option) = options.db {
+        option.check_suits(&command)?;
+    }
+    let client = options.client(DEFAULT_NODES)?;
+    let context = &Context { client, database: options.database(), json: options.json };
     let outcome = match command {
         Command::Get(it) => runtime.block_on(it.run(context)),
         Command::Put(it) => runtime.block_on(it.run(context)),

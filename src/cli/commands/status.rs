@@ -9,8 +9,18 @@ use crate::cad::MAX_MEMBERS;
 use crate::cli::dev::DEFAULT_NODES;
 use crate::client::{Error, Status, require_one_cluster};
 
-const HEADING: [&str; 8] =
-    ["ENDPOINT", "ID", "ROLE", "EPOCH", "ACTIVE", "LAST", "DURABLE", "CLOCK"];
+const HEADING: [&str; 10] = [
+    "ENDPOINT",
+    "ID",
+    "ROLE",
+    "EPOCH",
+    "ACTIVE",
+    "LAST",
+    "DURABLE",
+    "CLOCK",
+    "VERSION",
+    "CLUSTER_VERSION",
+];
 
 #[derive(Serialize)]
 struct Line<'a> {
@@ -99,6 +109,9 @@ impl<'a> Line<'a> {
             status.last_index.to_string(),
             status.durable_index.to_string(),
             offset.map_or("-".into(), |offset| format!("{:+}ms", offset.round() as i64)),
+            // Only release 0.1.0 leaves these two fields out.
+            text(status.version.as_deref().unwrap_or("0.1.0").as_bytes()),
+            status.cluster_version.unwrap_or(1).to_string(),
         ]);
         row
     }

@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
+use super::db_field;
 use super::formats::{Entry, Line, base64};
+use crate::client::Database;
 use crate::wire::Ttl;
 
 #[derive(Deserialize)]
@@ -22,6 +24,8 @@ pub struct Element {
     key_base64: Option<String>,
     value_base64: Option<String>,
     ttl: Option<Ttl>,
+    #[serde(default, deserialize_with = "db_field::deserialize")]
+    db: Option<Database>,
     index: Option<IgnoredAny>,
     #[serde(flatten)]
     others: BTreeMap<String, IgnoredAny>,
@@ -41,7 +45,8 @@ pub enum Dialect {
 
 impl Dialect {
     pub fn read(&mut self, element: Element) -> Result<Entry, String> {
-        let Element { key, value, flags, key_base64, value_base64, ttl, index, others } = element;
+        let Element { key, value, flags, key_base64, value_base64, ttl, db, index, others } =
+            element;
         if *self != Self::NoElements && flags.is_some() != (*self == Self::Consul) {
             return Err(
                 "only some of the keys have Consul's `flags`; give it to all or none".into()
@@ -51,18 +56,21 @@ impl Dialect {
             *self = Self::Consul;
             let key = key.ok_or("there is no `key`")?.into();
             let value = base64("value", value.ok_or("there is no `value`")?)?;
-            return Ok(Entry { key, value, flagged: flags != 0, ..Entry::default() });
+            return Ok(Entry { key, value, database: db, flagged: flags != 0, ..Entry::default() });
         }
         if let Some(name) = others.keys().next() {
             let name = name.escape_debug().to_string();
-            return Err(format!("unknown field `{name:.100}`, expected `key`, `value` or `ttl`"));
+            return Err(format!(
+                "unknown field `{name:.100}`, expected `key`, `value`, `ttl` or `db`"
+            ));
         }
         if *self != Self::Ratchet {
-            let has_our_fields = index.is_some() || ttl.is_some() || key_base64.is_some();
+            let has_our_fields =
+                index.is_some() || ttl.is_some() || db.is_some() || key_base64.is_some();
             let could_be_base64 = value.clone().is_some_and(|it| base64("value", it).is_ok());
             *self = if could_be_base64 && !has_our_fields { Self::Doubtful } else { Self::Ratchet };
         }
-        Line { key, key_base64, value, value_base64, ttl, _index: index }.into_entry()
+        Line { key, key_base64, value, value_base64, ttl, db, _index: index }.into_entry()
     }
 
     /// To be called at the end of the array.

@@ -1,12 +1,14 @@
 //! Stores keys in transactions that are as large as the connection to the cluster allows.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
+use hyper::StatusCode;
+use tokio::runtime::Runtime;
 
 use super::super::output::text;
 use super::{Failure, Outcome};
-use crate::client::{Client, Error, Op, Txn};
+use crate::client::{Client, Database, Error, Op, Txn};
 use crate::types::MAX_TRANSACTION_PARTS;
 use crate::wire::Ttl;
 
@@ -16,6 +18,7 @@ const OVERHEAD_BYTES: usize = 40;
 const ATTEMPTS: usize = 5;
 
 pub struct Put {
+    pub database: Database,
     pub key: Bytes,
     pub value: Bytes,
     pub ttl: Option<Ttl>,
@@ -32,11 +35,37 @@ impl Put {
     }
 }
 
-/// Keeps the keys in order, so that of two values for one key, the later stays.
+/// The keys that wait to be stored in one database. They stay in order, so that of two values for
+/// one key, the later is kept.
+#[derive(Default)]
+struct Queue {
+    puts: VecDeque<Put>,
+    bytes: usize,
+}
+
+impl Queue {
+    fn has_a_full_batch(&self, max_bytes: usize) -> bool {
+        self.puts.len() >= MAX_TRANSACTION_PARTS || self.bytes > max_bytes
+    }
+
+    /// How many keys go into the next batch, and their size. The first goes whatever its size.
+    fn next_batch(&self, max_bytes: usize) -> (usize, usize) {
+        let (mut count, mut bytes) = (0, 0);
+        for put in self.puts.iter().take(MAX_TRANSACTION_PARTS) {
+            if count > 0 && bytes + put.bytes() > max_bytes {
+                break;
+            }
+            (count, bytes) = (count + 1, bytes + put.bytes());
+        }
+        (count, bytes)
+    }
+}
+
+/// A transaction writes to one database, so each has a queue of its own. With a single queue, a file
+/// that alternates between databases would take a transaction for every key.
 pub struct Batches<'a> {
     client: &'a Client,
-    waiting: VecDeque<Put>,
-    waiting_bytes: usize,
+    queues: BTreeMap<Database, Queue>,
     /// A batch ends before the key that would take it past this. Each 413 lowers it.
     max_bytes: usize,
     /// Whether anything may have been stored so far.
@@ -45,36 +74,45 @@ pub struct Batches<'a> {
 
 impl<'a> Batches<'a> {
     pub fn new(client: &'a Client) -> Self {
-        let waiting = VecDeque::new();
-        Self { client, waiting, waiting_bytes: 0, max_bytes: FIRST_MAX_BYTES, sent: false }
+        Self { client, queues: BTreeMap::new(), max_bytes: FIRST_MAX_BYTES, sent: false }
     }
 
-    pub fn add(&mut self, put: Put) {
-        self.waiting_bytes += put.bytes();
-        self.waiting.push_back(put);
+    /// Queues a key, and stores the batches that are then full.
+    pub fn add(&mut self, put: Put, runtime: &Runtime) -> Outcome {
+        let database = put.database;
+        let queue = self.queues.entry(database).or_default();
+        queue.bytes += put.bytes();
+        queue.puts.push_back(put);
+        while self.queues[&database].has_a_full_batch(self.max_bytes) {
+            runtime.block_on(self.send_one(database))?;
+        }
+        Ok(())
     }
 
-    pub fn has_a_full_batch(&self) -> bool {
-        self.waiting.len() >= MAX_TRANSACTION_PARTS || self.waiting_bytes > self.max_bytes
+    /// Stores every key that is still queued.
+    pub async fn flush(&mut self) -> Outcome {
+        while let Some((&database, _)) = self.queues.iter().find(|(_, it)| !it.puts.is_empty()) {
+            self.send_one(database).await?;
+        }
+        Ok(())
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.waiting.is_empty()
-    }
-
-    /// Stores the first of the waiting keys, and returns once a majority has them on disk. If the
-    /// batch is too large for a proxy, it only makes the next one smaller.
-    pub async fn send_one(&mut self) -> Outcome {
-        let (count, bytes) = self.next_batch();
-        let txn = self.waiting.range(..count).map(Put::op).fold(Txn::new(), Txn::then);
-        match self.commit(txn).await {
+    /// Stores the first keys of a database's queue, and returns once a majority has them on disk. If
+    /// the batch is too large for a proxy, it only makes the next one smaller.
+    async fn send_one(&mut self, database: Database) -> Outcome {
+        let queue = &self.queues[&database];
+        let (count, bytes) = queue.next_batch(self.max_bytes);
+        let txn = queue.puts.range(..count).map(Put::op).fold(Txn::new(), Txn::then);
+        let outcome = self.commit(database, txn).await;
+        let queue = self.queues.entry(database).or_default();
+        match outcome {
             Ok(()) => {
-                self.waiting.drain(..count);
-                self.waiting_bytes -= bytes;
+                queue.puts.drain(..count);
+                queue.bytes -= bytes;
             }
             Err(error) if is_refused_by_a_proxy(&error) && count > 1 => self.max_bytes = bytes / 2,
             Err(error) if is_refused_by_a_proxy(&error) => {
-                let Put { key, value, .. } = &self.waiting[0];
+                let Put { key, value, .. } = &queue.puts[0];
                 return Err(Failure::input(format!(
                     "a proxy in front of the node refuses the value of `{}`, which has {} bytes, \
                      as too large (413); raise the proxy's limit on bodies to 8 MiB, which in \
@@ -88,22 +126,11 @@ impl<'a> Batches<'a> {
         Ok(())
     }
 
-    /// How many keys go into the next batch, and their size. The first goes whatever its size.
-    fn next_batch(&self) -> (usize, usize) {
-        let (mut count, mut bytes) = (0, 0);
-        for put in self.waiting.iter().take(MAX_TRANSACTION_PARTS) {
-            if count > 0 && bytes + put.bytes() > self.max_bytes {
-                break;
-            }
-            (count, bytes) = (count + 1, bytes + put.bytes());
-        }
-        (count, bytes)
-    }
-
     /// A batch in doubt is sent again, since it would only store the same values twice.
-    async fn commit(&mut self, txn: Txn) -> Result<(), Error> {
+    async fn commit(&mut self, database: Database, txn: Txn) -> Result<(), Error> {
+        let client = self.client.clone().with_database(database);
         for attempt in 1.. {
-            let outcome = self.client.txn(txn.clone()).await;
+            let outcome = client.txn(txn.clone()).await;
             self.sent |= matches!(outcome, Ok(_) | Err(Error::OutcomeUnknown(_)));
             match outcome {
                 Ok(_) => break,
@@ -117,5 +144,6 @@ impl<'a> Batches<'a> {
 
 /// Whether the reply was a 413 that did not come from a node, which would have explained it.
 fn is_refused_by_a_proxy(error: &Error) -> bool {
-    matches!(error, Error::Rejected { code, detail } if code == "unexpected_reply" && detail.contains("413"))
+    let Error::Rejected { code, status: Some(status), .. } = error else { return false };
+    code == "unexpected_reply" && StatusCode::PAYLOAD_TOO_LARGE == *status
 }

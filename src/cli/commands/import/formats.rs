@@ -13,8 +13,9 @@ use serde::de::{
 use serde::{Deserialize, Deserializer};
 
 use super::array::Dialect;
+use super::db_field;
 use super::source::Source;
-use crate::types::{Key, MAX_VALUE_BYTES};
+use crate::types::{Database, Key, MAX_VALUE_BYTES};
 use crate::wire::{self, Ttl, join};
 
 const KINDS: &str = "give the output of `ratchet export`, `etcdctl get --prefix -w json` or \
@@ -25,6 +26,8 @@ pub struct Entry {
     pub key: Bytes,
     pub value: Bytes,
     pub ttl: Option<Ttl>,
+    /// `None` if the file names no database for this key.
+    pub database: Option<Database>,
     /// It had a lease in etcd.
     pub leased: bool,
     /// It had flags in Consul.
@@ -130,6 +133,8 @@ pub(super) struct Line {
     pub value: Option<String>,
     pub value_base64: Option<String>,
     pub ttl: Option<Ttl>,
+    #[serde(default, deserialize_with = "db_field::deserialize")]
+    pub db: Option<Database>,
     /// The key gets a new one.
     #[serde(rename = "index")]
     pub _index: Option<IgnoredAny>,
@@ -139,7 +144,7 @@ impl Line {
     pub fn into_entry(self) -> Result<Entry, String> {
         let key = join("key", self.key, self.key_base64)?.ok_or("there is no `key`")?;
         let value = join("value", self.value, self.value_base64)?.ok_or("there is no `value`")?;
-        Ok(Entry { key, value, ttl: self.ttl, ..Entry::default() })
+        Ok(Entry { key, value, ttl: self.ttl, database: self.db, ..Entry::default() })
     }
 }
 
@@ -266,6 +271,30 @@ mod tests {
         {
             let found = pairs(format!("[{looks_encoded},{proof}]")).unwrap();
             assert_eq!(found[0], ("a".into(), "text".into()));
+        }
+    }
+
+    #[test]
+    fn a_key_names_its_database_in_lines_and_in_arrays() {
+        let databases = |db: &str| {
+            let line = format!(r#"{{"key":"a","value":"text","index":"1-2","db":{db}}}"#);
+            let consul = format!(r#"[{{"key":"a","value":"","flags":0,"db":{db}}}]"#);
+            [format!("[{line}]"), consul, line].map(|input| {
+                let mut found = None;
+                let outcome = read(input.as_bytes(), &mut |entry| {
+                    found = entry.database.map(Database::number);
+                    Ok(())
+                });
+                outcome.map(|()| found)
+            })
+        };
+        for (db, number) in [("0", Some(0)), ("15", Some(15)), ("2.0", Some(2)), ("null", None)] {
+            assert_eq!(databases(db), [Ok(number), Ok(number), Ok(number)]);
+        }
+        for db in ["16", "256", "-1", "1.5", "1e30", "\"3\"", "true", "[1]"] {
+            for error in databases(db).map(Result::unwrap_err) {
+                assert!(error.ends_with("expected `db` to be a number from 0 to 15"), "{error}");
+            }
         }
     }
 

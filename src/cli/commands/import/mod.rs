@@ -2,11 +2,13 @@
 
 mod array;
 mod batch;
+mod db_field;
 mod formats;
 mod source;
 
 use std::fs::File;
 use std::io::{self, BufReader, IsTerminal, Seek};
+use std::mem;
 use std::path::PathBuf;
 
 use clap::Args;
@@ -18,7 +20,7 @@ pub use self::formats::read;
 use self::formats::{Entry, Stop};
 use super::output::{count_of_keys, note, print, print_json, progress};
 use super::{Context, Failure, Outcome, is_dash};
-use crate::client::Index;
+use crate::client::{Database, Index};
 use crate::wire::Ttl;
 
 #[derive(Args)]
@@ -41,11 +43,18 @@ impl Import {
     pub(super) fn run(self, context: &Context, runtime: &Runtime) -> Outcome {
         let file = self.open().map_err(|error| self.blame(error))?;
         let (mut keys, mut empty, mut leased, mut flagged) = (0, 0, 0, 0);
+        let (mut elsewhere, mut first_outside_database_0) = (0, None);
         let checked = self.pass(&file, "checking", |entry| {
             keys += 1;
             empty += u64::from(entry.value.is_empty());
             leased += u64::from(entry.leased && self.leased_ttl.is_none());
             flagged += u64::from(entry.flagged);
+            let named = entry.database.zip(context.database);
+            elsewhere += u64::from(named.is_some_and(|(own, default)| own != default));
+            let put = self.put_of(entry, context);
+            if put.database != Database::FIRST {
+                first_outside_database_0.get_or_insert(put);
+            }
             Ok(())
         });
         checked.map_err(|failure| failure.and("nothing was imported"))?;
@@ -63,8 +72,17 @@ impl Import {
         if flagged > 0 {
             note(format_args!("warning: the flags of {} are left out", count_of_keys(flagged)));
         }
+        if elsewhere > 0 {
+            note(format_args!(
+                "warning: --db does not apply to {} whose `db` field names another database",
+                count_of_keys(elsewhere)
+            ));
+        }
 
-        let index = if self.dry_run { None } else { Some(self.store(&file, context, runtime)?) };
+        let index = match self.dry_run {
+            true => None,
+            false => Some(self.store(&file, first_outside_database_0, context, runtime)?),
+        };
         match (context.json, index) {
             (true, _) => print_json(json!({ "keys": keys, "index": index })),
             (_, Some(index)) => {
@@ -74,23 +92,39 @@ impl Import {
         }
     }
 
-    fn store(&self, file: &File, context: &Context, runtime: &Runtime) -> Outcome<Index> {
+    fn put_of(&self, entry: Entry, context: &Context) -> Put {
+        let Entry { key, value, ttl, database, leased, .. } = entry;
+        let database = database.unwrap_or(context.client.database());
+        Put { database, key, value, ttl: if leased { self.leased_ttl } else { ttl } }
+    }
+
+    /// The first key outside database 0 is stored ahead of all others. A cluster that has not been
+    /// upgraded then refuses the import before anything has changed.
+    fn store(
+        &self,
+        file: &File,
+        first_outside_database_0: Option<Put>,
+        context: &Context,
+        runtime: &Runtime,
+    ) -> Outcome<Index> {
         let mut batches = Batches::new(&context.client);
-        let outcome = self.pass(file, "importing", |Entry { key, value, ttl, leased, .. }| {
-            batches.add(Put { key, value, ttl: if leased { self.leased_ttl } else { ttl } });
-            while batches.has_a_full_batch() {
-                runtime.block_on(batches.send_one())?;
+        let store_all = || {
+            let mut must_skip_first = first_outside_database_0.is_some();
+            if let Some(put) = first_outside_database_0 {
+                batches.add(put, runtime)?;
+                runtime.block_on(batches.flush())?;
             }
-            Ok(())
-        });
-        let finish = async {
-            outcome?;
-            while !batches.is_empty() {
-                batches.send_one().await?;
-            }
-            Ok(context.client.sync().await?)
+            self.pass(file, "importing", |entry| {
+                let put = self.put_of(entry, context);
+                if put.database != Database::FIRST && mem::take(&mut must_skip_first) {
+                    return Ok(());
+                }
+                batches.add(put, runtime)
+            })?;
+            runtime.block_on(batches.flush())?;
+            Ok(runtime.block_on(context.client.sync())?)
         };
-        runtime.block_on(finish).map_err(|failure: Failure| match batches.sent {
+        store_all().map_err(|failure: Failure| match batches.sent {
             true => failure.and("some keys may be stored, and it is safe to import the file again"),
             false => failure.and("nothing was imported"),
         })
