@@ -7,7 +7,8 @@
 //! - If any belongs to a cluster that has no place for this node, the node refuses for good.
 //! - If any belongs to a cluster that expects this node, the node is merely late, and goes in. This
 //!   also finishes a founding that a crash cut short, whatever `--found` says.
-//! - If enough are empty, the node records their disk ids. They then find that it expects them.
+//! - If enough are empty, and still are at their next visit, the node records their disk ids. They
+//!   then find that it expects them.
 
 use std::collections::BTreeMap;
 use std::mem::{Discriminant, discriminant};
@@ -16,7 +17,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use futures_util::future::join_all;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -42,6 +42,13 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
 pub enum Found {
     Majority,
     All,
+}
+
+/// What a visit to a founder has found, or has found so far.
+struct News {
+    founder: NodeId,
+    visit_began_at: Instant,
+    finding: Finding,
 }
 
 type Findings = BTreeMap<NodeId, Finding>;
@@ -74,7 +81,7 @@ async fn wait_for_founders(peers: &Arc<Peers>, own_id: NodeId, found: Found) -> 
         visitors.spawn(keep_visiting(peers.clone(), id, sender.clone()));
     }
     let (mut findings, mut ready_since, mut last_report) = (Findings::new(), None, None);
-    let mut is_confirmed = false;
+    let (mut visits_began_at, mut first_free_at) = (BTreeMap::<NodeId, Instant>::new(), None);
     loop {
         if findings.len() == visitors.len() {
             let any = |is: fn(&Finding) -> bool| findings.values().any(is);
@@ -86,40 +93,39 @@ async fn wait_for_founders(peers: &Arc<Peers>, own_id: NodeId, found: Found) -> 
             let is_patient = any(|it| matches!(it, Finding::Silent(_)))
                 && ready_since.is_some_and(|since| since.elapsed() < SILENCE_PATIENCE);
             match present {
-                Some(present) if is_late || (is_confirmed && !is_patient) => {
-                    return combine(peers, own_id, &present);
-                }
-                Some(_) if !is_patient => {
-                    visit_again(peers, &mut findings).await;
-                    is_confirmed = true;
-                    continue;
+                Some(present) if is_late => return combine(peers, own_id, &present),
+                Some(present) if !is_patient => {
+                    // An empty founder may have started again on a new directory since its last
+                    // visit, and the cluster would be founded on a disk that is gone. So each must
+                    // be found empty by a visit that began after the node was first free to found.
+                    // That instant is never reset: on a slow link every visit passes through
+                    // `Listening`, and none would ever be late enough.
+                    let free_at = *first_free_at.get_or_insert_with(Instant::now);
+                    let mut empty = findings.iter().filter(|it| matches!(it.1, Finding::Empty(_)));
+                    if empty.all(|(id, _)| visits_began_at[id] >= free_at) {
+                        return combine(peers, own_id, &present);
+                    }
                 }
                 _ => report_waiting(&findings, found, &mut last_report),
             }
         }
-        is_confirmed = false;
-        match news.recv().await.expect("this function keeps a sender") {
-            (_, Finding::Occupied(reason)) => refuse(peers, reason).await,
-            (id, finding) => findings.insert(id, finding),
-        };
+        // The loop must wait for nothing else, or the findings would grow old meanwhile.
+        let News { founder, visit_began_at, finding } =
+            news.recv().await.expect("this function keeps a sender");
+        if let Finding::Occupied(reason) = finding {
+            refuse(peers, reason).await
+        }
+        findings.insert(founder, finding);
+        visits_began_at.insert(founder, visit_began_at);
     }
-}
-
-/// Visits the empty founders once more, now that there are enough of them. One may have started again
-/// on a new directory since its last visit, and the cluster would be founded on a disk that is gone.
-async fn visit_again(peers: &Peers, findings: &mut Findings) {
-    let empty = findings.iter_mut().filter(|(_, finding)| matches!(finding, Finding::Empty(_)));
-    let visits = empty.map(async |(&id, finding)| match peers.visit_founder(id, || ()).await {
-        Finding::Occupied(reason) => refuse(peers, reason).await,
-        latest => *finding = latest,
-    });
-    join_all(visits.collect::<Vec<_>>()).await;
 }
 
 /// Sends a finding at least every [`FRESH_FOR`], however long a visit takes. Each founder has its
 /// own loop, so that a slow one does not let the findings about the others grow old.
-async fn keep_visiting(peers: Arc<Peers>, id: NodeId, news: mpsc::Sender<(NodeId, Finding)>) {
+async fn keep_visiting(peers: Arc<Peers>, id: NodeId, news: mpsc::Sender<News>) {
     loop {
+        let visit_began_at = Instant::now();
+        let tell = |finding| news.send(News { founder: id, visit_began_at, finding });
         let connected = AtomicBool::new(false);
         let mut visit = pin!(peers.visit_founder(id, || connected.store(true, Ordering::Relaxed)));
         let finding = loop {
@@ -128,9 +134,9 @@ async fn keep_visiting(peers: Arc<Peers>, id: NodeId, news: mpsc::Sender<(NodeId
                 Err(_) if connected.load(Ordering::Relaxed) => Finding::Listening,
                 Err(_) => Finding::Silent("its lookup or its connection gets no answer".into()),
             };
-            drop(news.send((id, so_far)).await);
+            drop(tell(so_far).await);
         };
-        drop(news.send((id, finding)).await);
+        drop(tell(finding).await);
         sleep(VISIT_PAUSE).await;
     }
 }

@@ -1,7 +1,8 @@
 //! Operators' mistakes do not found a second cluster, and are plain to see where they must.
 
-use std::fs;
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
+use std::{fs, io, thread};
 
 use ratchet_harness::{Cluster, Node, Shell, holds_for, ratchet, wait_for, wait_until};
 
@@ -97,6 +98,50 @@ fn a_majority_of_empty_founders_waits_for_a_slow_member_of_an_existing_cluster()
     assert_mentions(&second.log(), &["node 1 (it accepts connections"]);
     first.resume();
     [second, third].iter().for_each(|node| node.assert_halts("--join"));
+}
+
+/// Passes a connection on to `target` in the background, until either end closes it.
+fn relay(caller: TcpStream, target: SocketAddr) {
+    let callee = TcpStream::connect(target).unwrap();
+    let outward = (caller.try_clone().unwrap(), callee.try_clone().unwrap());
+    for (mut from, mut to) in [outward, (callee, caller)] {
+        thread::spawn(move || (io::copy(&mut from, &mut to), to.shutdown(Shutdown::Write)));
+    }
+}
+
+#[test]
+fn a_member_that_comes_back_during_the_last_visit_to_an_empty_founder_is_noticed() {
+    let cluster = Cluster::of(3).build();
+    let [first, second, third] = [1, 2, 3].map(|id| cluster.node(id));
+    start_alone(first);
+    first.terminate();
+    // Node 3 stays empty: it waits for node 1, and never hears from it.
+    cluster.cut(third, first);
+    third.start();
+
+    // The test decides when each of node 2's visits to node 3 gets through.
+    let gate = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (one, two, three) = (first.peer_address, second.peer_address, gate.local_addr().unwrap());
+    second.launch(second.command(&[("--peers", &format!("1={one},2={two},3={three}"))]));
+    gate.set_nonblocking(true).unwrap();
+    let next_visit = || wait_for("node 2 visits node 3", || gate.accept().ok()).0;
+    relay(next_visit(), third.peer_address);
+    let last_visit = next_visit();
+    start_alone(first);
+    // Longer than the finding that node 1 is down may stand.
+    thread::sleep(Duration::from_millis(1200));
+    relay(last_visit, third.peer_address);
+    second.assert_halts("refusing to found a second cluster");
+}
+
+#[test]
+fn founders_whose_visits_take_over_a_second_still_found() {
+    let cluster = Cluster::of(2).build();
+    cluster.delay_all(Duration::from_millis(600));
+    cluster.start_all();
+    for node in cluster.nodes() {
+        wait_until("it founds", || node.log().contains("the cluster is founded"));
+    }
 }
 
 #[test]
