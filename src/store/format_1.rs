@@ -105,24 +105,72 @@ fn write_ahead_logs(database: &Path) -> Result<Vec<PathBuf>, Error> {
 /// a write-ahead log. Otherwise the bad record may be that of a synced flush, and without it
 /// RocksDB would delete the only table that has those writes.
 pub fn check_manifest(database: &Path) -> Result<(), Error> {
-    let (manifest, mut needed) = (manifest_path(database)?, None);
-    let verdict =
-        record_file::read(&files::read(&manifest)?, |edit| needed = log_number(edit).or(needed));
-    let is_kept = needed.is_some_and(|number| database.join(format!("{number:06}.log")).exists());
-    match verdict {
-        Verdict::Torn(offset) if !is_kept => {
+    let (manifest, mut flushed) = (manifest_path(database)?, Flushed::default());
+    match record_file::read(&files::read(&manifest)?, |edit| flushed.apply(edit)) {
+        Verdict::Torn(offset) if !flushed.is_continued_by_logs(database)? => {
             record_file::enforce(&manifest, Verdict::Damaged(offset))
         }
         _ => Ok(()),
     }
 }
 
-/// The first write-ahead log that is still needed, if this record of a `MANIFEST` says. It is the
-/// record's first field then: the tag 2, and a varint.
-fn log_number(edit: &[u8]) -> Option<u64> {
-    let varint = edit.strip_prefix(&[2])?;
-    let last = varint.iter().position(|byte| byte & 0x80 == 0)?;
-    Some(varint[..=last].iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)))
+/// How far a database has been flushed to tables, by the whole records of its `MANIFEST`.
+#[derive(Default)]
+struct Flushed {
+    /// Write-ahead logs with lower numbers are obsolete. No log need have this very number: it is 0
+    /// in a new database, and one that is never used after a reopening.
+    log_number: Option<u64>,
+    /// The sequence number of the last write that was flushed.
+    last_sequence: Option<u64>,
+}
+
+impl Flushed {
+    /// Takes in one record of a `MANIFEST`. Its numeric fields come first, each a tag and a value.
+    fn apply(&mut self, mut edit: &[u8]) {
+        const LOG_NUMBER: u64 = 2;
+        const LAST_SEQUENCE: u64 = 4;
+        /// The next file number, the previous log, the oldest log to keep, and the last column family.
+        const OTHER_NUMBERS: [u64; 4] = [3, 9, 10, 203];
+        while let Some((tag, value)) = take_varint(&mut edit).zip(take_varint(&mut edit)) {
+            match tag {
+                LOG_NUMBER => self.log_number = Some(value),
+                LAST_SEQUENCE => self.last_sequence = Some(value),
+                _ if OTHER_NUMBERS.contains(&tag) => {}
+                _ => break,
+            }
+        }
+    }
+
+    /// Whether the write-ahead logs take up where the tables end, with no write missing between.
+    fn is_continued_by_logs(&self, database: &Path) -> Result<bool, Error> {
+        let Some(needed) = self.log_number else { return Ok(false) };
+        for path in write_ahead_logs(database)? {
+            let number = path.file_stem().and_then(|stem| stem.to_str()?.parse::<u64>().ok());
+            if number == Some(needed) {
+                return Ok(true);
+            }
+            if number > Some(needed)
+                && let Some(first) = first_sequence(&files::read(&path)?)
+            {
+                return Ok(self.last_sequence.is_some_and(|last| first.saturating_sub(1) <= last));
+            }
+        }
+        Ok(false)
+    }
+}
+
+fn take_varint(bytes: &mut &[u8]) -> Option<u64> {
+    let varint = bytes.split_off(..=bytes.iter().position(|byte| byte & 0x80 == 0)?)?;
+    Some(varint.iter().rev().fold(0, |number, byte| number << 7 | u64::from(byte & 0x7f)))
+}
+
+/// The sequence number of the first write in a write-ahead log. Each record starts with its own.
+fn first_sequence(log: &[u8]) -> Option<u64> {
+    let mut first = None;
+    record_file::read(log, |it| {
+        first = first.or(it.first_chunk().copied().map(u64::from_le_bytes))
+    });
+    first
 }
 
 /// Refuses damage, and cuts off a torn tail. Format 1 has no mark of how far a log was synced, so
@@ -162,7 +210,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_torn_manifest_is_accepted_only_while_its_write_ahead_log_exists() {
+    fn a_torn_manifest_is_accepted_while_its_write_ahead_log_exists() {
         let root = TempDir::new().unwrap();
         let database = rocksdb::DB::open_default(root.path()).unwrap();
         database.put(b"k", b"1").and_then(|()| database.flush()).unwrap();
@@ -175,5 +223,42 @@ mod tests {
         assert!(matches!(check_manifest(root.path()), Err(Error::Damaged { .. })));
         fs::write(logs.unwrap().pop().unwrap(), []).unwrap();
         check_manifest(root.path()).unwrap();
+    }
+
+    /// Opens the database, writes a key without flushing it, and returns the whole `MANIFEST`.
+    fn run_once(database: &Path) -> Vec<u8> {
+        rocksdb::DB::open_default(database).unwrap().put(b"k", b"1").unwrap();
+        fs::read(manifest_path(database).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_manifest_that_is_torn_before_the_first_flush_of_a_run_is_accepted() {
+        let root = TempDir::new().unwrap();
+        // A new database, and then two reopenings.
+        for _ in 0..3 {
+            let whole = run_once(root.path());
+            let manifest = manifest_path(root.path()).unwrap();
+            fs::write(&manifest, [&whole[..], b"torn"].concat()).unwrap();
+            check_manifest(root.path()).unwrap();
+            fs::write(&manifest, whole).unwrap();
+        }
+    }
+
+    #[test]
+    fn neither_later_writes_nor_an_obsolete_log_make_up_for_a_flush_that_is_cut_short() {
+        let root = TempDir::new().unwrap();
+        run_once(root.path());
+        let obsolete = write_ahead_logs(root.path()).unwrap().remove(0);
+        let obsolete_records = fs::read(&obsolete).unwrap();
+        let database = rocksdb::DB::open_default(root.path()).unwrap();
+        let manifest = manifest_path(root.path()).unwrap();
+        let before_the_flush = fs::read(&manifest).unwrap().len();
+        database.put(b"k", b"2").and_then(|()| database.flush()).unwrap();
+        database.put(b"k", b"3").unwrap();
+        drop(database);
+
+        fs::write(&manifest, &fs::read(&manifest).unwrap()[..before_the_flush + 10]).unwrap();
+        fs::write(obsolete, obsolete_records).unwrap();
+        assert!(matches!(check_manifest(root.path()), Err(Error::Damaged { .. })));
     }
 }
