@@ -16,7 +16,8 @@ pub enum Finding {
     Occupied(String),
     /// Nobody, or a node that is part of no cluster and cannot found this one.
     Absent(String),
-    /// The lookup or the connection got no answer, so a node may be there.
+    /// The lookup or the connection got no answer, so a node may be there. A refusal at the last
+    /// known address does not make up for the lookup, since the node may have moved.
     Silent(String),
     /// Something accepted the connection and says nothing, as a node does while it recovers.
     Listening,

@@ -20,6 +20,9 @@ pub use self::resolver::{Resolved, resolve};
 const STAGGER: Duration = Duration::from_millis(250);
 
 /// Connects to whichever address answers first. Each has `limit` to do so.
+///
+/// The error's kind is `TimedOut` if the host may be up all the same: an address was silent, or the
+/// host may have moved to one that the lookup has not told.
 pub async fn connect(resolved: &Resolved, limit: Duration) -> io::Result<TcpStream> {
     let attempt = |address: SocketAddr| async move {
         let silence = |_| Err(io::Error::new(ErrorKind::TimedOut, "the connection timed out"));
@@ -43,12 +46,12 @@ pub async fn connect(resolved: &Resolved, limit: Duration) -> io::Result<TcpStre
         }
     }
     let failure = failure.unwrap_or_else(|| ErrorKind::AddrNotAvailable.into());
+    let kind = if resolved.may_be_outdated { ErrorKind::TimedOut } else { failure.kind() };
     Err(match &resolved.trouble {
-        Some(trouble) => io::Error::new(
-            failure.kind(),
-            format!("{failure}, at its last known address: {trouble}"),
-        ),
-        None => failure,
+        Some(trouble) => {
+            io::Error::new(kind, format!("{failure}, at its last known address: {trouble}"))
+        }
+        None => io::Error::new(kind, failure),
     })
 }
 

@@ -35,6 +35,8 @@ pub struct Resolved {
     pub addresses: Vec<SocketAddr>,
     /// What is wrong with the lookup, if these addresses are from an earlier one.
     pub trouble: Option<String>,
+    /// The latest lookup has not ended, or has failed temporarily. So the host may have moved.
+    pub may_be_outdated: bool,
 }
 
 /// Resolves `HOST:PORT`. An error names the lookup as its cause. Its kind is `NotFound` if the name
@@ -98,7 +100,11 @@ impl Resolver {
 
     async fn resolve(&self, address: &str) -> io::Result<Resolved> {
         if let Ok(numeric) = address.parse() {
-            return Ok(Resolved { addresses: vec![numeric], trouble: None });
+            return Ok(Resolved {
+                addresses: vec![numeric],
+                trouble: None,
+                may_be_outdated: false,
+            });
         }
         let split = address.rsplit_once(':').and_then(|it| Some((it.0, it.1.parse().ok()?)));
         let (host, port) = split.ok_or(ErrorKind::InvalidInput)?;
@@ -117,13 +123,14 @@ impl Resolver {
 
         let name = name.borrow();
         let (mut addresses, trouble) = (name.addresses.clone(), name.trouble(host));
+        let is_unknown = name.failure.as_deref().is_some_and(says_no_such_name);
         if addresses.is_empty() {
-            let is_unknown = name.failure.as_deref().is_some_and(says_no_such_name);
             let kind = if is_unknown { ErrorKind::NotFound } else { ErrorKind::TimedOut };
             return Err(io::Error::new(kind, trouble.unwrap_or_default()));
         }
         addresses.iter_mut().for_each(|address| address.set_port(port));
-        Ok(Resolved { addresses, trouble })
+        let may_be_outdated = name.asked_at.is_some() || (name.failure.is_some() && !is_unknown);
+        Ok(Resolved { addresses, trouble, may_be_outdated })
     }
 
     /// Starts a lookup, unless one is under way or the last is fresh.
@@ -219,9 +226,40 @@ mod tests {
         });
         for (last, failed) in [(1, false), (1, true), (3, false)] {
             resolver.refresh("a.test").wait_for(|it| it.asked_at.is_none()).await.unwrap();
-            let Resolved { addresses, trouble } = resolver.resolve("a.test:7").await.unwrap();
+            let Resolved { addresses, trouble, .. } = resolver.resolve("a.test:7").await.unwrap();
             assert_eq!((addresses, trouble.is_some()), (loopback(last), failed));
             tokio::time::sleep(FRESH_FOR).await;
+        }
+    }
+
+    #[tokio::test]
+    async fn a_refusal_at_an_old_address_counts_as_silence_unless_a_nameserver_has_answered() {
+        type LookUp = fn(&str) -> io::Result<Vec<SocketAddr>>;
+        let hang: LookUp = |_| {
+            loop {
+                thread::park();
+            }
+        };
+        let cases: [(LookUp, _); 4] = [
+            (hang, ErrorKind::TimedOut),
+            (|_| Err(io::Error::other("Temporary failure")), ErrorKind::TimedOut),
+            (|_| Err(io::Error::other("Name or service not known")), ErrorKind::ConnectionRefused),
+            (|_| Ok(loopback(1)), ErrorKind::ConnectionRefused),
+        ];
+        // A port that is bound and does not listen refuses connections.
+        let closed = tokio::net::TcpSocket::new_v4().unwrap();
+        closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let address = format!("a.test:{}", closed.local_addr().unwrap().port());
+        for (look_up, expected) in cases {
+            let (resolver, known) =
+                (Resolver::new(look_up), Name { addresses: loopback(1), ..Name::default() });
+            resolver.names.lock().insert("a.test".into(), watch::Sender::new(known));
+            if !std::ptr::fn_addr_eq(look_up, hang) {
+                resolver.refresh("a.test").wait_for(|it| it.asked_at.is_none()).await.unwrap();
+            }
+            let resolved = resolver.resolve(&address).await.unwrap();
+            let error = crate::support::dial::connect(&resolved, FIRST_WAIT).await.unwrap_err();
+            assert_eq!(error.kind(), expected, "{error}");
         }
     }
 }
