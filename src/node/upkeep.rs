@@ -8,6 +8,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Node;
 use crate::cad::Wait;
+use crate::support::c_heap;
 
 const ASKING_INTERVAL: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_secs(10);
@@ -34,21 +35,11 @@ pub async fn watch_pressure(node: Arc<Node>) {
     }
 }
 
-/// Gives the memory that RocksDB has freed back to the system. The C library's allocator keeps a
-/// heap for each thread, and each heap would otherwise stay at the largest size that it ever had.
+/// Gives the memory that RocksDB has freed back to the system.
 pub async fn trim_memory() {
     loop {
         sleep(TRIM_INTERVAL).await;
-        let _ = spawn_blocking(trim_c_heaps).await;
-    }
-}
-
-#[allow(unsafe_code)]
-fn trim_c_heaps() {
-    // SAFETY: `malloc_trim` has no preconditions.
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    unsafe {
-        libc::malloc_trim(0);
+        let _ = spawn_blocking(c_heap::trim).await;
     }
 }
 

@@ -5,6 +5,8 @@ pub mod address;
 #[cfg(feature = "server")]
 pub mod budget;
 #[cfg(feature = "server")]
+pub mod c_heap;
+#[cfg(feature = "server")]
 pub mod codec;
 pub mod dial;
 #[cfg(feature = "server")]

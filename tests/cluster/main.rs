@@ -2,6 +2,7 @@
 
 mod access;
 mod active_set;
+mod arenas;
 mod backup;
 mod boundaries;
 mod causal;

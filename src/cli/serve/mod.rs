@@ -19,7 +19,7 @@ use super::sockets::{affordable_connections, listen};
 use super::{Error, conclude, logging, signals};
 use crate::gate::{Gate, Limits};
 use crate::node::{Node, PeerPort, Settings};
-use crate::support::address;
+use crate::support::{address, c_heap};
 use crate::{http, resp};
 
 const MAX_DISK_THREADS: usize = 32;
@@ -61,6 +61,7 @@ pub struct Flags {
 }
 
 pub fn run(flags: Flags) -> Result<(), Error> {
+    c_heap::limit_arenas();
     // The other half is for the kernel's network work, the log's thread and RocksDB's.
     let half_the_cores = || available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let clients = runtime::Builder::new_multi_thread()
