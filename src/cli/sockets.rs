@@ -6,12 +6,10 @@ use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket};
-use tracing::{info, warn};
+use tracing::warn;
 
-use super::signals::stop_signal;
 use crate::support::address::is_loopback;
 use crate::support::dial;
-use crate::support::exit::exit;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 /// A host name that keeps failing is logged once in this many attempts.
@@ -23,22 +21,14 @@ const RESERVED_FILES: u64 = 768;
 /// Only on loopback, if there is a flag `lacking` that would authenticate callers.
 ///
 /// An orchestrator may publish a node's name only once the node runs, so this waits for a name to
-/// resolve. An order to stop meanwhile ends the process, which has nothing to drain yet.
+/// resolve, however long that takes.
 pub async fn listen(
     flag: &str,
     address: &str,
     lacking: Option<&str>,
 ) -> Result<TcpListener, String> {
     let failed = |error| format!("cannot listen on {address}: {error}; choose another {flag}");
-    let stop = stop_signal().map_err(|error| error.to_string())?;
-    let candidates = tokio::select! {
-        biased;
-        candidates = resolve_at_last(flag, address) => candidates,
-        () = stop => {
-            info!("stopped");
-            exit(0)
-        }
-    };
+    let candidates = resolve_at_last(flag, address).await;
     if let Some(lacking) = lacking.filter(|_| !candidates.iter().all(is_loopback)) {
         return Err(format!(
             "{flag} {address} is beyond loopback, and nothing there is authenticated: anyone who \

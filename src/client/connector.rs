@@ -1,6 +1,5 @@
 //! Endpoints' URLs, and the connections to them.
 
-use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll};
@@ -33,10 +32,10 @@ pub struct Connector(Weak<Endpoints>);
 
 impl tower_service::Service<Uri> for Connector {
     type Response = TokioIo<TcpStream>;
-    type Error = io::Error;
-    type Future = Pin<Box<dyn Future<Output = io::Result<Self::Response>> + Send>>;
+    type Error = Box<dyn std::error::Error + Send + Sync>;
+    type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Self::Error>> + Send>>;
 
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
         Poll::Ready(Ok(()))
     }
 
@@ -46,7 +45,7 @@ impl tower_service::Service<Uri> for Connector {
             let address = uri.authority().map_or("", |it| it.as_str());
             let stream = dial::connect(&dial::resolve(address).await?, CONNECT_LIMIT).await?;
             if let Some(endpoints) = endpoints {
-                endpoints.confirm_cluster(address).await.map_err(io::Error::other)?;
+                endpoints.confirm_cluster(address).await?;
             }
             Ok(TokioIo::new(stream))
         })

@@ -38,6 +38,7 @@ mod clusters;
 mod connector;
 mod error;
 mod events;
+mod failure;
 mod lock;
 mod members;
 mod own_writes;

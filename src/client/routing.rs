@@ -15,6 +15,7 @@ use tokio::time::{Instant, timeout};
 
 use super::clusters::require_one_cluster;
 use super::connector::{Http, Settings, explain};
+use super::failure::{CheckFailure, Failure};
 use super::transport::{cause, collect};
 use super::{Error, Role, Status};
 use crate::support::dial;
@@ -30,8 +31,6 @@ const ROLL_CALL_TIME: Duration = Duration::from_millis(500);
 const SLOW_LOOKUP: Duration = Duration::from_millis(500);
 /// How often the endpoints that failed are probed while a request waits for a slow lookup.
 const REPROBE_INTERVAL: Duration = Duration::from_millis(250);
-const UNCONFIRMED: &str = "it does not say which cluster it is part of";
-const REPLACED: &str = "it is no longer part of the same cluster";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Want {
@@ -115,55 +114,60 @@ impl Endpoints {
 
     /// Leaves a connection open for requests, unless that connection fails its check.
     async fn timed_probe(&self, at: usize) -> Result<(Status, Duration), Error> {
-        match self.probe_through(&self.http, at).await {
-            Err(Error::NotDone(cause)) if cause == REPLACED || cause == UNCONFIRMED => {
-                self.probe_through(&self.unconfirmed_http, at).await
-            }
+        let outcome = match self.probe_through(&self.http, at).await {
+            Err(Failure::Check(_)) => self.probe_through(&self.unconfirmed_http, at).await,
             outcome => outcome,
-        }
+        };
+        Ok(outcome?)
     }
 
     /// Also returns the round trip.
-    async fn probe_through(&self, http: &Http, at: usize) -> Result<(Status, Duration), Error> {
+    async fn probe_through(&self, http: &Http, at: usize) -> Result<(Status, Duration), Failure> {
         // Outside the limit, since a lookup may be slow and still succeed. Its answer is kept.
         dial::resolve(self.address(at)).await.map_err(|it| Error::NotDone(it.to_string()))?;
         let started = Instant::now();
+        let not_done = |cause: &str| Failure::Other(Error::NotDone(cause.into()));
         let ask = async {
             let request = self.request(at, "/v1/status").body(Full::default());
-            let reply = http.request(request.map_err(|it| cause(&it))?).await;
-            let reply = reply.map_err(|error| match error.is_connect() {
-                true => explain(&cause(&error)),
-                false => format!("{}; is that a node's --listen address?", cause(&error)),
+            let reply = http.request(request.map_err(|it| Error::NotDone(cause(&it)))?).await;
+            let reply = reply.map_err(|error| {
+                let cause = match error.is_connect() {
+                    true => explain(&cause(&error)),
+                    false => format!("{}; is that a node's --listen address?", cause(&error)),
+                };
+                Failure::of_request(&error, Error::NotDone(cause))
             })?;
             let refused = matches!(reply.status().as_u16(), 400 | 401 | 403);
-            let body = collect(reply.into_body()).await?;
+            let body = collect(reply.into_body()).await.map_err(Error::NotDone)?;
             let answer = match refused {
                 true => serde_json::from_slice(&body).map(Error::from_problem).map(Err),
                 false => serde_json::from_slice(&body).map(Ok),
             };
-            answer.map_err(|_| "it is not a Ratchet node".to_owned())
+            answer.map_err(|_| not_done("it is not a Ratchet node"))
         };
-        let answer = timeout(PROBE_LIMIT, ask).await.unwrap_or(Err("it does not answer".into()));
-        let answer = answer.map_err(Error::NotDone)?;
+        let answer =
+            timeout(PROBE_LIMIT, ask).await.unwrap_or(Err(not_done("it does not answer")))?;
         self.ever_reached.store(true, Ordering::Relaxed);
-        answer.map(|status| (status, started.elapsed()))
+        Ok((answer?, started.elapsed()))
     }
 
     /// Checks that a connection that has just been opened leads to the cluster that is trusted
     /// at `address`. The node may have been replaced since, which always ends its connections.
-    pub async fn confirm_cluster(&self, address: &str) -> Result<(), &'static str> {
+    pub async fn confirm_cluster(&self, address: &str) -> Result<(), CheckFailure> {
         let Some(at) = (0..self.len()).find(|&at| self.address(at) == address) else {
             return Ok(());
         };
         let Some(trusted) = self.trusted_ids.lock()[at].clone() else { return Ok(()) };
-        let (status, round_trip) =
-            self.probe_through(&self.unconfirmed_http, at).await.or(Err(UNCONFIRMED))?;
+        let (status, round_trip) = self
+            .probe_through(&self.unconfirmed_http, at)
+            .await
+            .or(Err(CheckFailure::Unconfirmed))?;
         // Behind a load balancer, a node of the first release may answer, and that has no id.
         if status.cluster_id.as_ref().is_some_and(|id| *id != trusted) {
             self.health.send_modify(|health| health[at].last = Some(Ok((status, round_trip))));
             // The next request waits to hear from all endpoints again.
             *self.cluster.lock() = None;
-            return Err(REPLACED);
+            return Err(CheckFailure::Replaced);
         }
         Ok(())
     }
@@ -303,10 +307,6 @@ impl Endpoints {
 
     /// The endpoint gets no more requests until it has answered a probe.
     pub fn suspect(&self, at: usize, cause: &str) {
-        // A replaced node is up. Forgetting its answer would hide that there are two clusters.
-        if cause == REPLACED {
-            return;
-        }
         self.health.send_modify(|health| health[at].last = Some(Err(Error::NotDone(cause.into()))));
     }
 

@@ -9,6 +9,7 @@ use hyper::{Method, Response};
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::failure::{CheckFailure, Failure};
 use super::routing::Want;
 use super::target::Target;
 use super::{Bytes, Client, Error};
@@ -68,7 +69,7 @@ impl Client {
     }
 
     /// Makes attempts on one endpoint after another, for as long as nothing has been done.
-    pub(super) async fn insist<T, Attempt: Future<Output = Result<T, Error>>>(
+    pub(super) async fn insist<T, Attempt: Future<Output = Result<T, Failure>>>(
         &self,
         call: &Call,
         attempt: impl Fn(usize) -> Attempt,
@@ -103,16 +104,21 @@ impl Client {
         &self,
         at: usize,
         call: &Call,
-        attempt: impl Future<Output = Result<T, Error>>,
+        attempt: impl Future<Output = Result<T, Failure>>,
     ) -> Result<T, Error> {
         let limit = match call.repeatable {
             true => self.timeout.min(REPEATABLE_ATTEMPT_LIMIT).saturating_add(call.wait),
             false => self.timeout.saturating_add(call.wait),
         };
-        let silence = |_| Err(call.in_doubt(format!("no reply within {limit:?}")));
-        let mut outcome = timeout(limit, attempt).await.unwrap_or_else(silence);
+        let silence = |_| Err(call.in_doubt(format!("no reply within {limit:?}")).into());
+        let outcome = timeout(limit, attempt).await.unwrap_or_else(silence);
+        // A replaced node is up. Forgetting its answer would hide that there are two clusters.
+        let is_up = matches!(outcome, Err(Failure::Check(CheckFailure::Replaced)));
+        let mut outcome = outcome.map_err(Error::from);
         if let Err(Error::NotDone(cause) | Error::OutcomeUnknown(cause)) = &mut outcome {
-            self.endpoints.suspect(at, cause);
+            if !is_up {
+                self.endpoints.suspect(at, cause);
+            }
             *cause = format!("{}: {cause}", self.endpoints.url(at));
         }
         if let Err(Error::OutcomeUnknown(_)) = outcome {
@@ -122,7 +128,11 @@ impl Client {
     }
 
     /// Returns the head of a reply that is no error.
-    pub(super) async fn begin(&self, at: usize, call: &Call) -> Result<Response<Incoming>, Error> {
+    pub(super) async fn begin(
+        &self,
+        at: usize,
+        call: &Call,
+    ) -> Result<Response<Incoming>, Failure> {
         let mut request = self.endpoints.request(at, &call.target.0).method(&call.method);
         for (name, value) in &call.headers {
             request = request.header(name, value);
@@ -132,9 +142,9 @@ impl Client {
             request.or(Err(Error::rejected("key_too_long", "the key is far too long")))?;
         let reply = self.endpoints.http.request(request).await.map_err(|error| {
             if error.is_connect() {
-                Error::NotDone(cause(&error))
+                Failure::of_request(&error, Error::NotDone(cause(&error)))
             } else {
-                call.in_doubt(cause(&error))
+                call.in_doubt(cause(&error)).into()
             }
         })?;
         if reply.status().is_success() {
@@ -142,13 +152,14 @@ impl Client {
         }
         let status = reply.status();
         let body = collect(reply.into_body()).await.map_err(|it| call.in_doubt(it))?;
-        Err(match serde_json::from_slice(&body).map(Error::from_problem) {
+        let error = match serde_json::from_slice(&body).map(Error::from_problem) {
             Ok(Error::OutcomeUnknown(cause)) => call.in_doubt(cause),
             Ok(error) => error,
             // Not from a node, so a 503 promises nothing.
             Err(_) if status.is_server_error() => call.in_doubt(format!("the reply was {status}")),
             Err(_) => Error::unexpected_reply(status),
-        })
+        };
+        Err(error.into())
     }
 }
 

@@ -44,7 +44,7 @@ impl StartWatch {
         let target = Target::new("/v1/watch", "").database(self.client.database);
         let target = target.bytes("prefix", Some(&self.prefix));
         let (client, call) = (&self.client, &Call::read(target.text("after", self.after)));
-        let begin = |at| async move { Stream::open(at, client.begin(at, call).await?) };
+        let begin = |at| async move { Ok(Stream::open(at, client.begin(at, call).await?)?) };
         let outcome = client.insist(call, begin).await;
         if let Err(Error::Compacted(_)) = outcome {
             // Each node compacts by itself, and one that got a snapshot has no history at all.

@@ -113,7 +113,10 @@ async fn serve(
     // Looking up the node's own name can take any time, and so far there is nothing to drain.
     let ports = tokio::select! {
         ports = open_ports(&flags) => ports?,
-        _ = orders.next() => return Ok(()),
+        _ = orders.next() => {
+            info!("stopped");
+            return Ok(());
+        }
     };
     let security = &flags.security;
     let limits = Limits {
