@@ -44,6 +44,7 @@ mod slowness;
 mod snapshots;
 mod tls;
 mod transactions;
+mod upgrade;
 mod values;
 mod watches;
 mod write_states;

@@ -47,6 +47,11 @@ impl Builder {
         self
     }
 
+    /// Runs with no other cluster beside it, for a test in which no request may time out.
+    pub fn alone(self) -> Self {
+        Self { sandbox: Sandbox::exclusive, ..self }
+    }
+
     /// Does not wait for other clusters to end.
     pub fn beside_any_others(self) -> Self {
         Self { sandbox: Sandbox::unmetered, ..self }

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use rustix::process::Signal;
 
-use super::{Client, Disk, Process, RedisConnection, Sandbox, Shim, ratchet, wait_until};
+use super::process::deaf;
+use super::{Client, Disk, Process, RedisConnection, Release, Sandbox, Shim, wait_until};
 
 pub type Flags = BTreeMap<&'static str, String>;
 
@@ -28,6 +29,7 @@ pub struct Node {
     pub flags: Flags,
     client: Client,
     process: Mutex<Option<Process>>,
+    release: Mutex<Release>,
     runs: AtomicU32,
     pub(super) shim: Option<Shim>,
     // After the process, so that it is unmounted once that has gone.
@@ -53,6 +55,7 @@ impl Node {
             flags,
             client: Client::new(address),
             process: Mutex::default(),
+            release: Mutex::new(Release::Current),
             runs: AtomicU32::new(0),
             shim: None,
             disk: None,
@@ -64,12 +67,22 @@ impl Node {
         host_name(self.id)
     }
 
+    /// Has the node run this release from its next start on.
+    pub fn install(&self, release: Release) {
+        *self.release.lock() = release;
+    }
+
+    /// The release that was last installed.
+    pub fn release(&self) -> Release {
+        *self.release.lock()
+    }
+
     /// The command that starts this node, with some flags added or replaced.
     pub fn command(&self, changes: &[(&'static str, &str)]) -> Command {
         let mut flags = self.flags.clone();
         flags.extend(changes.iter().map(|&(name, value)| (name, value.into())));
-        let mut command = ratchet("serve");
-        command.args(flags.iter().map(|(name, value)| format!("{name}={value}")));
+        let mut command = deaf(self.release().binary());
+        command.arg("serve").args(flags.iter().map(|(name, value)| format!("{name}={value}")));
         command
     }
 

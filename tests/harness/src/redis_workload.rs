@@ -14,7 +14,8 @@ pub struct RedisClients {
     /// By node, with its idle connections.
     nodes: BTreeMap<u64, (SocketAddr, Mutex<Vec<RedisConnection>>)>,
     turns: AtomicU64,
-    served: AtomicU64,
+    /// How many values have been read through each node.
+    served: Mutex<BTreeMap<u64, u64>>,
 }
 
 impl RedisClients {
@@ -25,9 +26,13 @@ impl RedisClients {
 
     pub fn assert_used(&self) {
         assert!(
-            self.nodes.is_empty() || self.served.load(Relaxed) > 0,
+            self.nodes.is_empty() || !self.served.lock().is_empty(),
             "no value was read through RESP"
         );
+    }
+
+    pub fn values_read_through(&self, node: u64) -> u64 {
+        self.served.lock().get(&node).copied().unwrap_or(0)
     }
 
     /// Takes every other operation that it can, and fills in its outcome. Otherwise returns `None`.
@@ -67,7 +72,7 @@ impl RedisClients {
             (Action::Read { outcome, .. }, [("$-1", _), _]) => *outcome = Seen::NotFound,
             (Action::Read { outcome, .. }, [(_, value), (_, at)]) => {
                 *outcome = Seen::Value(padding::parse(value.as_bytes()), index(at));
-                self.served.fetch_add(1, Relaxed);
+                *self.served.lock().entry(node).or_default() += 1;
             }
             _ => panic!("{} {key}: {:.500}", commands[0][0], format!("{replies:?}")),
         }

@@ -6,8 +6,8 @@ use std::{env, thread};
 
 use rustix::process::{Signal, kill_process_group};
 
-use super::process::{binary, deaf};
-use super::{Cluster, Process, wait_until};
+use super::process::deaf;
+use super::{Cluster, Process, Release, wait_until};
 
 /// Scripts run in the cluster's sandbox. `$NODE` is the URL of its first node.
 pub struct Shell<'a> {
@@ -17,8 +17,13 @@ pub struct Shell<'a> {
 
 impl<'a> Shell<'a> {
     pub fn new(cluster: &'a Cluster) -> Self {
-        let path =
-            format!("{}:{}", binary().with_file_name("").display(), env::var("PATH").unwrap());
+        Self::of_release(cluster, Release::Current)
+    }
+
+    /// With the programs of `release` first on the path.
+    pub fn of_release(cluster: &'a Cluster, release: Release) -> Self {
+        let programs = release.binary().with_file_name("");
+        let path = format!("{}:{}", programs.display(), env::var("PATH").unwrap());
         let (endpoints, node) = (cluster.endpoints().join(","), cluster.node(1).url(""));
         Self {
             cluster,

@@ -140,6 +140,17 @@ impl Workload {
         }
     }
 
+    /// Waits until the clients have read a value through each node by the Redis protocol. By then
+    /// they have also dropped their connections to any earlier process of that node.
+    #[track_caller]
+    pub fn assert_redis_served_by(&self, nodes: &[&Node]) {
+        let redis = self.redis.get().expect("a workload on a `Cluster`");
+        for &Node { id, .. } in nodes.iter().copied() {
+            let (what, before) = (format!("node {id} serves RESP"), redis.values_read_through(id));
+            wait_until(&what, || redis.values_read_through(id) > before);
+        }
+    }
+
     /// Writes a large value, and reads it through each node. Left to chance, a short run might
     /// never read one.
     #[track_caller]
