@@ -21,12 +21,36 @@ pub enum Limit {
     Order,
 }
 
+pub struct RequestBody {
+    incoming: Incoming,
+    has_ended: bool,
+}
+
+impl RequestBody {
+    pub fn new(incoming: Incoming) -> Self {
+        Self { incoming, has_ended: false }
+    }
+
+    pub fn is_read(&self) -> bool {
+        // hyper cannot tell of a chunked body.
+        self.has_ended || self.incoming.is_end_stream()
+    }
+
+    /// The next piece, which may be empty.
+    async fn next(&mut self) -> Result<Option<Bytes>, Problem> {
+        let frame = if self.is_read() { None } else { self.incoming.frame().await };
+        self.has_ended = frame.is_none();
+        let frame = frame.transpose().map_err(|_| Problem::InvalidBody)?;
+        Ok(frame.map(|frame| frame.into_data().unwrap_or_default()))
+    }
+}
+
 impl Api {
     /// Copies, since a slice would keep the connection's whole buffer alive for as long as the
     /// value is cached. Memory is taken as bytes arrive, not as they are announced.
     pub(super) async fn receive(
         &self,
-        mut body: Incoming,
+        body: &mut RequestBody,
         limit: Limit,
     ) -> Result<(Bytes, Share), Problem> {
         let (limit, too_large) = match limit {
@@ -34,14 +58,11 @@ impl Api {
             Limit::Json => (MAX_JSON_BYTES, Problem::BodyTooLarge),
             Limit::Order => (SMALL_BYTES, Problem::OrderTooLarge),
         };
-        if body.size_hint().lower() > limit as u64 {
+        if body.incoming.size_hint().lower() > limit as u64 {
             return Err(too_large);
         }
         let (mut value, mut share) = (Vec::new(), Share::default());
-        while !body.is_end_stream()
-            && let Some(frame) = body.frame().await
-        {
-            let Ok(data) = frame.map_err(|_| Problem::InvalidBody)?.into_data() else { continue };
+        while let Some(data) = body.next().await? {
             let length = value.len() + data.len();
             if length > limit {
                 return Err(too_large);
@@ -54,9 +75,9 @@ impl Api {
 }
 
 /// `curl -d by=5` would otherwise add one.
-pub async fn expect_none(mut body: Incoming) -> Result<(), Problem> {
-    while let Some(frame) = body.frame().await {
-        if frame.map_err(|_| Problem::InvalidBody)?.data_ref().is_some_and(|it| !it.is_empty()) {
+pub async fn expect_none(body: &mut RequestBody) -> Result<(), Problem> {
+    while let Some(data) = body.next().await? {
+        if !data.is_empty() {
             return Err(Problem::UnexpectedBody);
         }
     }

@@ -1,8 +1,6 @@
 //! `/v1/causal`
 
-use hyper::body::Incoming;
-
-use super::body::Limit;
+use super::body::{Limit, RequestBody};
 use super::parameters::{CONTEXT, QUORUM};
 use super::{Api, Arguments, Problem, Response, json};
 use crate::node::causal::{Failure, Siblings};
@@ -27,7 +25,7 @@ impl Api {
     pub(super) async fn causal_write(
         &self,
         arguments: &Arguments<'_>,
-        body: Option<Incoming>,
+        body: Option<&mut RequestBody>,
     ) -> Result<Response, Problem> {
         let key = arguments.key()?;
         let (value, _share) = match body {

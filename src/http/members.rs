@@ -1,9 +1,8 @@
 //! `/v1/members` and `/v1/leader`
 
-use hyper::body::Incoming;
 use serde::de::DeserializeOwned;
 
-use super::body::{Limit, parse_json};
+use super::body::{Limit, RequestBody, parse_json};
 use super::parameters::MEMBER;
 use super::{Api, Arguments, Problem, Response, json};
 use crate::cad::{Change, NodeId, Roll};
@@ -16,7 +15,7 @@ impl Api {
         Ok(self.show(self.node.roll().await?))
     }
 
-    pub(super) async fn add_member(&self, body: Incoming) -> Result<Response, Problem> {
+    pub(super) async fn add_member(&self, body: &mut RequestBody) -> Result<Response, Problem> {
         let wire::Newcomer { id, address } = self.receive_order(body).await?;
         let address = address::parse(&address).map_err(Problem::InvalidJson)?;
         Ok(self.show(self.change(Change::Add(id), Some(address)).await?))
@@ -25,7 +24,7 @@ impl Api {
     pub(super) async fn amend_member(
         &self,
         arguments: &Arguments<'_>,
-        body: Incoming,
+        body: &mut RequestBody,
     ) -> Result<Response, Problem> {
         let id = member(arguments)?;
         let change = match self.receive_order(body).await? {
@@ -50,13 +49,19 @@ impl Api {
         Ok(json(&wire::Leadership { leader: self.node.roll().await?.leader }))
     }
 
-    pub(super) async fn transfer_leader(&self, body: Incoming) -> Result<Response, Problem> {
+    pub(super) async fn transfer_leader(
+        &self,
+        body: &mut RequestBody,
+    ) -> Result<Response, Problem> {
         let wire::Leadership { leader } = self.receive_order(body).await?;
         let leader = self.change(Change::Lead(leader), None).await?.leader;
         Ok(json(&wire::Leadership { leader }))
     }
 
-    async fn receive_order<T: DeserializeOwned>(&self, body: Incoming) -> Result<T, Problem> {
+    async fn receive_order<T: DeserializeOwned>(
+        &self,
+        body: &mut RequestBody,
+    ) -> Result<T, Problem> {
         parse_json(&self.receive(body, Limit::Order).await?.0)
     }
 

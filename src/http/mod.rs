@@ -29,11 +29,15 @@ use bytes::Bytes;
 use http_body_util::{Either, Full};
 use hyper::Request;
 use hyper::body::Incoming;
-use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use hyper::header::{
+    CACHE_CONTROL, CONNECTION, CONTENT_TYPE, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS,
+};
+use hyper::http::request;
 use prometheus::Histogram;
 use serde::Serialize;
 
 use self::arguments::{Arguments, check_headers_of_write};
+use self::body::RequestBody;
 use self::encoder::Encoder;
 use self::hosts::AllowedHosts;
 use self::problem::Problem;
@@ -59,15 +63,24 @@ pub struct Api {
 
 impl Api {
     async fn respond(&self, request: Request<Incoming>, activity: &Arc<Activity>) -> Response {
-        self.route(request, activity).await.unwrap_or_else(Problem::into_response)
+        let (head, body) = request.into_parts();
+        let body = &mut RequestBody::new(body);
+        let outcome = self.route(&head, body, activity).await;
+        let mut response = outcome.unwrap_or_else(Problem::into_response);
+        // hyper hangs up if the rest of the body has not arrived. Unless the client is told, it sends
+        // its next request on this connection, and cannot know what became of that.
+        if !body.is_read() {
+            response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
     }
 
     async fn route(
         &self,
-        request: Request<Incoming>,
+        head: &request::Parts,
+        body: &mut RequestBody,
         activity: &Arc<Activity>,
     ) -> Result<Response, Problem> {
-        let (head, body) = request.into_parts();
         let (route, rest) = routes::find(&head.method, head.uri.path())?;
         let credential = self.admit(&head.headers, route.endpoint)?;
         let _timer = self.durations[route.endpoint as usize].start_timer();

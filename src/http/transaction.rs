@@ -1,9 +1,8 @@
 //! `/v1/txn`
 
 use bytes::Bytes;
-use hyper::body::Incoming;
 
-use super::body::{Limit, parse_json};
+use super::body::{Limit, RequestBody, parse_json};
 use super::reads::{item, weigh};
 use super::{Api, Arguments, Problem, Response};
 use crate::data::{self, Operation, Program, Test, Transaction};
@@ -18,7 +17,7 @@ impl Api {
     pub(super) async fn txn(
         &self,
         arguments: &Arguments<'_>,
-        body: Incoming,
+        body: &mut RequestBody,
     ) -> Result<Response, Problem> {
         let durability = arguments.durability()?.unwrap_or(Durability::Disk);
         let database = arguments.database()?;

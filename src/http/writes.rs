@@ -1,8 +1,6 @@
 //! Writing one key, and making writes durable.
 
-use hyper::body::Incoming;
-
-use super::body::{Limit, expect_none};
+use super::body::{Limit, RequestBody, expect_none};
 use super::parameters::{AFTER, BY, IF_MATCH, IF_NONE_MATCH, TTL};
 use super::{Api, Arguments, Problem, Response, encode, json, response, whole};
 use crate::data::{self, Operation, OperationResult, Outcome, Output, Program, Test, Transaction};
@@ -37,7 +35,7 @@ impl Api {
     pub(super) async fn put(
         &self,
         arguments: &Arguments<'_>,
-        body: Incoming,
+        body: &mut RequestBody,
     ) -> Result<Response, Problem> {
         let (target, ttl) = (Target::parse(arguments)?, arguments.get(&TTL)?.map(|Ttl(it)| it));
         let (value, _share) = self.receive(body, Limit::Value).await?;
@@ -51,7 +49,7 @@ impl Api {
     pub(super) async fn incr(
         &self,
         arguments: &Arguments<'_>,
-        body: Incoming,
+        body: &mut RequestBody,
     ) -> Result<Response, Problem> {
         let integer = |text: &str| data::integer(text.as_bytes()).ok_or("it is a 64-bit integer");
         let by = arguments.parse_with(&BY, integer)?.unwrap_or(1);
@@ -93,7 +91,7 @@ impl Api {
     pub(super) async fn sync(
         &self,
         arguments: &Arguments<'_>,
-        body: Incoming,
+        body: &mut RequestBody,
     ) -> Result<Response, Problem> {
         let after = arguments.get(&AFTER)?;
         expect_none(body).await?;

@@ -1,7 +1,7 @@
 //! A request that is not understood gets an error that says what would be, and changes nothing.
 
 use crate::assert_mentions;
-use ratchet_harness::{Cluster, Node};
+use ratchet_harness::{Cluster, Node, RawConnection};
 
 /// Sends bad requests to a node that holds `key`, and checks that none of them became a write.
 fn assert_harmless(requests: impl FnOnce(&Node)) {
@@ -33,6 +33,21 @@ fn a_typo_never_weakens_a_write() {
                 assert_mentions(&reply.detail(), choices);
             }
         }
+    });
+}
+
+#[test]
+fn a_reply_that_leaves_the_body_unread_says_that_the_connection_closes() {
+    assert_harmless(|node| {
+        let closes = |target: &str, headers: &[_], body: &str| {
+            let mut connection = RawConnection::begin(node.address, "PUT", target, headers);
+            connection.send(body);
+            let reply = connection.reply();
+            (reply.status, reply.headers.get("connection").is_some_and(|it| it == "close"))
+        };
+        assert_eq!(closes("/v1/kv/key?typo=1", &[("Content-Length", "5")], ""), (400, true));
+        let headers = [("Transfer-Encoding", "chunked"), ("If-None-Match", "*")];
+        assert_eq!(closes("/v1/kv/key", &headers, "1\r\nx\r\n0\r\n\r\n"), (412, false));
     });
 }
 
