@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Miss, View, float};
 use crate::cad::{Stored, Timestamp};
-use crate::types::{Key, MAX_VALUE_BYTES};
+use crate::types::{Key, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
 /// Why an edit does not suit the value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -132,12 +132,13 @@ pub fn set_deadline(
 
 /// An integer as HTTP takes it: decimal digits, perhaps after a minus sign.
 pub fn integer(text: &[u8]) -> Option<i64> {
+    // A value can be megabytes of zeros, and this runs under the lock that leases need.
+    let text = Some(text).filter(|text| text.len() <= MAX_KEY_BYTES)?;
     str::from_utf8(text).ok().filter(|text| !text.starts_with('+'))?.parse().ok()
 }
 
 /// An integer as Redis takes it: exactly as it would be printed, with no leading zero.
 pub fn canonical_integer(text: &[u8]) -> Option<i64> {
     let padded = matches!(text, [b'0', _, ..] | [b'-', b'0', ..]);
-    // The length comes first, since a value can be megabytes of zeros.
-    (text.len() <= 20 && !padded).then(|| integer(text))?
+    (!padded).then(|| integer(text))?
 }

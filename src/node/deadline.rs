@@ -45,6 +45,10 @@ impl<'a> RequestDeadline<'a> {
         *self.end.get_or_insert_with(|| now + self.node.settings.request_timeout)
     }
 
+    pub fn extend(&mut self, by: Duration) {
+        self.end = self.end.map(|end| end + by);
+    }
+
     pub fn check(&mut self, now: Time) -> Result<(), Failure> {
         if self.remains(now) { Ok(()) } else { Err(Failure::Unavailable) }
     }

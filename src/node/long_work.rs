@@ -54,8 +54,8 @@ impl Node {
     ) -> Result<Answer<Executed>, Failure> {
         let (is_checked, mut began) = (consistency != Consistency::Eventual, None);
         self.replica.update(|replica, now| replica.reader_moment(now, &mut began));
+        let deadline = &mut RequestDeadline::new(self, origin);
         loop {
-            let deadline = &mut RequestDeadline::new(self, origin);
             if is_checked || after.is_some() {
                 let barrier = Scan::new(KeyRange::everything(), 0, consistency, after);
                 let floor = self.query_within(barrier, deadline).await?.found.index;
@@ -79,11 +79,12 @@ impl Node {
                 let moment = Moment { durable_index: index, ..moment };
                 (node.evaluate_on(state, &program, moment, Time::NEVER), index)
             };
+            let started = clock::now();
             let ((evaluation, findings), index) = self.state.freeze(work).await;
+            // A walk can take longer than any deadline, and only waiting counts toward that.
+            deadline.extend(clock::now().since(started));
 
             if is_checked && !findings.overdue.is_empty() {
-                // A walk can take longer than any deadline, and only waiting counts toward that.
-                let deadline = &mut RequestDeadline::new(self, origin);
                 self.expire(findings.overdue.into_iter().collect(), deadline).await?;
                 continue;
             }

@@ -8,6 +8,7 @@ use super::deadline::{Origin, RequestDeadline};
 use super::messages::{Reply, Request};
 use super::{Node, clock};
 use crate::cad::{Acknowledgement, Address, Decision, Footprint, NodeId, SizeClass, WriteStep};
+use crate::data::catalog::LATEST_VERSION;
 use crate::data::{self, Abort, Program, Run};
 use crate::types::Durability;
 
@@ -94,7 +95,7 @@ impl Node {
     ) -> Result<Verdict<R::Output>, Failure> {
         let (mut weight, mut admitted, mut place) = (program.weight(), false, None);
         let (mut attempts, mut footprint) = (Attempts::new(&self.state), Footprint::Everything);
-        let is_forwarded = deadline.origin == Origin::Peer;
+        let (is_forwarded, mut was_latest) = (deadline.origin == Origin::Peer, false);
         loop {
             let class = SizeClass::of(weight);
             let attempt = self.replica.update(|replica, now| {
@@ -147,10 +148,12 @@ impl Node {
                 }
             };
             match decision {
-                // A new cluster raises its version a moment after it has a leader.
+                // A new cluster raises its version a moment after it has a leader. If the attempt
+                // had the latest version, the command is from a later release, and is refused.
                 Some(Decision { outcome: Err(Abort::NeedsUpgrade), .. })
-                    if self.all_are_upgraded() =>
+                    if !was_latest && self.all_are_upgraded() =>
                 {
+                    was_latest = self.cluster_version() >= LATEST_VERSION;
                     deadline.pause().await?;
                 }
                 Some(found) => {

@@ -2,24 +2,28 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::cad::{Address, Batch, Space, Stored, Write};
+use crate::cad::{Address, Batch, Space, Stored};
 use crate::data::catalog::{self, ORPHANS, holds_keys, orphaned_space};
 use crate::store::Entry;
 use crate::store::database::Database;
 use crate::store::state::layout::record_key;
-use crate::types::Index;
 
 #[derive(Default)]
 pub struct KeyCount {
     by_space: BTreeMap<Space, i64>,
     orphans: BTreeSet<Space>,
-    has_next_space: bool,
+    /// What the catalog calls the first unused space, if it has that record.
+    next_space: Option<Space>,
 }
 
 impl KeyCount {
-    pub fn add(&mut self, address: &Address, change: i64) {
+    /// Counts `record` at an address, where one may have been counted already.
+    pub fn add(&mut self, address: &Address, record: Option<&Stored>, is_counted: bool) {
+        let change = i64::from(record.is_some()) - i64::from(is_counted);
         *self.by_space.entry(address.space).or_default() += change;
-        self.has_next_space |= *address == catalog::NEXT_SPACE;
+        if *address == catalog::NEXT_SPACE {
+            self.next_space = Some(catalog::next_space(record));
+        }
         if address.space == ORPHANS {
             self.orphans.extend(orphaned_space(&address.key));
         }
@@ -28,22 +32,19 @@ impl KeyCount {
     /// Adds what the entries would make of the state. A record that cannot be read counts as absent.
     pub fn add_log(&mut self, entries: &[Entry], state: Option<&Database>) {
         let writes = entries.iter().filter_map(Entry::batch).flat_map(Batch::iter);
-        let last: BTreeMap<_, _> =
-            writes.map(|(_, it)| (&it.address, it.value.is_some())).collect();
-        for (address, exists) in last {
+        let last: BTreeMap<_, _> = writes.map(|(at, it)| (&it.address, it.outcome(at))).collect();
+        for (address, record) in last {
             let stored = state.map(|state| state.get::<Stored>(&record_key(address)));
-            self.add(address, i64::from(exists) - i64::from(matches!(stored, Some(Ok(Some(_))))));
+            self.add(address, record.as_ref(), matches!(stored, Some(Ok(Some(_)))));
         }
     }
 
-    /// The record of the first unused space, if damage has taken the catalog. Without it, a flush
-    /// would give a database a space that still holds keys.
-    pub fn lost_next_space(&self) -> Option<(Address, Stored)> {
+    /// The first unused space, if damage has left the catalog with a lower one. A flush would then
+    /// give a database a space that still holds keys.
+    pub fn lost_next_space(&self) -> Option<Space> {
         let used = self.by_space.keys().chain(&self.orphans).filter(|&&space| holds_keys(space));
-        let next = Space(used.max()?.0 + 1);
-        let put = Write::put(catalog::NEXT_SPACE, catalog::value(next.0), None);
-        let is_lost = !self.has_next_space && next > catalog::next_space(None);
-        Some(catalog::NEXT_SPACE).filter(|_| is_lost).zip(put.outcome(Index::ZERO))
+        let recorded = self.next_space.unwrap_or(catalog::next_space(None));
+        Some(Space(used.max()?.0 + 1)).filter(|&next| next > recorded)
     }
 
     pub fn total(&self) -> u64 {
@@ -56,18 +57,21 @@ impl KeyCount {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::records::tests::key;
+    use crate::cad::Write;
+    use crate::store::records::tests::{entry_of, key};
 
     #[test]
-    fn the_next_space_is_made_up_only_if_a_flush_has_happened_and_its_record_is_gone() {
+    fn the_next_space_is_made_up_only_if_its_record_is_gone_or_out_of_date() {
         let mut count = KeyCount::default();
-        let next =
-            |count: &KeyCount| count.lost_next_space().map(|it| catalog::next_space(Some(&it.1)));
-        count.add(&Space(15).address(key("a")), 1);
-        assert_eq!(next(&count), None);
-        count.add(&Space(20).address(key("a")), 1);
-        assert_eq!(next(&count), Some(Space(21)));
-        count.add(&catalog::NEXT_SPACE, 1);
-        assert_eq!((next(&count), count.total()), (None, 2));
+        let mut after = |address, number| {
+            let put = Write::put(address, catalog::value(number), None);
+            count.add_log(&[entry_of(1, 1, vec![put])], None);
+            count.lost_next_space()
+        };
+        assert_eq!(after(Space(15).address(key("a")), 0), None);
+        assert_eq!(after(Space(20).address(key("a")), 0), Some(Space(21)));
+        assert_eq!(after(catalog::NEXT_SPACE, 20), Some(Space(21)));
+        assert_eq!(after(catalog::NEXT_SPACE, 21), None);
+        assert_eq!(count.total(), 2);
     }
 }

@@ -18,8 +18,9 @@ use super::backup::Contents;
 use super::{
     Applied, CausalStore, Directory, Entry, Error, Import, Log, Payload, Position, State, Vote,
 };
-use crate::cad::{Batch, History, NodeId, Time};
+use crate::cad::{Batch, History, NodeId, Time, Write};
 use crate::causal::{Era, Keyspace, Settings, Writer};
+use crate::data::catalog::{self, NEXT_SPACE};
 
 /// The old cluster may have gone on after the backup. It would need this many elections to reach
 /// the indexes of the new one.
@@ -67,7 +68,7 @@ impl Restore {
 
     /// For a backup. Returns the first epoch that the new cluster can use.
     pub async fn finish(self, history: History) -> Result<u64, Error> {
-        self.finish_with(Remainder { history, entries: Vec::new() }).await
+        self.finish_with(Remainder { history, entries: Vec::new(), next_space: None }).await
     }
 
     /// Also returns the first epoch that the new cluster can use. If it fails, the new directory
@@ -79,7 +80,8 @@ impl Restore {
         }
     }
 
-    async fn finish_with(self, Remainder { history, entries }: Remainder) -> Result<u64, Error> {
+    async fn finish_with(self, remainder: Remainder) -> Result<u64, Error> {
+        let Remainder { history, entries, next_space } = remainder;
         let Self { id, directory, state, import, mut causal } = self;
         causal.storage.sync();
         drop(causal);
@@ -92,7 +94,10 @@ impl Restore {
         let seconds = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
         let term = state.applied_end().1.epoch.saturating_add(seconds.max(EPOCH_GAP));
         let founding = Payload::Members([id].into_iter().collect());
-        for (slot, payload) in [(1, founding), (2, Payload::Batch(Batch::opening(term).into()))] {
+        let mending = next_space.map(|it| Write::put(NEXT_SPACE, catalog::value(it.0), None));
+        let updates = mending.into_iter().map(|write| vec![write]).collect();
+        let opening = Batch { updates, ..Batch::opening(term) };
+        for (slot, payload) in [(1, founding), (2, Payload::Batch(opening.into()))] {
             state.apply(&Entry { position: Position { term, slot }, payload }).await;
         }
         let applied = state.checkpoint().await;

@@ -49,6 +49,8 @@ pub struct Holdings {
 pub(super) struct Remainder {
     pub history: History,
     pub entries: Vec<Entry>,
+    /// The first unused space, if the catalog must be told of it.
+    pub next_space: Option<Space>,
 }
 
 impl Survivor {
@@ -138,11 +140,6 @@ impl Survivor {
                 format!("{}, unless the log had a write to them", keys_in(hole, quote_record))
             };
             findings.missing.extend(holes.iter().map(describe));
-            if let Some(next_space) = keys.lost_next_space() {
-                add(&mut into, Contents { values: vec![next_space], siblings: Vec::new() }).await;
-                let lost = "the catalog, so a database that was flushed or swapped may show other keys, or none";
-                findings.missing.push(lost.into());
-            }
             // The new cluster's epoch must pass every index, even if the history was lost.
             applied.history.record(&Batch { previous: newest, stamp: None, updates: Vec::new() });
         }
@@ -176,7 +173,12 @@ impl Survivor {
             findings.missing.push(format!("any writes after {last}"));
         }
         keys.add_log(&entries, state.as_ref());
-        Ok((Remainder { history: applied.history, entries }, keys.total()))
+        let next_space = keys.lost_next_space();
+        if next_space.is_some() {
+            let lost = "the catalog, so a database that was flushed or swapped may show other keys, or none";
+            findings.missing.push(lost.into());
+        }
+        Ok((Remainder { history: applied.history, entries, next_space }, keys.total()))
     }
 
     /// Returns how many partitions are not whole.
@@ -262,7 +264,7 @@ async fn read_state(
     };
     let (mut pages, mut newest) = (Pages::new(state, start, end), Index::ZERO);
     while let Some(values) = pages.next_page(findings, parse)? {
-        values.iter().for_each(|(address, _)| keys.add(address, 1));
+        values.iter().for_each(|(address, stored)| keys.add(address, Some(stored), false));
         newest = values.iter().map(|(_, stored)| stored.index).fold(newest, Index::max);
         add(into, Contents { values, siblings: Vec::new() }).await;
     }

@@ -81,7 +81,10 @@ fn a_member_that_is_down_holds_the_version_back_until_it_is_removed() {
     let (leader, _) = cluster.settle();
     holds_for(Duration::from_secs(3), "the version is 1", || cluster_version(leader) == Some(1));
     let refusal = leader.redis().call("SET key value;MOVE key 1");
-    assert!(refusal.starts_with("+OK; -ERR this needs cluster version 2"), "{refusal}");
+    assert!(
+        refusal.starts_with("+OK; -ERR some member of the cluster still runs a release"),
+        "{refusal}"
+    );
 
     let reply = order(leader, "DELETE", "/v1/members/3", json!(null));
     assert_eq!(reply.status, 200, "{reply:?}");

@@ -24,7 +24,7 @@ fn under_a_leader_of_the_first_release() {
         assert_right_answers(&cluster, leader);
         // The follower cannot make a walk over the keys and a write atomic.
         let replies = follower.redis().call("MULTI;DBSIZE;SET walked x;EXEC;GET walked");
-        assert_mentions(&replies, &["needs cluster version 2", "; $-1"]);
+        assert_mentions(&replies, &["upgrade every node", "; $-1"]);
     }
 }
 
