@@ -79,10 +79,18 @@ impl KeyRange {
         &'a self,
         map: &'a BTreeMap<Address, T>,
     ) -> impl Iterator<Item = (&'a Address, &'a T)> {
+        self.select_from(|start| map.range(start..))
+    }
+
+    /// Like [`Self::select`], for any ordered map. `from` gives its entries from an address on.
+    pub fn select_from<'a, T: 'a, I: Iterator<Item = (&'a Address, &'a T)>>(
+        &'a self,
+        from: impl FnOnce(Address) -> I,
+    ) -> impl Iterator<Item = (&'a Address, &'a T)> {
         // The start may be empty, or too long for a key.
         let start = self.start.slice(..self.start.len().min(MAX_KEY_BYTES));
         let start = Key::try_from(start).unwrap_or(Key::from_static(&[0]));
-        let from_start = map.range(self.space().address(start)..);
+        let from_start = from(self.space().address(start));
         let is_before = |address: &Address| {
             address.space == self.space() && address.key.as_bytes() < self.start()
         };

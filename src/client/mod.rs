@@ -35,6 +35,8 @@
 mod backup;
 mod causal;
 mod clusters;
+#[cfg(feature = "server")]
+mod collections;
 mod connector;
 mod error;
 mod events;

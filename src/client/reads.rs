@@ -6,6 +6,7 @@ use hyper::Response;
 
 use super::target::Target;
 use super::{Bytes, Client, Consistency, Error, Index, Reply};
+use crate::types::Kind;
 use crate::wire::{self, Ttl, join};
 
 /// A key that exists.
@@ -20,6 +21,8 @@ pub struct Item {
     pub index: Index,
     /// How much longer the key has to live, if it has a deadline.
     pub ttl: Option<Duration>,
+    /// Only the command line asks for collections, whose value is empty.
+    pub(crate) kind: Kind,
 }
 
 impl Item {
@@ -28,14 +31,16 @@ impl Item {
         let key = join("key", item.key, item.key_base64)?.ok_or("an item has no key")?;
         let value = join("value", item.value.flatten(), item.value_base64)?;
         let ttl = item.ttl.map(|Ttl(ttl)| ttl);
-        Ok(value.zip(item.index).map(|(value, index)| Self { key, value, index, ttl }))
+        let (value, kind) =
+            (value.or(item.kind.map(|_| Bytes::new())), item.kind.unwrap_or(Kind::String));
+        Ok(value.zip(item.index).map(|(value, index)| Self { key, value, index, ttl, kind }))
     }
 
     fn from_reply(key: Bytes, reply: Response<Bytes>) -> Option<Self> {
         let header = |name| reply.headers().get(name)?.to_str().ok();
         let index = header("etag")?.trim_matches('"').parse().ok()?;
         let ttl = header("ratchet-ttl").map(str::parse).transpose().ok()?.map(|Ttl(ttl)| ttl);
-        Some(Self { key, value: reply.into_body(), index, ttl })
+        Some(Self { key, value: reply.into_body(), index, ttl, kind: Kind::String })
     }
 }
 
@@ -59,8 +64,8 @@ impl Client {
 
     /// Reads a page of the keys that start with `prefix`, which may be empty.
     pub fn scan(&self, prefix: impl AsRef<[u8]>) -> Scan {
-        let (start, end, limit, cursor) = Default::default();
-        Scan { read: self.get(prefix), start, end, limit, cursor }
+        let (start, end, limit, cursor, shows_collections) = Default::default();
+        Scan { read: self.get(prefix), start, end, limit, cursor, shows_collections }
     }
 }
 
@@ -120,6 +125,7 @@ pub struct Scan {
     end: Option<Bytes>,
     limit: Option<usize>,
     cursor: Option<String>,
+    pub(crate) shows_collections: bool,
 }
 
 impl Scan {
@@ -167,7 +173,8 @@ impl IntoFuture for Scan {
                 .bytes("start", self.start)
                 .bytes("end", self.end)
                 .text("limit", self.limit)
-                .bytes("cursor", self.cursor);
+                .bytes("cursor", self.cursor)
+                .text("types", self.shows_collections.then_some("all"));
             let send = |call| async move { client.json(&call).await };
             let wire::Page { items, index, cursor } =
                 client.reflecting(*consistency, *after, target, send).await?;

@@ -79,7 +79,7 @@ impl Condition {
 /// An operation of a [`Txn`]. It sees the operations before it.
 #[derive(Clone, Debug)]
 #[must_use]
-pub struct Op(wire::Operation);
+pub struct Op(pub(crate) wire::Operation);
 
 impl Op {
     fn on(op: wire::Op, key: impl AsRef<[u8]>) -> wire::Operation {

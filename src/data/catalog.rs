@@ -10,15 +10,21 @@
 //! | [`CATALOG`] | `next` | the first unused space | 16 |
 //! | [`CATALOG`] | `version` | the cluster's version | 1 |
 //! | [`ORPHANS`] | a space, big-endian | empty | the space is in use, or gone |
+//! | [`ORPHANS`] | [`PARTS`], big-endian, and a collection's id | empty | the collection is in use, or gone |
+//!
+//! The parts of all collections share the space [`PARTS`]. A part's key is its collection's id, and
+//! then its number.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::cad::{Address, Space, Stored};
+use crate::cad::{Address, RecordType, Space, Stored};
+use crate::support::codec;
 use crate::types::{Database, Index, Key};
 
 pub const CATALOG: Space = Space(u64::MAX);
 pub const ORPHANS: Space = Space(u64::MAX - 1);
+pub const PARTS: Space = Space(u64::MAX - 2);
 
 pub const NEXT_SPACE: Address = Address { space: CATALOG, key: Key::from_static(b"next") };
 pub const VERSION: Address = Address { space: CATALOG, key: Key::from_static(b"version") };
@@ -49,9 +55,59 @@ impl Location {
     }
 }
 
+/// Names the parts of one collection, and is never used again. Its first byte is its length.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CollectionId(Key);
+
+impl CollectionId {
+    /// `index` is that of the request's first write, and `ordinal` counts the ids that it has made.
+    pub fn new(index: Index, ordinal: usize) -> Self {
+        let mut bytes = vec![0];
+        codec::append(&(index, ordinal), &mut bytes);
+        bytes[0] = bytes.len() as u8;
+        Self(Bytes::from(bytes).try_into().expect("three numbers are a key"))
+    }
+
+    /// The collection whose parts a record keeps alive.
+    pub fn held_by(kind: RecordType, value: &[u8]) -> Option<Self> {
+        if kind == RecordType::BYTES { None } else { Self::leading(value) }
+    }
+
+    pub fn of(stored: &Stored) -> Option<Self> {
+        Self::held_by(stored.kind, &stored.value)
+    }
+
+    pub fn of_part(key: &Key) -> Option<Self> {
+        Self::leading(key.as_bytes())
+    }
+
+    fn leading(bytes: &[u8]) -> Option<Self> {
+        let id = bytes.get(..usize::from(*bytes.first()?))?;
+        Bytes::copy_from_slice(id).try_into().ok().map(Self)
+    }
+
+    /// The start of the key of every part.
+    pub fn key(&self) -> Key {
+        self.0.clone()
+    }
+
+    /// Keys sort as the numbers do, so that a queue's deleted parts lie together.
+    pub fn part(&self, number: u64) -> Key {
+        let digits = &number.to_be_bytes()[number.leading_zeros() as usize / 8..];
+        let key = [self.0.as_bytes(), &[digits.len() as u8], digits].concat();
+        Bytes::from(key).try_into().expect("an id and a number are a key")
+    }
+
+    /// The record that makes the parts orphans.
+    pub fn orphan(&self) -> Address {
+        let key = [&PARTS.0.to_be_bytes(), self.0.as_bytes()].concat();
+        ORPHANS.address(Bytes::from(key).try_into().expect("a number and an id are a key"))
+    }
+}
+
 /// Whether the records of a space are keys that users have written.
 pub fn holds_keys(space: Space) -> bool {
-    space < ORPHANS
+    space < PARTS
 }
 
 /// The record that makes a space an orphan.
@@ -59,9 +115,10 @@ pub fn orphan(space: Space) -> Address {
     ORPHANS.address(value(space.0).try_into().expect("eight bytes are a key"))
 }
 
-/// The space that a key of [`ORPHANS`] names.
-pub fn orphaned_space(key: &Key) -> Option<Space> {
-    Some(Space(u64::from_be_bytes(key.as_bytes().try_into().ok()?)))
+/// The records that a key of [`ORPHANS`] names: those of a space that start with a prefix.
+pub fn orphaned(key: &Key) -> Option<(Space, &[u8])> {
+    let (space, prefix) = key.as_bytes().split_first_chunk()?;
+    Some((Space(u64::from_be_bytes(*space)), prefix))
 }
 
 pub fn next_space(record: Option<&Stored>) -> Space {

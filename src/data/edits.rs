@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Miss, View, float};
+use super::{Miss, View, float, is_string};
 use crate::cad::{Stored, Timestamp};
 use crate::types::{Key, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
@@ -22,6 +22,7 @@ pub enum EditError {
     NotAFloat,
     FloatOutOfRange,
     TooLong,
+    WrongType,
 }
 
 pub type Edited<T> = Result<Result<T, EditError>, Miss>;
@@ -56,6 +57,14 @@ pub struct ExpireCondition {
     pub later: Option<bool>,
 }
 
+/// The value of a record that must be a string, if there is one.
+pub fn string(stored: &Option<Stored>) -> Result<Option<&Bytes>, EditError> {
+    match stored {
+        Some(stored) if !is_string(stored) => Err(EditError::WrongType),
+        stored => Ok(stored.as_ref().map(|it| &it.value)),
+    }
+}
+
 /// Replaces the value with what `change` makes of it, and returns that.
 pub fn edit(
     view: &mut View,
@@ -63,7 +72,7 @@ pub fn edit(
     change: impl FnOnce(Option<&Bytes>) -> Result<Bytes, EditError>,
 ) -> Edited<Bytes> {
     let stored = view.get(key)?;
-    let value = change(stored.as_ref().map(|it| &it.value));
+    let value = string(&stored).and_then(change);
     if let Ok(value) = &value {
         view.put(key, value.clone(), stored.and_then(|it| it.deadline))?;
     }
@@ -81,7 +90,8 @@ pub fn increment(
     parse: fn(&[u8]) -> Option<i64>,
 ) -> Edited<i64> {
     let stored = view.get(key)?;
-    let old = stored.as_ref().map_or(Some(0), |it| parse(&it.value)).ok_or(EditError::NotAnInteger);
+    let old = string(&stored)
+        .and_then(|old| old.map_or(Some(0), |it| parse(it)).ok_or(EditError::NotAnInteger));
     let sum = old.and_then(|old| old.checked_add(by).ok_or(EditError::Overflow));
     if let Ok(sum) = sum {
         let deadline = stored.and_then(|it| it.deadline).or(expiry.deadline(view)?);

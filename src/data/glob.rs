@@ -36,6 +36,11 @@ impl Glob {
             .collect()
     }
 
+    /// The most comparisons that [`Self::matches`] makes for a text of this length.
+    pub fn cost(&self, length: usize) -> usize {
+        self.0.len().saturating_mul(length)
+    }
+
     /// Only ever goes back to the last star, so no pattern takes exponential time.
     pub fn matches(&self, text: &[u8]) -> bool {
         let (mut token, mut at, mut last_star) = (0, 0, None);

@@ -14,15 +14,27 @@
 //! | [`pipeline`], [`commands`] | Redis's commands, and the one table of them |
 //! | [`watched`] | what `WATCH` remembers, and how `EXEC` tests it |
 //! | [`edits`] | the changes to a string or a deadline that both protocols share |
+//! | [`collections`] | lists, sets, hashes, sorted sets and streams, as trees of records |
+//! | [`elements`] | a collection as HTTP shows it, and as an export carries it |
 //! | [`catalog`] | which space holds each database |
 //! | [`view`], [`source`] | the records, as a command sees them |
+//! | [`effort`], [`part_writes`] | how long a request may run, and how it writes more than one entry holds |
 
 pub mod catalog;
+pub mod collections;
 pub mod commands;
+mod double;
 pub mod edits;
+mod effort;
+pub mod elements;
+mod error;
 mod float;
 pub mod glob;
+mod hyperloglog;
+mod kind;
+mod murmur;
 mod overlay;
+mod part_writes;
 mod pipeline;
 mod program;
 mod reply;
@@ -33,12 +45,18 @@ mod view;
 mod walks;
 mod watched;
 
+pub use crate::types::Kind;
+pub use double::Double;
 pub use edits::{canonical_integer, integer};
+pub use effort::MAX_HELD_BYTES;
+pub use error::{Error, refuse};
+pub use kind::{is_string, without_collections};
+pub use part_writes::{MAX_PART_WRITES_BYTES, Staging};
 pub use pipeline::{Call, Pipeline, Replied};
 pub use program::{Output, Program};
 pub use reply::{OK, Reply, excerpt};
-pub use run::{Run, evaluate};
+pub use run::{Run, evaluate, evaluate_in_stages};
 pub use source::{Census, Snapshot, Source};
 pub use transaction::{Operation, OperationResult, Outcome, Oversized, Test, Transaction};
-pub use view::{Abort, Miss, NEEDS_UPGRADE, View};
+pub use view::{Abort, DAMAGED, Miss, NEEDS_UPGRADE, View};
 pub use watched::Watched;

@@ -26,11 +26,11 @@ impl Overlay {
         self.places.len()
     }
 
-    pub fn push(&mut self, write: Write) {
-        if let Some(earlier) = self.places.insert(write.address.clone(), self.writes.len()) {
-            self.writes[earlier] = None;
-        }
+    /// Returns the write that this one replaces.
+    pub fn push(&mut self, write: Write) -> Option<Write> {
+        let earlier = self.places.insert(write.address.clone(), self.writes.len());
         self.writes.push(Some(write));
+        self.writes[earlier?].take()
     }
 
     /// The last write to each address, in the order in which those were made.

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::commands::{Class, Command, Error};
-use super::{Abort, Miss, Reply, Run, View, Watched};
+use super::commands::{Class, Command};
+use super::{Abort, Error, MAX_HELD_BYTES, Miss, Reply, Run, View, Watched};
 use crate::cad::{Disclosure, WRITE_OVERHEAD_WEIGHT};
 use crate::types::limits::fits_a_message;
 use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, Replies};
@@ -13,8 +13,6 @@ use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, Replies};
 const MAX_REPLY_WEIGHT: usize = MAX_TRANSACTION_BYTES + (1 << 20);
 // The rest of the message names the keys that were written.
 const _: () = assert!(fits_a_message(MAX_REPLY_WEIGHT + (1 << 20), 0));
-/// The same for a walk that only reads, which can run on the node that was asked.
-pub(super) const MAX_LOCAL_REPLY_WEIGHT: usize = 64 << 20;
 
 /// One command, with the settings that its connection had when it was sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -32,6 +30,10 @@ pub struct Pipeline {
     /// Nothing runs if one of these has changed.
     pub watched: Vec<Watched>,
     pub calls: Vec<Call>,
+    /// For the commands that pick elements at random.
+    pub seed: u64,
+    /// The only call is a blocking one, which has found nothing before.
+    pub is_retry: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,10 +51,26 @@ impl Replied {
 }
 
 impl Pipeline {
+    /// With a new seed.
+    pub fn of(calls: Vec<Call>) -> Self {
+        Self { calls, seed: fastrand::u64(..), ..Self::default() }
+    }
+
     /// Whether any node of the active set may run it. The outcome of a `WATCH` is for the leader to
     /// decide, since it must reflect every acknowledged write.
     pub fn only_reads(&self) -> bool {
-        self.watched.is_empty() && self.calls.iter().all(|call| !call.command.class.writes())
+        self.watched.is_empty() && self.calls.iter().all(|call| !call.class().writes())
+    }
+
+    /// Replies that are too heavy for a message must be made on the node that was asked. Only long
+    /// work that only reads is sure to run there.
+    fn check_weight(&self, view: &mut View, weight: usize) -> Result<(), Miss> {
+        match weight {
+            ..=MAX_REPLY_WEIGHT => Ok(()),
+            _ if !self.only_reads() => Err(Abort::TooLarge.into()),
+            _ if weight <= MAX_HELD_BYTES => view.become_long(),
+            _ => Err(Abort::TooMuchAtOnce.into()),
+        }
     }
 
     fn is_spoilt(&self, view: &mut View) -> Result<bool, Miss> {
@@ -62,7 +80,7 @@ impl Pipeline {
             view.disclose(Disclosure::Written);
             match watched.has_changed(view) {
                 Ok(false) => {}
-                Err(Miss::Unknown) if !view.is_spent() => outcome = Err(Miss::Unknown),
+                Err(Miss::Unknown) if !view.is_spent => outcome = Err(Miss::Unknown),
                 settled => return outcome.and(settled),
             }
         }
@@ -78,7 +96,7 @@ impl Run for Pipeline {
     }
 
     fn weight(&self) -> usize {
-        let writes = self.calls.iter().filter(|call| call.command.class.writes());
+        let writes = self.calls.iter().filter(|call| call.class().writes());
         let keys = |call: &Call| call.command.keys_in(&call.arguments).count().max(1);
         writes.map(|call| keys(call) * WRITE_OVERHEAD_WEIGHT + call.length()).sum()
     }
@@ -90,24 +108,24 @@ impl Run for Pipeline {
         if self.is_spoilt(view)? {
             return Ok(Replied { replies: None, last_seen: None });
         }
-        let walks = self.calls.iter().any(|call| call.command.class == Class::Walk);
-        if walks {
-            // At once, so that only long work ever has the larger limit.
+        if self.calls.iter().any(|call| call.command.class == Class::Walk) {
+            // At once, rather than after the calls before it have run in vain.
             view.snapshot()?;
         }
-        let limit =
-            if walks && self.only_reads() { MAX_LOCAL_REPLY_WEIGHT } else { MAX_REPLY_WEIGHT };
+        (view.random, view.is_retry) = (fastrand::Rng::with_seed(self.seed), self.is_retry);
+        view.only_reads = self.only_reads();
 
         let (mut replies, mut last_seen) = (Vec::with_capacity(self.calls.len()), None);
-        let mut outcome = Ok(());
+        let (mut outcome, mut weight) = (Ok(()), 0);
         for call in &self.calls {
             let reply = call.run(view);
             last_seen = view.take_sightings().newest;
-            match reply.and_then(|it| view.count_returned(it.weight(), limit).map(|()| it)) {
+            weight += reply.as_ref().map_or(0, Reply::weight);
+            match reply.and_then(|reply| self.check_weight(view, weight).map(|()| reply)) {
                 Ok(reply) => replies.push(reply),
                 // The attempt is lost, but the later calls still run, so that one fetch brings what
                 // they all need.
-                Err(Miss::Unknown) if !view.is_spent() => outcome = Err(Miss::Unknown),
+                Err(Miss::Unknown) if !view.is_spent => outcome = Err(Miss::Unknown),
                 Err(miss) => return outcome.and(Err(miss)),
             }
         }
@@ -116,6 +134,10 @@ impl Run for Pipeline {
 }
 
 impl Call {
+    pub fn class(&self) -> Class {
+        self.command.class_of(&self.arguments)
+    }
+
     fn length(&self) -> usize {
         self.arguments.iter().map(Bytes::len).sum()
     }
@@ -124,7 +146,7 @@ impl Call {
         view.select(self.database);
         match self.command.run(view, &self.arguments) {
             Ok(reply) => {
-                match self.command.class_of(&self.arguments).disclosure(self.replies) {
+                match self.class().disclosure(self.replies) {
                     Some(disclosure) => view.disclose(disclosure),
                     None => view.disclose_sightings(),
                 }

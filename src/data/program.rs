@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::catalog::Location;
+use super::elements::{self, Cursor};
 use super::{Miss, Outcome, Pipeline, Replied, Run, Transaction, View, Watched};
 use crate::cad::{Address, Disclosure, Stored};
 use crate::types::{Database, Key};
@@ -19,6 +20,13 @@ pub enum Program {
     Locate(Database),
     /// Looks at some records. As a write, that deletes those that are overdue.
     Examine(Vec<Address>),
+    /// Reads a page of a collection, for HTTP.
+    Elements {
+        database: Database,
+        key: Key,
+        cursor: Option<Cursor>,
+        limit: usize,
+    },
 }
 
 /// Each variant answers the [`Program`] in the same place.
@@ -30,6 +38,7 @@ pub enum Output {
     Watching(Vec<Watched>),
     Located(Location),
     Examined,
+    Elements(Option<elements::Page>),
 }
 
 impl Run for Program {
@@ -52,6 +61,10 @@ impl Run for Program {
                 view.disclose(Disclosure::Examined);
                 view.probe(addresses).map(|()| Output::Examined)
             }
+            Self::Elements { database, key, cursor, limit } => {
+                view.select(*database);
+                elements::read_page(view, key, cursor.as_ref(), *limit).map(Output::Elements)
+            }
         }
     }
 
@@ -59,7 +72,7 @@ impl Run for Program {
         match self {
             Self::Transaction(transaction) => transaction.weight(),
             Self::Pipeline(pipeline) => pipeline.weight(),
-            Self::Get(..) | Self::Watch(..) | Self::Locate(_) | Self::Examine(_) => 0,
+            _ => 0,
         }
     }
 
@@ -67,7 +80,7 @@ impl Run for Program {
         match self {
             Self::Transaction(transaction) => transaction.writes(),
             Self::Pipeline(pipeline) => pipeline.writes(),
-            Self::Get(..) | Self::Watch(..) | Self::Locate(_) | Self::Examine(_) => 0,
+            _ => 0,
         }
     }
 }

@@ -7,6 +7,8 @@ use std::fmt::Display;
 use bytes::Bytes;
 use serde::{Deserialize, Deserializer, Serialize, de};
 
+use super::Double;
+
 /// The deepest that a reply from another node may nest.
 const MAX_DEPTH: usize = 32;
 
@@ -20,10 +22,19 @@ pub enum Reply {
     /// For people to read.
     Text(String),
     Null,
-    /// Never within another reply.
     NullArray,
     Array(#[serde(deserialize_with = "nested")] Vec<Reply>),
     Map(#[serde(deserialize_with = "nested")] Vec<(Reply, Reply)>),
+    Double(Double),
+    /// A double that is spelt already.
+    Decimal(String),
+    Set(#[serde(deserialize_with = "nested")] Vec<Reply>),
+    /// An array of pairs in RESP3, and one flat array in RESP2.
+    Pairs(#[serde(deserialize_with = "nested")] Vec<(Reply, Reply)>),
+    /// A map in RESP3, and an array of pairs in RESP2.
+    Keyed(#[serde(deserialize_with = "nested")] Vec<(Reply, Reply)>),
+    /// A null array from a blocking command, which is to try again with these arguments.
+    NotYet(Vec<Bytes>),
 }
 
 pub const OK: Reply = Reply::status("OK");
@@ -50,8 +61,38 @@ impl Reply {
         Self::error(format_args!("ERR unknown subcommand '{}'. Try {command} HELP.", excerpt(name)))
     }
 
-    pub fn count(count: usize) -> Self {
-        Self::Integer(count as i64)
+    pub fn subcommand_syntax_error(name: &[u8], command: &str) -> Self {
+        Self::error(format_args!(
+            "ERR unknown subcommand or wrong number of arguments for '{}'. Try {command} HELP.",
+            excerpt(name)
+        ))
+    }
+
+    /// The reply to `HELP`, from the forms of a command's other subcommands.
+    pub fn help(command: &str, forms: &[&'static str]) -> Self {
+        let heading = format!("{command} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:");
+        let forms = forms.iter().chain(&["HELP"]).map(|form| Self::status(form));
+        Self::Array([Self::Status(heading.into())].into_iter().chain(forms).collect())
+    }
+
+    pub fn count(count: impl TryInto<i64>) -> Self {
+        Self::Integer(count.try_into().unwrap_or(i64::MAX))
+    }
+
+    pub fn double(number: f64) -> Self {
+        Self::Double(Double(number))
+    }
+
+    pub fn optional(bytes: Option<Bytes>) -> Self {
+        bytes.map_or(Self::Null, Self::Bulk)
+    }
+
+    pub fn array(items: impl IntoIterator<Item = Self>) -> Self {
+        Self::Array(items.into_iter().collect())
+    }
+
+    pub fn bulks(items: impl IntoIterator<Item = Bytes>) -> Self {
+        Self::array(items.into_iter().map(Self::Bulk))
     }
 
     /// 1 for true, and 0 for false.
@@ -72,11 +113,14 @@ impl Reply {
         size_of::<Self>()
             + match self {
                 Self::Status(text) => text.len(),
-                Self::Error(text) | Self::Text(text) => text.len(),
+                Self::Error(text) | Self::Text(text) | Self::Decimal(text) => text.len(),
                 Self::Bulk(bytes) => bytes.len(),
-                Self::Array(items) => items.iter().map(Self::weight).sum(),
-                Self::Map(items) => items.iter().map(|it| it.0.weight() + it.1.weight()).sum(),
-                Self::Integer(_) | Self::Null | Self::NullArray => 0,
+                Self::Array(items) | Self::Set(items) => items.iter().map(Self::weight).sum(),
+                Self::Map(pairs) | Self::Pairs(pairs) | Self::Keyed(pairs) => {
+                    pairs.iter().map(|it| it.0.weight() + it.1.weight()).sum()
+                }
+                Self::NotYet(words) => words.iter().map(|it| size_of::<Bytes>() + it.len()).sum(),
+                Self::Integer(_) | Self::Double(_) | Self::Null | Self::NullArray => 0,
             }
     }
 }

@@ -1,6 +1,6 @@
 //! Runs a program over a view, and hands what came of it to the protocol.
 
-use super::{Abort, Miss, Source, View};
+use super::{Abort, Miss, Source, Staging, View};
 use crate::cad::{Disclosure, Evaluation, Examiner};
 
 /// Something that runs over a view, all at one index.
@@ -16,21 +16,42 @@ pub trait Run {
     fn writes(&self) -> usize;
 }
 
-/// Makes one attempt. `None` if the source or the examiner could not answer.
-pub fn evaluate<'a, R: Run>(
+/// Makes one attempt. `None` if the source or the examiner could not answer, or if the writes are too
+/// many for one update, which makes the program long work.
+pub fn evaluate<R: Run>(
     program: &R,
-    examiner: Examiner<'a>,
-    source: &'a mut dyn Source,
+    examiner: Examiner,
+    source: &mut dyn Source,
 ) -> Option<Evaluation<R::Output, Abort>> {
+    let (evaluation, staging) = evaluate_in_stages(program, examiner, source)?;
+    if !staging.is_empty() {
+        source.allows_long_work();
+        return None;
+    }
+    Some(evaluation)
+}
+
+/// Like [`evaluate`], for a caller that has the writer's turn, and so can make several updates.
+pub fn evaluate_in_stages<R: Run>(
+    program: &R,
+    examiner: Examiner,
+    source: &mut dyn Source,
+) -> Option<(Evaluation<R::Output, Abort>, Staging)> {
     let mut view = View::new(examiner, source);
-    Some(match program.run(&mut view) {
-        Ok(output) => {
-            let update = view.overlay.into_update();
-            Evaluation { outcome: Ok(output), update, disclosure: view.disclosure }
-        }
+    let ran = program.run(&mut view).and_then(|output| {
+        let (mut update, time) = (view.overlay.into_update(), view.examiner.moment().time);
+        let staging = view.part_writes.finish(&mut update, time.unwrap_or_default())?;
+        Ok((Evaluation { outcome: Ok(output), update, disclosure: view.disclosure }, staging))
+    });
+    match ran {
+        Ok(ran) => Some(ran),
         Err(Miss::Aborted(abort)) => {
-            Evaluation { outcome: Err(abort), update: Vec::new(), disclosure: Disclosure::Examined }
+            let (update, staging) = Default::default();
+            Some((
+                Evaluation { outcome: Err(abort), update, disclosure: Disclosure::Examined },
+                staging,
+            ))
         }
-        Err(Miss::Unknown) => return None,
-    })
+        Err(Miss::Unknown) => None,
+    }
 }

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{Miss, is_string};
 use crate::cad::{Address, KeyRange, Lookup, Page, Space, Stored, Timestamp};
 use crate::types::{Index, Key};
 
@@ -18,6 +19,20 @@ pub trait Source {
     /// Whether the command may take long. It may not while it holds the lock that leases need.
     fn allows_long_work(&mut self) -> bool;
 
+    /// Whether long work must give up, since other writers have waited long enough.
+    fn is_out_of_time(&self) -> bool {
+        false
+    }
+
+    /// Waits until long work may gather much memory.
+    fn await_memory(&mut self) {}
+
+    /// A number that stands for `place` in a later scan.
+    fn issue_cursor(&mut self, place: Key) -> u64;
+
+    /// `Ok(None)` if no node remembers the cursor.
+    fn find_cursor(&mut self, cursor: u64) -> Result<Option<Key>, Miss>;
+
     /// Only long work has a snapshot.
     fn snapshot(&mut self) -> Option<&mut dyn Snapshot>;
 }
@@ -32,12 +47,6 @@ pub trait Snapshot {
     /// Some of the records of a space whose deadlines are no later than `time`. Empty only if
     /// there are none.
     fn overdue(&mut self, space: Space, time: Timestamp) -> Vec<Address>;
-
-    /// A number that stands for `last_key` in a later `SCAN`.
-    fn issue_cursor(&mut self, last_key: Key) -> u64;
-
-    /// `None` if no node remembers the cursor.
-    fn find_cursor(&mut self, cursor: u64) -> Option<Key>;
 }
 
 /// A count of the records in one space.
@@ -48,6 +57,8 @@ pub struct Census {
     pub expiring: u64,
     /// The sum of those deadlines, in microseconds.
     deadlines: u128,
+    /// How many of them are not strings.
+    pub collections: u64,
 }
 
 impl Census {
@@ -57,6 +68,8 @@ impl Census {
             let deadline = it.and_then(|it| it.deadline);
             (u64::from(it.is_some()), u64::from(deadline.is_some()), deadline.unwrap_or_default().0)
         };
+        let collections = |it: Option<&Stored>| u64::from(it.is_some_and(|it| !is_string(it)));
+        self.collections = (self.collections + collections(new)).saturating_sub(collections(old));
         let (old, new) = (share(old), share(new));
         // Saturating, since a space that is being dropped is no longer counted exactly.
         self.keys = (self.keys + new.0).saturating_sub(old.0);

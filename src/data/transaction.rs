@@ -7,8 +7,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::edits::{self, EditError, Expiry};
-use super::{Abort, Miss, Run, View};
+use super::elements::{self, Element};
+use super::{Abort, Kind, Miss, Run, View, is_string};
 use crate::cad::{Disclosure, Stored, WRITE_OVERHEAD_WEIGHT};
+use crate::types::limits::MAX_RECORD_BYTES;
 use crate::types::{
     Database, Index, Key, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS, MAX_VALUE_BYTES,
 };
@@ -30,10 +32,23 @@ pub enum Test {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
-    Put { value: Bytes, ttl: Option<Duration> },
+    Put {
+        value: Bytes,
+        ttl: Option<Duration>,
+    },
     Delete,
     Get,
-    Increment { by: i64, ttl: Option<Duration> },
+    Increment {
+        by: i64,
+        ttl: Option<Duration>,
+    },
+    /// See [`elements::put`].
+    PutElements {
+        kind: Kind,
+        offset: u64,
+        elements: Vec<Element>,
+        ttl: Option<Duration>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,15 +89,19 @@ impl Transaction {
     }
 
     pub fn check_size(&self) -> Result<(), Oversized> {
-        let tests = self.conditions.iter().map(|(key, test)| (key, test.length()));
-        let operations = self.operations().map(|(key, operation)| (key, operation.length()));
-        let mut bytes = 0;
-        for (count, (key, length)) in (1..).zip(tests.chain(operations)) {
+        let tests = self.conditions.iter().map(|(key, test)| (key, test.length(), test.length()));
+        let operations = self.operations().map(|(key, it)| (key, it.length(), it.longest_value()));
+        // One element can hold all that a Redis command does, and must fit here with its overhead.
+        let has_elements =
+            self.operations().any(|it| matches!(it.1, Operation::PutElements { .. }));
+        let (mut bytes, max_bytes) =
+            (0, if has_elements { MAX_RECORD_BYTES } else { MAX_TRANSACTION_BYTES });
+        for (count, (key, length, longest)) in (1..).zip(tests.chain(operations)) {
             bytes += key.as_bytes().len() + length;
             match () {
-                () if length > MAX_VALUE_BYTES => return Err(Oversized::Value),
+                () if longest > MAX_VALUE_BYTES => return Err(Oversized::Value),
                 () if count > MAX_TRANSACTION_PARTS => return Err(Oversized::Parts),
-                () if bytes > MAX_TRANSACTION_BYTES => return Err(Oversized::Bytes),
+                () if bytes > max_bytes => return Err(Oversized::Bytes),
                 () => {}
             }
         }
@@ -128,7 +147,7 @@ impl Test {
             (Self::Exists(exists), _) => *exists == stored.is_some(),
             (_, None) => false,
             (Self::Index(index), Some(stored)) => stored.index == *index,
-            (Self::Value(value), Some(stored)) => stored.value == *value,
+            (Self::Value(value), Some(stored)) => is_string(stored) && stored.value == *value,
         }
     }
 
@@ -139,7 +158,20 @@ impl Test {
 
 impl Operation {
     fn length(&self) -> usize {
-        if let Self::Put { value, .. } = self { value.len() } else { 0 }
+        match self {
+            Self::Put { value, .. } => value.len(),
+            Self::PutElements { elements, .. } => elements.iter().map(Element::weight).sum(),
+            _ => 0,
+        }
+    }
+
+    fn longest_value(&self) -> usize {
+        match self {
+            Self::PutElements { elements, .. } => {
+                elements.iter().flat_map(Element::lengths).max().unwrap_or(0)
+            }
+            _ => self.length(),
+        }
     }
 
     pub fn run(&self, view: &mut View, key: &Key) -> Result<OperationResult, Miss> {
@@ -148,11 +180,17 @@ impl Operation {
                 let deadline = Expiry::after(ttl).deadline(view)?;
                 view.put(key, value.clone(), deadline).map(|()| OperationResult::Put)
             }
+            Self::PutElements { kind, offset, ref elements, ttl } => {
+                let deadline = Expiry::after(ttl).deadline(view)?;
+                elements::put(view, key, kind, offset, elements, deadline)
+                    .map(|()| OperationResult::Put)
+            }
             Self::Delete => view.delete(key).map(|()| OperationResult::Deleted),
             Self::Get => {
                 let stored = view.get(key)?;
                 view.disclose_sightings();
-                let length = stored.as_ref().map_or(0, |it| it.value.len());
+                let value = edits::string(&stored).or(Err(Abort::WrongType(key.clone())))?;
+                let length = value.map_or(0, Bytes::len);
                 view.count_returned(length, MAX_TRANSACTION_BYTES)?;
                 Ok(OperationResult::Got(stored))
             }
@@ -161,6 +199,7 @@ impl Operation {
                 match edits::increment(view, key, by, Expiry::after(ttl), edits::integer)? {
                     Ok(sum) => Ok(OperationResult::Incremented(sum)),
                     Err(EditError::Overflow) => Err(Abort::Overflow(key.clone()).into()),
+                    Err(EditError::WrongType) => Err(Abort::WrongType(key.clone()).into()),
                     Err(_) => Err(Abort::NotAnInteger(key.clone()).into()),
                 }
             }

@@ -7,18 +7,17 @@ use std::mem;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Source;
 use super::catalog::{self, Location};
+use super::collections::PartCache;
+use super::effort::{Effort, STEPS_BETWEEN_CLOCK_READINGS};
 use super::overlay::Overlay;
+use super::part_writes::{MAX_PART_WRITES_BYTES, PartWrites};
+use super::{Kind, Source, is_string};
 use crate::cad::{
     Address, Disclosure, Examiner, Lookup, RecordType, Space, Stored, Timestamp, UpdateTooLarge,
     Write,
 };
 use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, MAX_WRITES};
-
-/// A command that looks at or writes more records than this is long work. This many take about a
-/// millisecond.
-const SHORT_STEPS: usize = 4096;
 
 /// Why a command stopped before its end.
 #[derive(Debug)]
@@ -32,6 +31,10 @@ pub enum Miss {
 pub const NEEDS_UPGRADE: &str =
     "some member of the cluster still runs a release that lacks this feature; upgrade every node";
 
+/// What to tell a user about [`Abort::Damaged`].
+pub const DAMAGED: &str =
+    "a part of this collection is missing, as can happen after a salvage; delete the key";
+
 /// Why nothing of a request happens.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Abort {
@@ -43,6 +46,12 @@ pub enum Abort {
     NeedsUpgrade,
     /// It held the writer's turn for longer than a request may take.
     TooSlow,
+    /// It gathers too much of some collections in memory, or writes too much of them.
+    TooMuchAtOnce,
+    /// A part of a collection is missing or does not match the rest, as can happen after a salvage.
+    Damaged,
+    /// HTTP asked for the value of a key that holds a collection, or gave elements that do not fit it.
+    WrongType(Key),
 }
 
 impl From<Abort> for Miss {
@@ -61,7 +70,18 @@ pub struct View<'a> {
     pub(super) examiner: Examiner<'a>,
     pub(super) source: &'a mut dyn Source,
     pub(super) overlay: Overlay,
+    pub(super) part_writes: PartWrites,
+    pub(super) part_cache: PartCache,
     pub(super) disclosure: Disclosure,
+    pub(super) effort: Effort,
+    /// The attempt has missed because it is too long to go on under the lock.
+    pub(super) is_spent: bool,
+    /// Seeded by the request, so that every attempt picks the same elements, and misses end.
+    pub random: fastrand::Rng,
+    /// A blocking command has found nothing before, and is trying again.
+    pub is_retry: bool,
+    /// The request may then examine as much as it may hold, since no message need carry that.
+    pub(super) only_reads: bool,
     /// The database that keys refer to, and its space once that has been looked up.
     selected: (Database, Option<Space>),
     usage: Usage,
@@ -71,9 +91,12 @@ pub struct View<'a> {
 /// What counts toward the limits of one request.
 #[derive(Default)]
 struct Usage {
-    steps: usize,
     /// Kept so that a record that is asked for again is neither counted nor copied again.
     examined: BTreeMap<Address, Option<Stored>>,
+    /// The same for [`View::peek`], without the values.
+    peeked: BTreeMap<Address, Option<Stored>>,
+    peeked_bytes: usize,
+    /// These two count only strings.
     examined_bytes: usize,
     written_bytes: usize,
     returned_bytes: usize,
@@ -113,6 +136,41 @@ impl View<'_> {
         Ok(self.get(&key)?.map(|stored| (key, stored)))
     }
 
+    /// Like [`Self::find`], for a command that looks at a great many strings, or at large ones, and
+    /// keeps none. They do not count toward the limit on what a request examines.
+    pub fn glance(&mut self, name: &Bytes) -> Result<Option<Stored>, Miss> {
+        let Ok(key) = Key::try_from(name.clone()) else { return Ok(None) };
+        let address = self.address(&key)?;
+        self.spend(1)?;
+        self.latest(&address)
+    }
+
+    /// Like [`Self::find`], for a command that does not need the value. It may come back empty, and
+    /// counts toward no limit.
+    pub fn peek(&mut self, name: &Bytes) -> Result<Option<(Key, Stored)>, Miss> {
+        let Ok(key) = Key::try_from(name.clone()) else { return Ok(None) };
+        let address = self.address(&key)?;
+        if self.overlay.get(&address).is_some() || self.usage.examined.contains_key(&address) {
+            return self.find(name);
+        }
+        self.spend(1)?;
+        if !self.usage.peeked.contains_key(&address) {
+            let stored = self.underlying(&address)?;
+            self.usage.peeked_bytes += stored.as_ref().map_or(0, |it| it.value.len());
+            self.usage
+                .peeked
+                .insert(address.clone(), stored.map(|it| Stored { value: Bytes::new(), ..it }));
+            // The node fetches no more than this for one attempt.
+            if self.usage.peeked_bytes > MAX_TRANSACTION_BYTES {
+                self.become_long()?;
+                self.spend(STEPS_BETWEEN_CLOCK_READINGS)?;
+            }
+        }
+        let stored = self.usage.peeked[&address].clone();
+        self.sightings.newest = self.sightings.newest.max(stored.as_ref().map(|it| it.index));
+        Ok(stored.map(|stored| (key, stored)))
+    }
+
     /// Stores a string. With a deadline that has passed, it deletes the key.
     pub fn put(
         &mut self,
@@ -129,13 +187,27 @@ impl View<'_> {
             return self.delete(key);
         }
         let (address, Stored { value, kind, deadline, .. }) = (self.address(key)?, record);
+        let kind = match Kind::of(kind) {
+            Kind::String => RecordType::BYTES,
+            kind => kind.record_type(self.original(&address)?.as_ref().is_some_and(is_string)),
+        };
         self.write(Write { address, value: Some(value), kind, deadline })
     }
 
     /// Writes a delete, whether or not the key exists.
     pub fn delete(&mut self, key: &Key) -> Result<(), Miss> {
         let address = self.address(key)?;
-        self.write(Write::delete(address))
+        // The delete of a collection has its type, so that watchers of strings can pass it over.
+        let own = self.overlay.get(&address).map(|write| write.kind);
+        let examined = self
+            .usage
+            .examined
+            .get(&address)
+            .or(self.usage.peeked.get(&address))
+            .and_then(Option::as_ref);
+        let kind =
+            own.or(examined.map(|it| Kind::of(it.kind).record_type(false))).unwrap_or_default();
+        self.write(Write { kind, ..Write::delete(address) })
     }
 
     /// Cluster time. It stands still while a request runs.
@@ -190,15 +262,21 @@ impl View<'_> {
 /// Records, by their addresses.
 impl<'a> View<'a> {
     pub(super) fn new(examiner: Examiner<'a>, source: &'a mut dyn Source) -> Self {
-        let (overlay, selected, usage, sightings) = Default::default();
         Self {
             examiner,
             source,
-            overlay,
+            overlay: Overlay::default(),
+            part_writes: PartWrites::default(),
+            part_cache: PartCache::default(),
             disclosure: Disclosure::Nothing,
-            selected,
-            usage,
-            sightings,
+            effort: Effort::default(),
+            is_spent: false,
+            random: fastrand::Rng::with_seed(0),
+            is_retry: false,
+            only_reads: false,
+            selected: Default::default(),
+            usage: Usage::default(),
+            sightings: Sightings::default(),
         }
     }
 
@@ -213,16 +291,33 @@ impl<'a> View<'a> {
     }
 
     pub(super) fn record(&mut self, address: &Address) -> Result<Option<Stored>, Miss> {
-        self.step()?;
-        if self.overlay.get(address).is_some() {
-            return self.latest(address);
+        self.spend(1)?;
+        match self.overlay.get(address) {
+            Some(_) => self.latest(address),
+            None => self.original(address),
         }
+    }
+
+    /// The record as it was before this request.
+    fn original(&mut self, address: &Address) -> Result<Option<Stored>, Miss> {
         if let Some(stored) = self.usage.examined.get(address) {
             return Ok(stored.clone());
         }
-        let stored = self.latest(address)?;
-        let length = stored.as_ref().map_or(0, |stored| stored.value.len());
-        count(&mut self.usage.examined_bytes, length, MAX_TRANSACTION_BYTES)?;
+        let stored = self.underlying(address)?;
+        match &stored {
+            Some(string) if is_string(string) && self.only_reads => {
+                self.usage.examined_bytes += string.value.len();
+                if self.usage.examined_bytes > MAX_TRANSACTION_BYTES {
+                    self.become_long()?;
+                }
+                self.hold(string.value.len())?;
+            }
+            Some(string) if is_string(string) => {
+                count(&mut self.usage.examined_bytes, string.value.len(), MAX_TRANSACTION_BYTES)?;
+            }
+            Some(head) => self.hold(head.value.len())?,
+            None => {}
+        }
         self.usage.examined.insert(address.clone(), stored.clone());
         Ok(stored)
     }
@@ -230,19 +325,16 @@ impl<'a> View<'a> {
     /// Looks at records only so that the examiner notes those that are overdue. Their values do not
     /// count toward any limit.
     pub(super) fn probe(&mut self, addresses: &[Address]) -> Result<(), Miss> {
-        let mut outcome = Ok(());
-        for address in addresses {
-            self.step()?;
-            outcome = outcome.and(self.latest(address).map(drop));
-        }
-        outcome
+        self.each(addresses, |view, address| view.latest(address).map(drop))
     }
 
     fn latest(&mut self, address: &Address) -> Result<Option<Stored>, Miss> {
-        if let Some(write) = self.overlay.get(address) {
-            self.sightings.own_write = true;
-            return Ok(write.outcome(self.examiner.moment().next_index));
-        }
+        let Some(write) = self.overlay.get(address) else { return self.underlying(address) };
+        self.sightings.own_write = true;
+        Ok(write.outcome(self.examiner.moment().next_index))
+    }
+
+    fn underlying(&mut self, address: &Address) -> Result<Option<Stored>, Miss> {
         match self.examiner.get(address, || self.source.get(address)) {
             Lookup::Known(stored) => Ok(stored),
             Lookup::Unknown => Err(Miss::Unknown),
@@ -250,32 +342,34 @@ impl<'a> View<'a> {
     }
 
     pub(super) fn write(&mut self, write: Write) -> Result<(), Miss> {
-        self.step()?;
+        self.spend(1)?;
         let is_new = write.address.space != Space::FIRST || write.kind != RecordType::BYTES;
         if is_new && catalog::version(self.latest(&catalog::VERSION)?.as_ref()) < 2 {
             return Err(Abort::NeedsUpgrade.into());
         }
-        // Overwritten values count too, since every edit of a large value makes a copy.
-        let length = write.value.as_ref().map_or(0, Bytes::len);
+        let string_length = |write: &Write| match (&write.value, write.kind) {
+            (Some(value), RecordType::BYTES) => value.len(),
+            _ => 0,
+        };
+        let length = string_length(&write);
+        let overwritten = self.overlay.push(write).as_ref().map_or(0, string_length);
+        self.usage.written_bytes -= overwritten;
         count(&mut self.usage.written_bytes, length, MAX_TRANSACTION_BYTES)?;
-        self.overlay.push(write);
+        // Every edit of a value makes a copy, and nothing else bounds the edits of one value.
+        self.spend_on_bytes(overwritten)?;
         match self.overlay.addresses() {
             ..=MAX_WRITES => Ok(()),
             _ => Err(Abort::TooLarge.into()),
         }
     }
 
-    fn step(&mut self) -> Result<(), Miss> {
-        self.usage.steps += 1;
-        match self.usage.steps <= SHORT_STEPS || self.source.allows_long_work() {
-            true => Ok(()),
-            false => Err(Miss::Unknown),
+    /// Fails at once where writing this much to parts would fail in the end.
+    pub(super) fn check_room_for_parts(&self, bytes: u64) -> Result<(), Miss> {
+        if bytes <= MAX_PART_WRITES_BYTES as u64 {
+            Ok(())
+        } else {
+            Err(Abort::TooMuchAtOnce.into())
         }
-    }
-
-    /// Whether the attempt has missed because it is too long to go on under the lock.
-    pub(super) fn is_spent(&mut self) -> bool {
-        self.usage.steps > SHORT_STEPS && !self.source.allows_long_work()
     }
 
     pub(super) fn note_own_write(&mut self) {
@@ -293,7 +387,7 @@ impl<'a> View<'a> {
             self.disclose(Disclosure::Examined);
             match self.get(key.borrow()) {
                 Ok(_) => {}
-                Err(Miss::Unknown) if !self.is_spent() => outcome = Err(Miss::Unknown),
+                Err(Miss::Unknown) if !self.is_spent => outcome = Err(Miss::Unknown),
                 Err(miss) => return outcome.and(Err(miss)),
             }
         }

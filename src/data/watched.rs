@@ -7,6 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Miss, View};
+use crate::cad::Disclosure;
 use crate::types::{Database, Index, Key};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,20 +21,25 @@ pub struct Watched {
 
 impl Watched {
     pub(super) fn observe(view: &mut View, keys: &[Key]) -> Result<Vec<Self>, Miss> {
-        view.examine_all(keys)?;
+        view.disclose(Disclosure::Examined);
+        let found = view.map(keys, |view, key| view.peek(&key.clone().into_bytes()))?;
         let (database, since) = (view.database(), view.examiner.index());
-        let observe = |key: &Key| {
-            Ok(Self { database, key: key.clone(), existed: view.get(key)?.is_some(), since })
+        let observe = |(key, found): (&Key, Option<_>)| Self {
+            database,
+            key: key.clone(),
+            existed: found.is_some(),
+            since,
         };
-        keys.iter().map(observe).collect()
+        Ok(keys.iter().zip(found).map(observe).collect())
     }
 
     /// It may say so of a missing key that has not changed, if it can no longer tell.
     pub(super) fn has_changed(&self, view: &mut View) -> Result<bool, Miss> {
         view.select(self.database);
-        let (moved_at, stored) = (view.locate(self.database)?.since, view.get(&self.key)?);
+        let (moved_at, stored) =
+            (view.locate(self.database)?.since, view.peek(&self.key.clone().into_bytes())?);
         if self.existed {
-            return Ok(moved_at > self.since || stored.is_none_or(|it| it.index > self.since));
+            return Ok(moved_at > self.since || stored.is_none_or(|(_, it)| it.index > self.since));
         }
         // A flush or a swap takes the evidence away, unless no write can have come before it.
         let is_unknown = moved_at > self.since.plus(1);

@@ -4,6 +4,7 @@ mod activity;
 mod overflow;
 mod tokens;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -46,6 +47,13 @@ pub struct Limits {
 pub trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
 
+/// The two ends of a connection.
+#[derive(Clone, Copy)]
+pub struct Addresses {
+    pub remote: SocketAddr,
+    pub local: SocketAddr,
+}
+
 #[derive(Clone, Copy)]
 pub enum ConnectionRefusal {
     TooManyConnections,
@@ -58,6 +66,7 @@ pub trait Protocol: Send + Sync + 'static {
         &self,
         stream: &mut impl Stream,
         activity: &Arc<Activity>,
+        addresses: Addresses,
     ) -> impl Future<Output = ()> + Send;
 
     fn refuse(
@@ -80,7 +89,7 @@ pub trait Protocol: Send + Sync + 'static {
 /// What a connection gets.
 #[derive(Clone, Copy)]
 enum Admission<'a> {
-    Full,
+    Full(Addresses),
     Overflow(&'a Seat),
     Refused(ConnectionRefusal),
 }
@@ -151,8 +160,8 @@ impl Gate {
 
     async fn accept(self: Arc<Self>, listener: TcpListener, protocol: Arc<impl Protocol>) {
         loop {
-            let stream = match listener.accept().await {
-                Ok((stream, _)) => stream,
+            let (stream, remote) = match listener.accept().await {
+                Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::warn!("cannot accept a client: {error}");
                     sleep(ACCEPT_PAUSE).await;
@@ -162,7 +171,14 @@ impl Gate {
             let (gate, protocol) = (self.clone(), protocol.clone());
             if let Ok(place) = self.places.clone().try_acquire_owned() {
                 self.tasks.spawn(async move {
-                    gate.greet(stream, &*protocol, Admission::Full).await;
+                    if let Ok(local) = stream.local_addr() {
+                        gate.greet(
+                            stream,
+                            &*protocol,
+                            Admission::Full(Addresses { remote, local }),
+                        )
+                        .await;
+                    }
                     drop(place);
                 });
             } else {
@@ -205,11 +221,11 @@ impl Gate {
         admission: Admission<'_>,
     ) {
         match admission {
-            Admission::Full => {
+            Admission::Full(addresses) => {
                 let activity = &Arc::<Activity>::default();
                 tokio::select! {
                     biased;
-                    () = protocol.serve(&mut stream, activity) => {}
+                    () = protocol.serve(&mut stream, activity, addresses) => {}
                     () = activity.stalled(self.limits.stall_timeout) => return,
                 }
             }

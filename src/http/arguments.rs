@@ -101,6 +101,11 @@ impl<'a> Arguments<'a> {
         Ok(self.get(&parameters::DB)?.unwrap_or_default())
     }
 
+    pub fn shows_collections(&self) -> Result<bool, Problem> {
+        let choose = |text: &str| wire::choose(parameters::TYPE_CHOICES, text);
+        Ok(self.parse_with(&parameters::TYPES, choose)?.unwrap_or(false))
+    }
+
     pub fn durability(&self) -> Result<Option<Durability>, Problem> {
         self.parse_with(&parameters::DURABILITY, |text| wire::choose(wire::DURABILITY, text))
     }

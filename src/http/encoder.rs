@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
 
 use super::Problem;
-use crate::cad::Space;
+use crate::node::Scope;
 use crate::support::budget::Budget;
 use crate::types::Index;
 
@@ -21,8 +21,8 @@ const THREADS: usize = 2;
 /// `None` inside if there was no room for it.
 type Text = OnceCell<Option<Bytes>>;
 pub type SharedText = Arc<Text>;
-/// An index, and the space and prefix to which its update is cut down.
-type EventName = (Index, (Space, Bytes));
+/// An index, and the scope to which its update is cut down.
+type EventName = (Index, Scope);
 
 #[derive(Clone)]
 pub struct Encoder {
@@ -57,7 +57,7 @@ impl Encoder {
     }
 
     /// Where all watchers of one `scope` find the text of one update, so that it is made only once.
-    pub fn shared(&self, index: Index, scope: (Space, Bytes)) -> SharedText {
+    pub fn shared(&self, index: Index, scope: Scope) -> SharedText {
         let (mut events, name) = (self.events.lock(), (index, scope));
         events.get(&name).and_then(Weak::upgrade).unwrap_or_else(|| {
             let text = SharedText::default();

@@ -6,6 +6,7 @@ mod backup;
 mod body;
 mod browsers;
 mod causal;
+pub mod elements;
 mod encoder;
 pub mod hosts;
 mod members;
@@ -102,6 +103,7 @@ impl Api {
             // Boxed, or every request would carry room for the largest of these.
             Endpoint::Readiness => Box::pin(self.readiness()).await,
             Endpoint::Scan => Box::pin(self.scan(arguments)).await,
+            Endpoint::Elements => Box::pin(self.elements(arguments)).await,
             Endpoint::Txn => Box::pin(self.txn(arguments, body)).await,
             Endpoint::Watch => Box::pin(self.watch(arguments, activity, credential)).await,
             Endpoint::WriteState => Box::pin(self.write_state(arguments)).await,

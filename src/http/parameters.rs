@@ -156,6 +156,15 @@ pub static CURSOR: Parameter = Parameter {
     schema: text,
 };
 
+pub static TYPES: Parameter = Parameter {
+    name: "types",
+    place: Place::Query,
+    description: "With `all`, a key that holds a collection is shown, with a `type` and no value.",
+    schema: |_| choices(TYPE_CHOICES),
+};
+
+pub const TYPE_CHOICES: &[(&str, bool)] = &[("string", false), ("all", true)];
+
 pub static START_AFTER: Parameter = Parameter {
     name: "after",
     place: Place::Query,

@@ -7,7 +7,7 @@ use super::arguments::excerpt;
 use super::{Response, encode, guarded, header, whole};
 use crate::cad::{ChangeRefusal, ReadRefusal};
 use crate::causal::{MAX_SIBLING_BYTES, MAX_SIBLINGS};
-use crate::data::{Abort, NEEDS_UPGRADE, Oversized};
+use crate::data::{Abort, DAMAGED, NEEDS_UPGRADE, Oversized};
 use crate::node::{Failure, Unready};
 use crate::support::budget::Exhausted;
 use crate::support::metrics::METRICS;
@@ -68,6 +68,8 @@ pub enum Problem {
          split it"
     )]
     TransactionTooLarge,
+    #[error("this is too much work for one request, and nothing was changed; split it")]
+    TooMuchWork,
     #[error("{NEEDS_UPGRADE}")]
     NeedsUpgrade,
     #[error("the condition does not hold, and nothing was changed; read the key again")]
@@ -79,6 +81,15 @@ pub enum Problem {
     NotAnInteger(String),
     #[error("`{0}` would pass the range of a 64-bit integer, and nothing was changed; add less")]
     Overflow(String),
+    #[error(
+        "`{0}` holds another type than the request needs, and nothing was changed; /v1/elements \
+         reads a collection, and elements that are put must follow on from those that it has"
+    )]
+    WrongType(String),
+    #[error("this key holds a string, and no collection; read it under /v1/kv/")]
+    NotACollection,
+    #[error("{DAMAGED}")]
+    Damaged,
     #[error("{0}")]
     InvalidParameter(String),
     #[error("{0} is not supported here, and nothing was changed; send the request without it")]
@@ -170,12 +181,14 @@ impl Problem {
             Self::BodyTooLarge | Self::OrderTooLarge => {
                 (StatusCode::PAYLOAD_TOO_LARGE, "body_too_large")
             }
-            Self::TooManyParts | Self::TransactionTooLarge => {
+            Self::TooManyParts | Self::TransactionTooLarge | Self::TooMuchWork => {
                 (StatusCode::PAYLOAD_TOO_LARGE, "transaction_too_large")
             }
             Self::ConditionFailed => (StatusCode::PRECONDITION_FAILED, "condition_failed"),
             Self::NeedsUpgrade => (StatusCode::CONFLICT, "needs_upgrade"),
             Self::NotAnInteger(_) => (StatusCode::CONFLICT, "not_an_integer"),
+            Self::WrongType(_) | Self::NotACollection => (StatusCode::CONFLICT, "wrong_type"),
+            Self::Damaged => (StatusCode::CONFLICT, "damaged"),
             Self::Overflow(_) => (StatusCode::CONFLICT, "overflow"),
             Self::InvalidParameter(_) => (StatusCode::BAD_REQUEST, "invalid_parameter"),
             Self::UnsupportedHeader(_) => (StatusCode::BAD_REQUEST, "unsupported_header"),
@@ -239,7 +252,10 @@ impl From<Failure> for Problem {
                 Self::NotAnInteger(excerpt(key.as_bytes()))
             }
             Failure::Aborted(Abort::Overflow(key)) => Self::Overflow(excerpt(key.as_bytes())),
-            Failure::Aborted(Abort::TooLarge | Abort::TooSlow) => Self::TransactionTooLarge,
+            Failure::Aborted(Abort::WrongType(key)) => Self::WrongType(excerpt(key.as_bytes())),
+            Failure::Aborted(Abort::Damaged) => Self::Damaged,
+            Failure::Aborted(Abort::TooLarge) => Self::TransactionTooLarge,
+            Failure::Aborted(Abort::TooSlow | Abort::TooMuchAtOnce) => Self::TooMuchWork,
             Failure::Aborted(Abort::NeedsUpgrade) => Self::NeedsUpgrade,
             Failure::Objected(objection) => Self::Objected(objection),
         }

@@ -6,20 +6,22 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use bytes::Bytes;
 use hyper::header::{CONTENT_LENGTH, ETAG, HeaderName};
 
+use super::arguments::excerpt;
 use super::parameters::{
     AFTER, CURSOR, DEFAULT_PAGE_ITEMS, END, INDEX, LIMIT, PREFIX, START, WAIT,
 };
 use super::{Api, Arguments, Problem, Response, guarded, header, json, whole};
 use crate::cad::{KeyRange, Scan, Stored, Timestamp};
-use crate::data::{Output, Program};
+use crate::data::{Kind, Output, Program, is_string};
 use crate::node::Answer;
 use crate::types::{Key, MAX_PAGE_ITEMS};
 use crate::wire::{self, Ttl};
 
-const RATCHET_NODE: HeaderName = HeaderName::from_static("ratchet-node");
+pub(super) const RATCHET_NODE: HeaderName = HeaderName::from_static("ratchet-node");
 const RATCHET_TTL: HeaderName = HeaderName::from_static("ratchet-ttl");
 /// Lets the format change, and tells a cursor from a key that was given in its place.
 const CURSOR_VERSION: u8 = 1;
+pub(super) const CURSOR_REMEDY: &str = "pass on the `cursor` of the page before, unchanged";
 
 impl Api {
     pub(super) async fn get(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
@@ -28,6 +30,9 @@ impl Api {
         let Answer { found, node, time } = self.node.read(&program, consistency, after).await?;
         let Output::Got(found) = found.output else { return Err(Problem::Unavailable) };
         let mut response = match found {
+            Some(stored) if !is_string(&stored) => {
+                Problem::WrongType(excerpt(arguments.key()?.as_bytes())).into_response()
+            }
             Some(stored) => self.value(stored, time)?,
             None => Problem::NotFound.into_response(),
         };
@@ -55,6 +60,7 @@ impl Api {
         let limit = arguments.parse_with(&LIMIT, limit)?.unwrap_or(DEFAULT_PAGE_ITEMS);
         let (consistency, after) = (arguments.consistency()?, arguments.get(&AFTER)?);
         let scan = Scan::new(range(arguments)?, limit, consistency, after);
+        let scan = scan.only_bytes_if(!arguments.shows_collections()?);
 
         let Answer { found: page, node, time } =
             self.node.scan(arguments.database()?, scan).await?;
@@ -85,8 +91,16 @@ pub(super) fn weigh(key: &Key, stored: Option<&Stored>) -> usize {
 }
 
 pub(super) fn item(key: &Key, stored: Option<&Stored>, time: Timestamp) -> wire::Item {
-    let (value, index) = stored.map(|it| (&it.value[..], it.index)).unzip();
-    wire::Item::new(key.as_bytes(), value, index, stored.and_then(|it| ttl(it, time)))
+    match stored {
+        Some(it) => wire::Item::of_kind(
+            key.as_bytes(),
+            Kind::of(it.kind),
+            &it.value,
+            it.index,
+            ttl(it, time),
+        ),
+        None => wire::Item::new(key.as_bytes(), None, None, None),
+    }
 }
 
 fn ttl(stored: &Stored, time: Timestamp) -> Option<Ttl> {
@@ -111,17 +125,16 @@ fn cursor(last: &Key) -> String {
 
 /// An empty cursor is that of the first page.
 fn last_key(cursor: &str) -> Result<Option<Key>, &'static str> {
-    const REMEDY: &str = "pass on the `cursor` of the page before, unchanged";
-    match &BASE64_URL_SAFE_NO_PAD.decode(cursor).map_err(|_| REMEDY)?[..] {
+    match &BASE64_URL_SAFE_NO_PAD.decode(cursor).map_err(|_| CURSOR_REMEDY)?[..] {
         [] => Ok(None),
         [CURSOR_VERSION, key @ ..] => {
-            Bytes::copy_from_slice(key).try_into().map(Some).or(Err(REMEDY))
+            Bytes::copy_from_slice(key).try_into().map(Some).or(Err(CURSOR_REMEDY))
         }
-        _ => Err(REMEDY),
+        _ => Err(CURSOR_REMEDY),
     }
 }
 
-fn limit(text: &str) -> Result<usize, String> {
+pub(super) fn limit(text: &str) -> Result<usize, String> {
     let limit = text.parse().ok().filter(|limit| (1..=MAX_PAGE_ITEMS).contains(limit));
     limit.ok_or_else(|| {
         format!("a page has 1 to {MAX_PAGE_ITEMS} items, and `cursor` gives the next")

@@ -15,6 +15,7 @@ pub enum Endpoint {
     Put,
     Delete,
     Scan,
+    Elements,
     Incr,
     Txn,
     Watch,
@@ -50,7 +51,7 @@ impl Endpoint {
         match self {
             Self::Health | Self::Readiness | Self::OpenApi => Right::None,
             Self::Dashboard | Self::DashboardFile => Right::None,
-            Self::Get | Self::Scan | Self::Watch | Self::WriteState => Right::Read,
+            Self::Get | Self::Scan | Self::Elements | Self::Watch | Self::WriteState => Right::Read,
             Self::CausalGet => Right::Read,
             Self::CausalPut | Self::CausalDelete => Right::Write,
             Self::Status | Self::Metrics | Self::Members | Self::Leader | Self::Backup => {
@@ -93,7 +94,7 @@ pub struct Route {
 /// HAProxy checks with OPTIONS unless it is told otherwise.
 const HEALTH_CHECK_METHODS: &[Method] = &[Method::GET, Method::HEAD, Method::OPTIONS];
 
-pub static ROUTES: [Route; 26] = [
+pub static ROUTES: [Route; 27] = [
     Route {
         endpoint: Endpoint::Get,
         methods: &[Method::GET, Method::HEAD],
@@ -102,7 +103,7 @@ pub static ROUTES: [Route; 26] = [
         parameters: &[&KEY, &CONSISTENCY, &AFTER, &DB],
         body: None,
         reply: Content::Value,
-        errors: &[404, 410, 414],
+        errors: &[404, 409, 410, 414],
     },
     Route {
         endpoint: Endpoint::Put,
@@ -129,10 +130,20 @@ pub static ROUTES: [Route; 26] = [
         methods: &[Method::GET],
         path: "/v1/kv",
         summary: "Read a page of keys",
-        parameters: &[&PREFIX, &START, &END, &LIMIT, &CURSOR, &CONSISTENCY, &AFTER, &DB],
+        parameters: &[&PREFIX, &START, &END, &LIMIT, &CURSOR, &CONSISTENCY, &AFTER, &DB, &TYPES],
         body: None,
         reply: json::<wire::Page>(),
         errors: &[410, 414],
+    },
+    Route {
+        endpoint: Endpoint::Elements,
+        methods: &[Method::GET],
+        path: "/v1/elements/",
+        summary: "Read a page of a collection's elements",
+        parameters: &[&KEY, &LIMIT, &CURSOR, &CONSISTENCY, &AFTER, &DB],
+        body: None,
+        reply: json::<wire::Elements>(),
+        errors: &[404, 409, 410, 414],
     },
     Route {
         endpoint: Endpoint::Incr,
@@ -159,7 +170,7 @@ pub static ROUTES: [Route; 26] = [
         methods: &[Method::GET],
         path: "/v1/watch",
         summary: "Follow durable writes, in order",
-        parameters: &[&PREFIX, &START_AFTER, &LAST_EVENT_ID, &DB],
+        parameters: &[&PREFIX, &START_AFTER, &LAST_EVENT_ID, &DB, &TYPES],
         body: None,
         reply: Content::Events,
         errors: &[410, 414],

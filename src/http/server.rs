@@ -12,7 +12,9 @@ use hyper_util::rt::TokioIo;
 
 use super::routes::{self, ROUTES};
 use super::{AllowedHosts, Api, Encoder, Problem};
-use crate::gate::{Activity, BUDGET_BYTES, ConnectionRefusal, Gate, Protocol, Seat, Stream};
+use crate::gate::{
+    Activity, Addresses, BUDGET_BYTES, ConnectionRefusal, Gate, Protocol, Seat, Stream,
+};
 use crate::node::Node;
 use crate::support::budget::Budget;
 use crate::support::metrics::METRICS;
@@ -45,7 +47,7 @@ fn protocol() -> http1::Builder {
 }
 
 impl Protocol for Api {
-    async fn serve(&self, stream: &mut impl Stream, activity: &Arc<Activity>) {
+    async fn serve(&self, stream: &mut impl Stream, activity: &Arc<Activity>, _: Addresses) {
         let service = service_fn(|request| async move {
             activity.note();
             let response = self.respond(request, activity).await;

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use super::body::{Limit, RequestBody, parse_json};
+use super::elements::from_wire;
 use super::reads::{item, weigh};
 use super::{Api, Arguments, Problem, Response};
 use crate::data::{self, Operation, Program, Test, Transaction};
@@ -110,8 +111,31 @@ fn condition(condition: wire::Condition) -> Result<(Bytes, Test), String> {
 }
 
 fn operation(operation: wire::Operation) -> Result<(Bytes, Operation), String> {
-    let wire::Operation { op, key, key_base64, value, value_base64, by, ttl } = operation;
-    let operation = match (op, join("value", value, value_base64)?, by, ttl.map(|Ttl(it)| it)) {
+    let wire::Operation {
+        op,
+        key,
+        key_base64,
+        value,
+        value_base64,
+        by,
+        ttl,
+        kind,
+        elements,
+        offset,
+    } = operation;
+    let (key, ttl) = (join("key", key, key_base64)?.unwrap_or_default(), ttl.map(|Ttl(it)| it));
+    let value = join("value", value, value_base64)?;
+    match (kind, elements, offset) {
+        (None, None, None) => {}
+        (Some(kind), Some(elements), offset)
+            if op == Op::Put && value.is_none() && by.is_none() =>
+        {
+            let (offset, elements) = (offset.unwrap_or(0), from_wire(kind, elements)?);
+            return Ok((key, Operation::PutElements { kind, offset, elements, ttl }));
+        }
+        _ => return Err("`type` and `elements` go together, in a `put` without a `value`".into()),
+    }
+    let operation = match (op, value, by, ttl) {
         (Op::Put, Some(value), None, ttl) => Operation::Put { value, ttl },
         (Op::Incr, None, by, ttl) => Operation::Increment { by: by.unwrap_or(1), ttl },
         (Op::Get, None, None, None) => Operation::Get,
@@ -120,5 +144,5 @@ fn operation(operation: wire::Operation) -> Result<(Bytes, Operation), String> {
         (Op::Incr, ..) => return Err("`incr` takes `by`, and no `value`".into()),
         (Op::Get | Op::Delete, ..) => return Err("`get` and `delete` take only a `key`".into()),
     };
-    Ok((join("key", key, key_base64)?.unwrap_or_default(), operation))
+    Ok((key, operation))
 }

@@ -13,9 +13,10 @@ use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
 use super::stream::{self, Ending, Sender};
 use super::{Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, guarded, header};
-use crate::cad::{self, Space, Update};
+use crate::cad::{self, Update};
+use crate::data::Kind;
 use crate::gate::{Credential, Right};
-use crate::node::{Updates, Watch};
+use crate::node::{Scope, Updates, Watch};
 use crate::types::Index;
 use crate::types::limits::{MAX_UPDATE_BYTES, MAX_WRITES};
 use crate::wire;
@@ -35,8 +36,9 @@ impl Api {
     ) -> Result<Response, Problem> {
         // A browser that reconnects repeats the URL, and adds how far it has got.
         let after = arguments.get(&LAST_EVENT_ID)?.or(arguments.get(&START_AFTER)?);
+        let (database, prefix) = (arguments.database()?, arguments.bound(&PREFIX)?);
         let watch =
-            self.node.watch(arguments.database()?, arguments.bound(&PREFIX)?, after).await?;
+            self.node.watch(database, prefix, arguments.shows_collections()?, after).await?;
 
         let (sender, events) = stream::open(activity.clone(), STALL_LIMIT, Ending::Anywhere);
         let mut response = guarded("text/event-stream", Either::Right(events));
@@ -82,7 +84,7 @@ impl Stream {
         None
     }
 
-    async fn encode(&self, mut updates: Updates, scope: (Space, Bytes)) -> Option<Vec<Text>> {
+    async fn encode(&self, mut updates: Updates, scope: Scope) -> Option<Vec<Text>> {
         let weigh =
             |(_, update): &(Index, Update)| update.iter().map(cad::Write::weight).sum::<usize>();
         let (mut texts, mut list) =
@@ -122,12 +124,11 @@ fn encode(updates: Vec<(Index, Update)>) -> Bytes {
             if count == update.len() {
                 let _ = writeln!(text, "id: {index}");
             }
-            let item = wire::Item::new(
-                write.address.key.as_bytes(),
-                write.value.as_deref(),
-                Some(index),
-                None,
-            );
+            let key = write.address.key.as_bytes();
+            let item = match &write.value {
+                Some(value) => wire::Item::of_kind(key, Kind::of(write.kind), value, index, None),
+                None => wire::Item::new(key, None, Some(index), None),
+            };
             text.extend(b"data: ");
             serde_json::to_writer(&mut text, &item).expect("an item is plain data");
             text.extend(b"\n\n");

@@ -7,18 +7,22 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
+use super::Node;
+use super::cursors::Cursors;
 use crate::cad::{Address, Lookup};
-use crate::data::{Snapshot, Source};
+use crate::data::{Miss, Snapshot, Source};
 use crate::store::{Fetched, State};
-use crate::types::{Index, MAX_TRANSACTION_BYTES};
+use crate::types::{Index, Key, MAX_TRANSACTION_BYTES};
 
 /// A write-back voids what was fetched and is too large for the cache, so a command could go on
-/// missing for ever. After this many fetches it counts as long work, which never misses.
-const MAX_FETCHES: usize = 4;
+/// missing for ever. After this many fetches it counts as long work, which never misses. A
+/// collection takes a fetch for each level of each of its trees.
+const MAX_FETCHES: usize = 16;
 
 /// What one request keeps from each attempt to the next.
 pub struct Attempts<'a> {
     state: &'a Arc<State>,
+    cursors: &'a Cursors,
     fetched: Fetched,
     missing: Vec<Address>,
     fetches: usize,
@@ -26,8 +30,9 @@ pub struct Attempts<'a> {
 }
 
 impl<'a> Attempts<'a> {
-    pub fn new(state: &'a Arc<State>) -> Self {
-        Self { state, fetched: Fetched::default(), missing: Vec::new(), fetches: 0, is_long: false }
+    pub fn new(node: &'a Node) -> Self {
+        let (fetched, missing, fetches, is_long) = Default::default();
+        Self { state: &node.state, cursors: &node.cursors, fetched, missing, fetches, is_long }
     }
 
     /// The source for a new attempt.
@@ -65,6 +70,17 @@ impl Source for Attempts<'_> {
     fn allows_long_work(&mut self) -> bool {
         self.is_long = true;
         false
+    }
+
+    fn issue_cursor(&mut self, place: Key) -> u64 {
+        self.cursors.issue(place)
+    }
+
+    /// Asking the other nodes is long work.
+    fn find_cursor(&mut self, cursor: u64) -> Result<Option<Key>, Miss> {
+        let place = self.cursors.last_key(cursor);
+        self.is_long |= place.is_none();
+        place.map(Some).ok_or(Miss::Unknown)
     }
 
     fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {

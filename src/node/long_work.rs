@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use parking_lot::MutexGuard;
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
@@ -22,20 +23,60 @@ use super::messages::{Reply, Request};
 use super::{Node, clock};
 use crate::cad::{
     Address, Decision, Evaluation, Examiner, Findings, Footprint, KeyRange, Lookup, Moment, Page,
-    Scan, Space, Time, Timestamp, TurnStep, Wait, WritersTurn,
+    Scan, Space, Time, Timestamp, TurnStep, Update, Wait, WritersTurn,
 };
-use crate::data::{self, Abort, Census, Program, Run, Snapshot, Source};
+use crate::data::{self, Abort, Census, Miss, Program, Run, Snapshot, Source, Staging};
 use crate::store::Frozen;
 use crate::types::{Consistency, Durability, Index, Key};
 
 pub const MAX_LONG_READS: usize = 4;
+/// So that a few commands that would compute for hours cannot keep all those places. A walk over the
+/// keys has no limit, since its cost is bounded by the data.
+const LONGEST_COMPUTATION: Duration = Duration::from_secs(30);
 /// Between two turns, so that the writers that waited for the first go before the second.
 const GAP_BETWEEN_TURNS: Duration = Duration::from_millis(1);
+
+type Staged<T> = (Evaluation<T, Abort>, Staging);
 
 /// Ends the turn even if the client hangs up.
 struct HeldTurn<'a> {
     node: &'a Node,
     turn: WritersTurn,
+}
+
+impl HeldTurn<'_> {
+    /// Waits until every write so far is in the stored state. `None` if the turn is lost.
+    async fn settle(&self, deadline: &mut RequestDeadline<'_>) -> Result<Option<Moment>, Failure> {
+        loop {
+            let (step, waking) = self.node.replica.update(|replica, now| {
+                (replica.turn_step(now, &self.turn), deadline.wait(replica, now, Wait::Settled))
+            });
+            match (step, waking.ok_or(Failure::Unavailable)?) {
+                (TurnStep::Run(moment), _) => return Ok(Some(moment)),
+                (TurnStep::Lost, _) => return Ok(None),
+                (TurnStep::Wait, waking) => waking.await,
+            }
+        }
+    }
+
+    /// Sequences the updates one by one, at the pace at which they settle. False if the turn is lost.
+    async fn stage(
+        &mut self,
+        updates: Vec<Update>,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<bool, Failure> {
+        for update in updates {
+            if self.settle(deadline).await.or(Err(Abort::TooSlow))?.is_none()
+                || !self
+                    .node
+                    .replica
+                    .update(|replica, now| replica.stage(now, &mut self.turn, update))
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
 }
 
 impl Drop for HeldTurn<'_> {
@@ -75,7 +116,7 @@ impl Node {
             let moment = self.replica.update(|replica, now| replica.reader_moment(now, &mut began));
             let (node, program) = (self.clone(), program.clone());
             let work = move |state: &Frozen| {
-                let (_place, index) = (place, state.applied.history.last_index());
+                let (_place, index) = (place, state.index);
                 let moment = Moment { durable_index: index, ..moment };
                 (node.evaluate_on(state, &program, moment, Time::NEVER), index)
             };
@@ -93,7 +134,7 @@ impl Node {
                     Scan::new(KeyRange::nothing(), 0, Consistency::Monotonic, Some(index));
                 self.query(origin, durable).await?;
             }
-            let output = evaluation.ok_or(Failure::Unavailable)?.outcome?;
+            let output = evaluation.ok_or(Failure::Unavailable)?.0.outcome?;
             let time = moment.time.unwrap_or_default();
             return Ok(Answer { found: Executed { output, index }, node: self.id(), time });
         }
@@ -125,36 +166,33 @@ impl Node {
     ) -> Result<Option<(Decision<R::Output, Abort>, Footprint)>, Failure> {
         let queue = timeout(deadline.time_left(clock::now()), self.long_writes.lock()).await;
         let _queue = queue.or(Err(Failure::Unavailable))?;
-        // Freezing writes back all that is in memory. Most of that can be done while others write.
-        tokio::join!(self.state.freeze(|_| ()), sleep(GAP_BETWEEN_TURNS));
+        sleep(GAP_BETWEEN_TURNS).await;
         let Some(turn) = self.replica.update(|replica, now| replica.begin_turn(now)) else {
             return Ok(None);
         };
         let mut held = HeldTurn { node: self, turn };
-        loop {
-            let (step, waking) = self.replica.update(|replica, now| {
-                (replica.turn_step(now, &held.turn), deadline.wait(replica, now, Wait::Settled))
-            });
-            let (waking, end) = (waking.ok_or(Failure::Unavailable)?, deadline.end(clock::now()));
-            let moment = match step {
-                TurnStep::Run(moment) => moment,
-                TurnStep::Lost => return Ok(None),
-                TurnStep::Wait => {
-                    waking.await;
-                    continue;
-                }
-            };
-            let (node, program) = (self.clone(), program.clone());
+        while let Some(moment) = held.settle(deadline).await? {
+            let (node, program, end) = (self.clone(), program.clone(), deadline.end(clock::now()));
             let work = move |state: &Frozen| node.evaluate_on(state, &program, moment, end);
             let (evaluation, findings) = self.state.freeze(work).await;
-            let evaluation = evaluation.ok_or(Failure::Unavailable)?;
+            let (evaluation, Staging { before, after }) = evaluation.ok_or(Failure::Unavailable)?;
+            // With an overdue record, the command runs again.
+            if findings.overdue.is_empty() && !held.stage(before, deadline).await? {
+                break;
+            }
             let footprint = Footprint::of(&evaluation.update);
             if let Some(decision) = self.replica.update(|replica, now| {
                 replica.commit_turn(now, &mut held.turn, findings, evaluation, durability)
             }) {
+                // The command has happened. What is left only frees space, and has its own time.
+                let (started, own) =
+                    (clock::now(), &mut RequestDeadline::new(self, deadline.origin));
+                let _ = held.stage(after, own).await;
+                deadline.extend(clock::now().since(started));
                 return Ok(Some((decision, footprint)));
             }
         }
+        Ok(None)
     }
 
     /// Asks the other nodes about a cursor that is not this node's.
@@ -184,19 +222,24 @@ impl Node {
         program: &R,
         moment: Moment,
         end: Time,
-    ) -> (Option<Evaluation<R::Output, Abort>>, Findings) {
-        let (mut findings, mut source) =
-            (Findings::default(), FrozenSource { node: self, state, end });
+    ) -> (Option<Staged<R::Output>>, Findings) {
+        let (mut findings, mut source) = (
+            Findings::default(),
+            FrozenSource { node: self, state, began: clock::now(), end, memory: None },
+        );
         let examiner = Examiner::of_snapshot(moment, &mut findings);
-        (data::evaluate(program, examiner, &mut source), findings)
+        (data::evaluate_in_stages(program, examiner, &mut source), findings)
     }
 }
 
 struct FrozenSource<'a> {
     node: &'a Node,
     state: &'a Frozen<'a>,
-    /// When a walk must give up, since other writers are waiting.
+    /// When it started, or last took a page of keys.
+    began: Time,
+    /// When the command must give up, since other writers are waiting. Never, for a read.
     end: Time,
+    memory: Option<MutexGuard<'a, ()>>,
 }
 
 impl Source for FrozenSource<'_> {
@@ -212,6 +255,25 @@ impl Source for FrozenSource<'_> {
         true
     }
 
+    fn is_out_of_time(&self) -> bool {
+        clock::now() >= self.end.min(self.began + LONGEST_COMPUTATION)
+    }
+
+    /// A write never waits, since all other writers would wait with it. There is only one at a time.
+    fn await_memory(&mut self) {
+        if self.end == Time::NEVER {
+            self.memory.get_or_insert_with(|| self.node.heavy_read.lock());
+        }
+    }
+
+    fn issue_cursor(&mut self, place: Key) -> u64 {
+        self.node.cursors.issue(place)
+    }
+
+    fn find_cursor(&mut self, cursor: u64) -> Result<Option<Key>, Miss> {
+        Ok(Handle::current().block_on(self.node.find_cursor(cursor)))
+    }
+
     fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {
         Some(self)
     }
@@ -219,7 +281,8 @@ impl Source for FrozenSource<'_> {
 
 impl Snapshot for FrozenSource<'_> {
     fn page(&mut self, range: &KeyRange, limit: usize) -> Option<Page> {
-        (clock::now() < self.end).then(|| self.state.page(range, limit))
+        self.began = clock::now();
+        (self.began < self.end).then(|| self.state.page(range, limit, |_| true))
     }
 
     fn census(&mut self, space: Space) -> Census {
@@ -228,13 +291,5 @@ impl Snapshot for FrozenSource<'_> {
 
     fn overdue(&mut self, space: Space, time: Timestamp) -> Vec<Address> {
         self.state.overdue(space, time)
-    }
-
-    fn issue_cursor(&mut self, last_key: Key) -> u64 {
-        self.node.cursors.issue(last_key)
-    }
-
-    fn find_cursor(&mut self, cursor: u64) -> Option<Key> {
-        Handle::current().block_on(self.node.find_cursor(cursor))
     }
 }

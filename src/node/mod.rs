@@ -11,12 +11,13 @@
 //! | [`watch`], [`backup`], [`scans`], [`members`], [`readiness`] | requests that are built of others |
 //! | [`reads`], [`writes`], [`long_work`], [`queries`] | take a request through the replica's steps |
 //! | [`forward`], [`version_1`], [`admission`], [`deadline`] | what those steps wait for |
-//! | [`shared`], [`throttle`], [`cursors`], [`messages`], [`settings`], [`causal`] | the parts |
+//! | [`shared`], [`blocked`], [`throttle`], [`cursors`], [`messages`], [`settings`], [`causal`] | the parts |
 
 mod admission;
 mod answer;
 mod attempts;
 mod backup;
+mod blocked;
 pub mod causal;
 mod clock;
 pub mod cluster_id;
@@ -37,6 +38,8 @@ mod reads;
 mod scans;
 mod settings;
 mod shared;
+#[cfg(test)]
+mod sizes;
 mod slow_links;
 mod start;
 mod throttle;
@@ -52,12 +55,13 @@ use std::time::Duration;
 
 pub use answer::{Answer, Executed, Failure};
 pub use backup::Backup;
+pub use blocked::{Blocked, MAX_BLOCKED_KEYS, PLACE_BYTES, Woken};
 pub use founding::Found;
 pub use readiness::Unready;
 pub use settings::{PeerPort, Settings};
 use tokio::sync::{Mutex, Notify, Semaphore};
 use tracing::{info, warn};
-pub use watch::{Updates, Watch};
+pub use watch::{Scope, Updates, Watch};
 
 use self::shared::SharedReplica;
 use crate::cad::{NodeId, Replica, Status, StopStep};
@@ -88,6 +92,8 @@ pub struct Node {
     cursors: cursors::Cursors,
     /// Each long read holds a thread, and may hold a large reply.
     long_reads: Arc<Semaphore>,
+    /// Only one of them at a time may gather much memory.
+    heavy_read: parking_lot::Mutex<()>,
     /// Long writes queue here for the writer's turn.
     long_writes: Mutex<()>,
     peers: Arc<Peers>,

@@ -58,7 +58,7 @@ impl Node {
         after: Option<Index>,
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<Option<Answer<Executed>>, Failure> {
-        let (mut read, mut attempts) = (Read::new(consistency, after), Attempts::new(&self.state));
+        let (mut read, mut attempts) = (Read::new(consistency, after), Attempts::new(self));
         loop {
             let (step, waking, time) = self.replica.update(|replica, now| {
                 let step = replica.read(now, &mut read, |examiner| {

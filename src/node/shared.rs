@@ -4,8 +4,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 
+use super::blocked::BlockedClients;
 use super::clock;
-use crate::cad::{Message, Progress, Replica, Time, Wait};
+use crate::cad::{Batch, Message, Progress, Replica, Time, Wait};
 use crate::peer::Links;
 use crate::raft::Host;
 use crate::support::metrics::METRICS;
@@ -25,12 +26,14 @@ pub struct SharedReplica {
     waiters: [Notify; WAITS.len()],
     /// Rung when the replica has work earlier than it last said.
     pub alarm: Notify,
+    pub blocked: BlockedClients,
 }
 
 impl SharedReplica {
     pub fn new(replica: Replica, links: Links<Message, ()>) -> Self {
         let guarded = Guarded { replica, progress: Progress::default(), due_at: Time::ZERO };
-        Self { guarded: guarded.into(), links, waiters: Default::default(), alarm: Notify::new() }
+        let (waiters, alarm, blocked) = Default::default();
+        Self { guarded: guarded.into(), links, waiters, alarm, blocked }
     }
 
     pub fn update<T>(&self, event: impl FnOnce(&mut Replica, Time) -> T) -> T {
@@ -79,5 +82,9 @@ impl Host for SharedReplica {
 
     fn dispatch(&self, event: &mut dyn FnMut(&mut Replica, Time)) {
         self.update(event);
+    }
+
+    fn after_apply(&self, batch: Option<&Batch>) {
+        self.blocked.on_applied(batch);
     }
 }

@@ -143,6 +143,7 @@ impl Node {
             watches: Default::default(),
             cursors: Default::default(),
             long_reads: Arc::new(Semaphore::new(long_work::MAX_LONG_READS)),
+            heavy_read: Default::default(),
             long_writes: Default::default(),
             forwarding: Links::start(&peers, Lane::Forward),
             peers: peers.clone(),

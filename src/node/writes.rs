@@ -6,7 +6,7 @@ use super::answer::{Answer, Executed, Failure};
 use super::attempts::Attempts;
 use super::deadline::{Origin, RequestDeadline};
 use super::messages::{Reply, Request};
-use super::{Node, clock};
+use super::{Node, Woken, clock};
 use crate::cad::{Acknowledgement, Address, Decision, Footprint, NodeId, SizeClass, WriteStep};
 use crate::data::catalog::LATEST_VERSION;
 use crate::data::{self, Abort, Program, Run};
@@ -16,7 +16,7 @@ use crate::types::Durability;
 const EXPIRIES_AT_ONCE: usize = 1000;
 
 enum Verdict<T> {
-    /// The footprint is worked out only for a peer.
+    /// The footprint is worked out only for a peer, or if some client is blocked.
     Decided(Answer<Decision<T, Abort>>, Footprint),
     Forward(NodeId),
 }
@@ -28,6 +28,15 @@ impl Node {
         program: &Program,
         durability: Durability,
     ) -> Result<Answer<Executed>, Failure> {
+        self.write_and_wake(program, durability).await.map(|(answer, _)| answer)
+    }
+
+    /// Like [`Self::write`], for a caller that waits for the clients that the write has unblocked.
+    pub async fn write_and_wake(
+        self: &Arc<Self>,
+        program: &Program,
+        durability: Durability,
+    ) -> Result<(Answer<Executed>, Woken), Failure> {
         self.write_within(program, durability, &mut RequestDeadline::new(self, Origin::Client))
             .await
     }
@@ -37,17 +46,25 @@ impl Node {
         program: &Program,
         durability: Durability,
         deadline: &mut RequestDeadline<'_>,
-    ) -> Result<Answer<Executed>, Failure> {
+    ) -> Result<(Answer<Executed>, Woken), Failure> {
+        let blocked = &self.replica.blocked;
         loop {
             let leader = match self.decide(program, durability, deadline).await? {
-                Verdict::Decided(answer, _) => return self.acknowledge(answer, deadline).await,
+                Verdict::Decided(answer, footprint) => {
+                    // At once, so that a push and the pop that it wakes can share a flush.
+                    let woken = blocked.on_written(answer.found.index, &footprint);
+                    return Ok((self.acknowledge(answer, deadline).await?, woken));
+                }
                 Verdict::Forward(leader) => leader,
             };
             deadline.may_forward()?;
             match self.forward_write(leader, program, durability, deadline).await {
                 Ok((answer, footprint)) => {
-                    self.replica.update(|it, _| it.on_forwarded(answer.found.index, footprint));
-                    return Ok(answer);
+                    let (index, written) =
+                        (answer.found.index, (!blocked.is_empty()).then(|| footprint.clone()));
+                    self.replica.update(|replica, _| replica.on_forwarded(index, footprint));
+                    let woken = written.map(|written| blocked.on_written(index, &written));
+                    return Ok((answer, woken.unwrap_or_default()));
                 }
                 // Only a write that is known not to have happened is sent again.
                 Err(Failure::Unavailable) => deadline.pause().await?,
@@ -65,6 +82,7 @@ impl Node {
         let deadline = &mut RequestDeadline::new(self, Origin::Peer);
         match self.decide(program, durability, deadline).await? {
             Verdict::Decided(answer, footprint) => {
+                self.replica.blocked.on_written(answer.found.index, &footprint);
                 Ok((self.acknowledge(answer, deadline).await?, footprint))
             }
             Verdict::Forward(_) => Err(Failure::Unavailable),
@@ -94,7 +112,7 @@ impl Node {
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<Verdict<R::Output>, Failure> {
         let (mut weight, mut admitted, mut place) = (program.weight(), false, None);
-        let (mut attempts, mut footprint) = (Attempts::new(&self.state), Footprint::Everything);
+        let (mut attempts, mut footprint) = (Attempts::new(self), Footprint::Addresses(Vec::new()));
         let (is_forwarded, mut was_latest) = (deadline.origin == Origin::Peer, false);
         loop {
             let class = SizeClass::of(weight);
@@ -103,7 +121,7 @@ impl Node {
                 (weight == 0 || admitted || is_open()).then(|| {
                     let step = replica.write(now, durability, class, |examiner| {
                         let evaluation = data::evaluate(program, examiner, attempts.begin())?;
-                        if is_forwarded {
+                        if is_forwarded || !self.replica.blocked.is_empty() {
                             footprint = Footprint::of(&evaluation.update);
                         }
                         Some(evaluation)

@@ -64,6 +64,8 @@ type Raft = openraft::Raft<Types, StateMachine>;
 pub trait Host: Send + Sync {
     fn now(&self) -> Time;
     fn dispatch(&self, event: &mut dyn FnMut(&mut Replica, Time));
+    /// The state has changed by this batch, or else by a snapshot.
+    fn after_apply(&self, batch: Option<&Batch>);
 }
 
 impl dyn Host {

@@ -53,6 +53,7 @@ impl RaftStateMachine<Types> for StateMachine {
             self.state.apply(&entry).await;
             if let Some(batch) = entry.batch() {
                 self.host.update(|replica, now| replica.on_applied(now, batch));
+                self.host.after_apply(Some(batch));
             }
             if let Some((position, members)) = entry.members() {
                 self.registrar.edit(|roster| roster.on_applied(position, members));
@@ -86,6 +87,7 @@ impl RaftStateMachine<Types> for StateMachine {
         self.host.update(|replica, _| replica.before_snapshot(history.last_index()));
         self.state.install(*imported).await;
         self.host.update(|replica, _| replica.on_snapshot(history.clone()));
+        self.host.after_apply(None);
         tracing::info!("installed a snapshot up to {}", history.last_index());
         Ok(())
     }

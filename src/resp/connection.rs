@@ -13,7 +13,8 @@ use tokio_util::io::poll_read_buf;
 use crate::gate::{Activity, Stream};
 use crate::support::budget::{Budget, SMALL_BYTES, Share};
 
-const MAX_WAITING_OUTPUT_BYTES: usize = 64 << 20;
+/// Of output, or of the input of a client that is blocked.
+const MAX_WAITING_BYTES: usize = 64 << 20;
 const SMALL_READ_BYTES: usize = 4 << 10;
 /// What one read takes, and so what can share a flush, once a client has filled a small one.
 const LARGE_READ_BYTES: usize = 64 << 10;
@@ -62,10 +63,42 @@ impl<'a> Connection<'a> {
         Ok(self.last_read > 0)
     }
 
+    /// For a client that is blocked. Sends what it is owed, and ends if it hangs up. What it sends
+    /// meanwhile is kept for later. It also ends if that is too much, since a hang-up behind input that
+    /// is not read would go unseen, and the client would be given a job.
+    pub async fn closed(&mut self) {
+        poll_fn(|context| {
+            while ready!(self.poll_send(context)).is_ok()
+                && self.input.len() <= MAX_WAITING_BYTES
+                && self.reserve_memory()
+            {
+                self.activity.excuse(true);
+                self.input.reserve(SMALL_READ_BYTES);
+                let stream = Pin::new(&mut *self.stream);
+                if !matches!(ready!(poll_read_buf(stream, context, &mut self.input)), Ok(1..)) {
+                    break;
+                }
+            }
+            Poll::Ready(())
+        })
+        .await;
+    }
+
+    /// Counts memory outside the buffers, if the budget has room for it.
+    pub fn hold(&mut self, bytes: usize) -> bool {
+        self.held_elsewhere += bytes;
+        let fits = self.reserve_memory();
+        self.held_elsewhere -= if fits { 0 } else { bytes };
+        fits
+    }
+
     /// Waits for the client to read, if too much output is held for it.
     pub async fn make_room(&mut self) -> Result<(), Gone> {
+        if self.output.len() > LARGE_READ_BYTES {
+            self.send_some().await;
+        }
         if self.output.len() <= SMALL_BYTES
-            || self.output.len() < MAX_WAITING_OUTPUT_BYTES && self.reserve_memory()
+            || self.output.len() < MAX_WAITING_BYTES && self.reserve_memory()
         {
             return Ok(());
         }
@@ -75,6 +108,12 @@ impl<'a> Connection<'a> {
             progress => progress,
         })
         .await
+    }
+
+    /// Sends what the socket takes at once, and lets other tasks run.
+    pub async fn send_some(&mut self) {
+        let _ = poll_fn(|context| Poll::Ready(self.poll_send(context))).await;
+        tokio::task::yield_now().await;
     }
 
     pub async fn flush(&mut self) {

@@ -5,16 +5,22 @@ use std::{env, fs};
 use itertools::Itertools;
 
 use crate::cad::Disclosure;
-use crate::data::commands::{COMMANDS, Class, Command};
+use crate::data::commands::{COMMANDS, Class, Command, Family};
 use crate::types::Replies;
 
 fn names<'a>(commands: impl Iterator<Item = &'a Command>) -> String {
     commands.map(|command| format!("`{}`", command.name.to_uppercase())).join(" ")
 }
 
+fn heading(family: Family) -> String {
+    format!("{family:?}").replace("SortedSets", "Sorted sets")
+}
+
 fn families() -> String {
     let groups = COMMANDS.iter().chunk_by(|command| command.family);
-    let rows = groups.into_iter().map(|(family, all)| format!("| {family:?} | {} |\n", names(all)));
+    let rows = groups
+        .into_iter()
+        .map(|(family, all)| format!("| {} | {} |\n", heading(family), names(all)));
     format!("| Kind | Commands |\n|---|---|\n{}", rows.collect::<String>())
 }
 

@@ -88,7 +88,10 @@ pub fn hello(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outco
             ("auth", [user, token, rest @ ..]) => {
                 sign_in(server, client, user, token).map(|_| rest)?
             }
-            ("setname", [given, rest @ ..]) => (name.replace(given), rest).1,
+            ("setname", [given, rest @ ..]) => {
+                name.replace(given);
+                rest
+            }
             _ => {
                 return Err(Reply::error(format_args!(
                     "ERR Syntax error in HELLO option '{}'",
@@ -117,33 +120,17 @@ pub fn hello(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outco
     ]))
 }
 
-fn rename(client: &mut Client, name: &Bytes) -> Outcome {
-    if name.len() > MAX_NAME_BYTES || !name.iter().all(u8::is_ascii_graphic) {
-        return Err(Reply::error(
-            "ERR Client names cannot contain spaces, newlines or special characters.",
-        ));
-    }
-    client.name = Some(name.clone()).filter(|name| !name.is_empty());
+pub fn rename(client: &mut Client, name: &Bytes) -> Outcome {
+    client.name = checked_name(name, "Client names")?;
     Ok(OK)
 }
 
-pub fn client(client: &mut Client, arguments: &[Bytes]) -> Outcome {
-    match (&*lowercase(&arguments[0]), &arguments[1..]) {
-        ("setname", [name]) => rename(client, name),
-        ("getname", []) => Ok(client.name.clone().map_or(Reply::Null, Reply::Bulk)),
-        ("id", []) => Ok(Reply::Integer(client.id as i64)),
-        // Nothing is ever evicted, and nothing shows a library's name.
-        ("setinfo", [_, _]) | ("no-evict" | "no-touch", [_]) => Ok(OK),
-        ("info" | "list", []) => {
-            let name = String::from_utf8_lossy(client.name.as_deref().unwrap_or_default());
-            Ok(Reply::Text(format!(
-                "id={} name={name} db={} user=default resp={}\n",
-                client.id, client.database, client.version as u8
-            )))
-        }
-        (known @ ("setname" | "getname" | "id" | "setinfo"), _) => {
-            Err(Reply::wrong_arity(&format!("client|{known}")))
-        }
-        _ => Err(Reply::unknown_subcommand(&arguments[0], "CLIENT")),
+/// For what stands as one word in `CLIENT LIST`. `None` if it is empty.
+pub fn checked_name(name: &Bytes, what: &str) -> Result<Option<Bytes>, Reply> {
+    if name.len() > MAX_NAME_BYTES || !name.iter().all(u8::is_ascii_graphic) {
+        return Err(Reply::error(format_args!(
+            "ERR {what} cannot contain spaces, newlines or special characters."
+        )));
     }
+    Ok(Some(name.clone()).filter(|name| !name.is_empty()))
 }

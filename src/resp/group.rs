@@ -5,18 +5,23 @@ use std::{iter, mem};
 use tokio::time::Instant;
 
 use super::connection::Connection;
+use super::errors::out_of_memory;
 use super::plan::{Plan, Shape};
-use super::render::{Version, render};
+use super::render::{Renderer, Version};
 use super::server::Server;
 use super::waiting::Unconfirmed;
 use crate::data::commands::{Class, Command};
 use crate::data::{Abort, Call, OK, Output, Pipeline, Program, Replied, Reply, Watched};
-use crate::node::Failure;
+use crate::node::{Failure, Woken};
 use crate::types::{Consistency, Database, Durability, Index};
 
 /// These keep a group short enough to run under the replica's lock. An argument weighs over 64.
 const MAX_WEIGHT: usize = 128 << 10;
 const MAX_PARTS: usize = 2000;
+/// Replies that weigh more count against the budget, and are sent as they are spelt. Only reads can
+/// have such replies, so refusing one loses nothing.
+const HEAVY_WEIGHT: usize = 8 << 20;
+const PIECE_BYTES: usize = 256 << 10;
 
 /// A command whose reply is yet to be made.
 struct Part {
@@ -40,9 +45,11 @@ type Ran = Result<Option<Vec<Reply>>, Failure>;
 
 /// A connection's output, with the commands that are gathering for it.
 pub struct Replier<'a> {
-    server: &'a Server,
+    pub server: &'a Server,
     pub connection: Connection<'a>,
     group: Group,
+    /// The blocked clients that the last write woke.
+    woken: Woken,
     pub unconfirmed: Unconfirmed,
     /// The index of the last write, or of the value that was last read.
     pub last_index: Option<Index>,
@@ -54,9 +61,9 @@ pub struct Replier<'a> {
 
 impl<'a> Replier<'a> {
     pub fn new(server: &'a Server, connection: Connection<'a>) -> Self {
-        let (group, unconfirmed, last_index, is_over) = Default::default();
+        let (group, woken, unconfirmed, last_index, is_over) = Default::default();
         let received_at = Instant::now();
-        Self { server, connection, group, unconfirmed, last_index, received_at, is_over }
+        Self { server, connection, group, woken, unconfirmed, last_index, received_at, is_over }
     }
 
     pub async fn submit(
@@ -66,7 +73,7 @@ impl<'a> Replier<'a> {
         version: Version,
     ) {
         let (group, weight) = (&self.group, plan.weight());
-        let writes = plan.has_call(|call| call.command.class.writes());
+        let writes = plan.has_call(|call| call.class().writes());
         // In a group with a write, a walk would keep every other writer waiting.
         let walks = plan.has_call(|call| call.command.class == Class::Walk);
         // The reads before a pipeline's first write need not go to the leader with it.
@@ -97,10 +104,32 @@ impl<'a> Replier<'a> {
         self.run_group().await;
         self.add(Some(command), plan, version);
         let Group { calls, parts, .. } = mem::take(&mut self.group);
-        let ran = self.run(&Program::Pipeline(Pipeline { watched, calls })).await;
+        let ran = self.run(&Program::Pipeline(Pipeline { watched, ..Pipeline::of(calls) })).await;
         let succeeded = matches!(ran, Ok(Some(_)));
         self.reply(parts, ran).await;
         succeeded
+    }
+
+    /// For a command that has run by itself, after all before it.
+    pub async fn send_alone(&mut self, command: &'static Command, reply: Reply, version: Version) {
+        let part = Part { command: Some(command), shape: Shape::Call, calls: 1, version };
+        self.reply(vec![part], Ok(Some(vec![reply]))).await;
+    }
+
+    /// Runs the commands so far, and waits for the clients that they have woken.
+    pub async fn finish(&mut self) {
+        self.run_group().await;
+        self.await_woken().await;
+    }
+
+    pub fn take_woken(&mut self) -> Woken {
+        mem::take(&mut self.woken)
+    }
+
+    pub async fn await_woken(&mut self) {
+        if !self.woken.is_empty() {
+            Box::pin(self.take_woken().served()).await;
+        }
     }
 
     fn add(&mut self, command: Option<&'static Command>, plan: Plan, version: Version) {
@@ -115,7 +144,7 @@ impl<'a> Replier<'a> {
             return;
         }
         let Group { calls, parts, .. } = mem::take(&mut self.group);
-        let program = Program::Pipeline(Pipeline { watched: Vec::new(), calls });
+        let program = Program::Pipeline(Pipeline::of(calls));
         match (self.run(&program).await, program) {
             // Nothing was done, and each command may well succeed alone. Boxed, since that is rare.
             (Err(Failure::Aborted(abort)), Program::Pipeline(Pipeline { calls, .. })) => {
@@ -132,9 +161,7 @@ impl<'a> Replier<'a> {
             let database = calls.first().map(|call| call.database).unwrap_or_default();
             let mut ran = match was_alone {
                 true => Err(abort.clone().into()),
-                false => {
-                    self.run(&Program::Pipeline(Pipeline { watched: Vec::new(), calls })).await
-                }
+                false => self.run(&Program::Pipeline(Pipeline::of(calls))).await,
             };
             if let (Err(Failure::Aborted(Abort::NeedsUpgrade)), Some(command)) =
                 (&ran, part.command)
@@ -157,7 +184,7 @@ impl<'a> Replier<'a> {
         Ok(Some(vec![outcome.map_or_else(|_| Reply::error(doubt), |()| OK)]))
     }
 
-    async fn run(&mut self, program: &Program) -> Ran {
+    pub async fn run(&mut self, program: &Program) -> Ran {
         let (Program::Pipeline(pipeline), node) = (program, &self.server.node) else {
             unreachable!("a group is a pipeline");
         };
@@ -167,11 +194,18 @@ impl<'a> Replier<'a> {
         if self.is_over {
             return Err(Failure::Unavailable);
         }
+        self.await_woken().await;
         let (only_reads, activity) = (pipeline.only_reads(), self.connection.activity);
         let outcome = match only_reads {
             true => activity.during(node.read(program, Consistency::Monotonic, None)).await,
             // Each command's class says what its reply waits for.
-            false => node.write(program, Durability::Memory).await,
+            false => {
+                let written = node.write_and_wake(program, Durability::Memory).await;
+                written.map(|(answer, woken)| {
+                    self.woken = woken;
+                    answer
+                })
+            }
         };
         activity.note();
         self.last_index = None;
@@ -189,17 +223,46 @@ impl<'a> Replier<'a> {
 
     async fn reply(&mut self, parts: Vec<Part>, ran: Ran) {
         let seconds = self.received_at.elapsed().as_secs_f64();
-        let mut ran = ran.map(|replies| replies.map(Vec::into_iter));
+        let weight: usize = ran.iter().flatten().flatten().map(Reply::weight).sum();
+        let (is_heavy, held_before) = (weight > HEAVY_WEIGHT, self.connection.held_elsewhere);
+        let mut ran = match ran {
+            Ok(_) if is_heavy && !self.connection.hold(weight) => Err(out_of_memory()),
+            ran => ran.map(|replies| replies.map(Vec::into_iter)).map_err(Reply::from),
+        };
         for Part { command, shape, version, .. } in parts {
             let reply = match (&mut ran, shape) {
                 (Ok(Some(replies)), shape) => shape.fill(replies),
                 (Ok(None), _) => Reply::NullArray,
-                (Err(failure), Shape::Call | Shape::All(_)) => failure.clone().into(),
+                (Err(error), Shape::Call | Shape::All(_)) => error.clone(),
                 (Err(_), shape) => shape.fill(&mut iter::empty()),
             };
-            render(reply, version, &mut self.connection.output);
-            command.inspect(|command| self.server.observe(command, seconds));
+            self.server.statistics.on_reply(command, &reply, seconds);
+            let mut renderer = Renderer::new(reply, version);
+            match is_heavy {
+                true => Box::pin(self.send_by_pieces(renderer, held_before)).await,
+                false => drop(renderer.write(&mut self.connection.output, usize::MAX)),
+            }
         }
+        self.connection.held_elsewhere = held_before;
+        self.make_room().await;
+    }
+
+    /// What moves to the output no longer counts as held elsewhere, down to `least_held`.
+    async fn send_by_pieces(&mut self, mut renderer: Renderer, least_held: usize) {
+        loop {
+            let Connection { output, held_elsewhere, .. } = &mut self.connection;
+            let before = output.len();
+            let has_ended = renderer.write(output, PIECE_BYTES);
+            *held_elsewhere = held_elsewhere.saturating_sub(output.len() - before).max(least_held);
+            self.connection.send_some().await;
+            self.make_room().await;
+            if has_ended {
+                return;
+            }
+        }
+    }
+
+    async fn make_room(&mut self) {
         if self.connection.make_room().await.is_err() {
             self.connection.output.clear();
             self.connection.activity.hang_up();

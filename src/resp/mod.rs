@@ -8,24 +8,32 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`session`] | reads commands, checks rights, and carries out those that need the connection |
+//! | [`blocking`] | runs a command again and again, until it finds something |
 //! | [`group`] | runs plans, and writes their replies |
-//! | [`greeting`], [`introspection`], [`multi`], [`waiting`] | the commands that need the connection or the node |
-//! | [`client`], [`server`], [`plan`] | what a connection and a node remember |
-//! | [`connection`], [`request`], [`render`] | bytes in and out |
+//! | [`greeting`], [`clients`], [`config`], [`info`], [`introspection`], [`multi`], [`waiting`] | the commands that need the connection or the node |
+//! | [`client`], [`registry`], [`server`], [`plan`] | what a connection and a node remember |
+//! | [`connection`], [`request`], [`render`], [`errors`] | bytes in and out |
 
+mod blocking;
 mod client;
+mod clients;
+mod config;
 mod connection;
 #[cfg(test)]
 mod docs;
+mod errors;
 mod greeting;
 mod group;
+mod info;
 mod introspection;
 mod multi;
 mod plan;
+mod registry;
 mod render;
 pub mod request;
 mod server;
 mod session;
+mod statistics;
 mod waiting;
 
 use std::sync::Arc;
@@ -34,15 +42,23 @@ use bytes::BytesMut;
 use tokio::io::AsyncWriteExt;
 
 use self::connection::Connection;
-use self::render::{Version, render};
+use self::render::{Renderer, Version};
 pub use self::server::Server;
 use self::session::Session;
 use crate::data::Reply;
-use crate::gate::{Activity, ConnectionRefusal, Protocol, Stream};
+use crate::gate::{Activity, Addresses, ConnectionRefusal, Protocol, Stream};
 
 impl Protocol for Server {
-    async fn serve(&self, stream: &mut impl Stream, activity: &Arc<Activity>) {
-        Session::new(self, Connection::new(stream, activity, &self.gate.budget)).converse().await;
+    async fn serve(
+        &self,
+        stream: &mut impl Stream,
+        activity: &Arc<Activity>,
+        addresses: Addresses,
+    ) {
+        let client = self.new_client(self.registry.next_id());
+        let listed = self.registry.add(&client, addresses, activity.clone());
+        let connection = Connection::new(stream, activity, &self.gate.budget);
+        Session::new(self, client, &listed.registration, connection).converse().await;
     }
 
     async fn refuse(&self, stream: &mut impl Stream, refusal: ConnectionRefusal) {
@@ -53,7 +69,7 @@ impl Protocol for Server {
             }
         });
         let mut bytes = BytesMut::new();
-        render(reply, Version::Two, &mut bytes);
+        Renderer::new(reply, Version::Two).write(&mut bytes, usize::MAX);
         let _ = stream.write_all(&bytes).await;
     }
 }

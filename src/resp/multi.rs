@@ -5,7 +5,7 @@ use std::mem;
 
 use bytes::Bytes;
 
-use super::render::too_large;
+use super::errors::too_large;
 use super::request::{MAX_COMMAND_WEIGHT, weigh};
 use crate::data::commands::{Command, Local};
 use crate::data::{OK, Reply, Watched};
@@ -37,6 +37,15 @@ impl Multi {
 
     pub fn is_idle(&self) -> bool {
         !self.is_open() && self.weight <= SMALL_BYTES
+    }
+
+    /// How many commands wait for EXEC. `None` outside a transaction.
+    pub fn queued(&self) -> Option<usize> {
+        match &self.queue {
+            Queue::Closed => None,
+            Queue::Open(commands) => Some(commands.len()),
+            Queue::Spoilt => Some(0),
+        }
     }
 
     pub fn weight(&self) -> usize {

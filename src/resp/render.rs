@@ -1,16 +1,12 @@
-//! Spells replies in each version of the protocol.
+//! Spells replies in each version of the protocol. A long reply is spelt a piece at a time, so that
+//! it is never in memory twice.
 
-use std::borrow::Cow;
+use std::fmt::{Display, Write};
 
-use bytes::{Bytes, BytesMut};
-use redis_protocol::resp2::types::BytesFrame as Frame2;
-use redis_protocol::resp3::types::{BytesFrame as Frame3, VerbatimStringFormat};
-use redis_protocol::{resp2, resp3};
+use bytes::BytesMut;
 
-use crate::data::{Abort, NEEDS_UPGRADE, Reply};
-use crate::node::Failure;
+use crate::data::Reply;
 use crate::support::metrics::METRICS;
-use crate::types::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, MAX_WRITES};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -18,96 +14,96 @@ pub enum Version {
     Three = 3,
 }
 
-pub fn too_large() -> Reply {
-    Reply::error(format_args!(
-        "ERR over the limit of {MAX_VALUE_BYTES} bytes for a value, or of {MAX_TRANSACTION_BYTES} \
-         bytes and {MAX_WRITES} written keys for a command or a transaction"
-    ))
+/// What is left to spell of one reply.
+pub struct Renderer {
+    version: Version,
+    first: Option<Reply>,
+    /// The items that remain of each aggregate that has been begun, the innermost last.
+    open: Vec<Box<dyn Iterator<Item = Reply> + Send + Sync>>,
 }
 
-pub fn render(reply: Reply, version: Version, output: &mut BytesMut) {
-    if let Reply::Error(text) = &reply {
-        let code = text.split(' ').next().unwrap_or_default();
-        METRICS.request_errors.with_label_values(&[format!("redis_{code}")]).inc();
+impl Renderer {
+    pub fn new(reply: Reply, version: Version) -> Self {
+        if let Reply::Error(text) = &reply {
+            let code = text.split(' ').next().unwrap_or_default();
+            METRICS.request_errors.with_label_values(&[format!("redis_{code}")]).inc();
+        }
+        Self { version, first: Some(reply), open: Vec::new() }
     }
-    let encoded = match (version, reply) {
-        // The crate has no frame for it.
-        (Version::Two, Reply::NullArray) => return output.extend(b"*-1\r\n"),
-        (Version::Two, it) => resp2::encode::extend_encode(output, &it.into(), false),
-        (Version::Three, it) => resp3::encode::complete::extend_encode(output, &it.into(), false),
-    };
-    encoded.expect("the buffer grows to fit");
-}
 
-fn status_bytes(text: Cow<'static, str>) -> Bytes {
-    match text {
-        Cow::Borrowed(text) => text.into(),
-        Cow::Owned(text) => text.into(),
+    /// Adds about `bytes` to the output, or less if the reply ends. Returns whether it has.
+    pub fn write(&mut self, output: &mut BytesMut, bytes: usize) -> bool {
+        let end = output.len().saturating_add(bytes);
+        while output.len() < end {
+            match self.first.take().or_else(|| self.open.last_mut()?.next()) {
+                Some(reply) => self.begin(reply, output),
+                None if self.open.pop().is_none() => return true,
+                None => {}
+            }
+        }
+        false
     }
-}
 
-impl From<Reply> for Frame2 {
-    fn from(reply: Reply) -> Self {
-        match reply {
-            Reply::Status(text) => Self::SimpleString(status_bytes(text)),
-            Reply::Error(text) => Self::Error(text.into()),
-            Reply::Integer(number) => Self::Integer(number),
-            Reply::Bulk(bytes) => Self::BulkString(bytes),
-            Reply::Text(text) => Self::BulkString(text.into()),
-            Reply::Null | Reply::NullArray => Self::Null,
-            Reply::Array(items) => Self::Array(items.into_iter().map(Into::into).collect()),
-            Reply::Map(pairs) => {
-                let items = pairs.into_iter().flat_map(|(name, value)| [name, value]);
-                Self::Array(items.map(Into::into).collect())
+    fn begin(&mut self, reply: Reply, output: &mut BytesMut) {
+        use Version::{Three, Two};
+        let flat = |pairs: Vec<(Reply, Reply)>| pairs.into_iter().flat_map(<[_; 2]>::from);
+        let nested = |pairs: Vec<(Reply, Reply)>| {
+            pairs.into_iter().map(|it| Reply::array(<[_; 2]>::from(it)))
+        };
+        match (reply, self.version) {
+            (Reply::Status(text), _) => plain_line(output, b'+', text.as_bytes()),
+            (Reply::Error(text), _) => plain_line(output, b'-', text.as_bytes()),
+            (Reply::Integer(number), _) => line(output, ':', number),
+            (Reply::Bulk(bytes), _) => bulk(output, '$', &bytes),
+            (Reply::Text(text) | Reply::Decimal(text), Two) => bulk(output, '$', text.as_bytes()),
+            (Reply::Text(text), Three) => bulk(output, '=', format!("txt:{text}").as_bytes()),
+            (Reply::Decimal(text), Three) => line(output, ',', text),
+            (Reply::Double(number), Two) => bulk(output, '$', number.to_string().as_bytes()),
+            (Reply::Double(number), Three) => line(output, ',', number),
+            (Reply::Null, Two) => output.extend_from_slice(b"$-1\r\n"),
+            (Reply::NullArray | Reply::NotYet(_), Two) => output.extend_from_slice(b"*-1\r\n"),
+            (Reply::Null | Reply::NullArray | Reply::NotYet(_), Three) => {
+                output.extend_from_slice(b"_\r\n")
+            }
+            (Reply::Set(items), Three) => self.open(output, '~', items.len(), items.into_iter()),
+            (Reply::Array(items) | Reply::Set(items), _) => {
+                self.open(output, '*', items.len(), items.into_iter())
+            }
+            (Reply::Map(pairs) | Reply::Keyed(pairs), Three) => {
+                self.open(output, '%', pairs.len(), flat(pairs))
+            }
+            (Reply::Map(pairs) | Reply::Pairs(pairs), Two) => {
+                self.open(output, '*', 2 * pairs.len(), flat(pairs))
+            }
+            (Reply::Pairs(pairs), Three) | (Reply::Keyed(pairs), Two) => {
+                self.open(output, '*', pairs.len(), nested(pairs));
             }
         }
     }
-}
 
-impl From<Reply> for Frame3 {
-    fn from(reply: Reply) -> Self {
-        let attributes = None;
-        match reply {
-            Reply::Status(text) => Self::SimpleString { data: status_bytes(text), attributes },
-            Reply::Error(text) => Self::SimpleError { data: text.into(), attributes },
-            Reply::Integer(data) => Self::Number { data, attributes },
-            Reply::Bulk(data) => Self::BlobString { data, attributes },
-            Reply::Text(text) => Self::VerbatimString {
-                data: text.into(),
-                format: VerbatimStringFormat::Text,
-                attributes,
-            },
-            Reply::Null | Reply::NullArray => Self::Null,
-            Reply::Array(items) => {
-                Self::Array { data: items.into_iter().map(Into::into).collect(), attributes }
-            }
-            Reply::Map(pairs) => {
-                let pairs = pairs.into_iter().map(|(name, it)| (name.into(), it.into()));
-                Self::Map { data: pairs.collect(), attributes }
-            }
-        }
+    fn open(
+        &mut self,
+        output: &mut BytesMut,
+        mark: char,
+        count: usize,
+        items: impl Iterator<Item = Reply> + Send + Sync + 'static,
+    ) {
+        line(output, mark, count);
+        self.open.push(Box::new(items));
     }
 }
 
-impl From<Failure> for Reply {
-    fn from(failure: Failure) -> Self {
-        match failure {
-            Failure::Unknown => Self::error(
-                "INDOUBT the leader was lost or timed out, so this may or may not have happened, \
-                 and may yet",
-            ),
-            Failure::Aborted(Abort::TooLarge) => too_large(),
-            Failure::Aborted(Abort::NeedsUpgrade) => {
-                Self::error(format_args!("ERR {NEEDS_UPGRADE}"))
-            }
-            Failure::Aborted(Abort::TooSlow) => Self::error(
-                "ERR this transaction kept all other writers waiting for too long, and nothing was \
-                 done; read the keys outside it, with SCAN",
-            ),
-            Failure::Refused(refusal) => Self::error(format_args!("LOST {refusal}")),
-            _ => {
-                Self::error("TRYAGAIN no leader with a majority is within reach; nothing was done")
-            }
-        }
-    }
+fn plain_line(output: &mut BytesMut, mark: u8, text: &[u8]) {
+    [&[mark], text, b"\r\n"].iter().for_each(|bytes| output.extend_from_slice(bytes));
+}
+
+fn line(output: &mut BytesMut, mark: char, text: impl Display) {
+    write!(output, "{mark}{text}\r\n").expect("the buffer grows to fit");
+}
+
+fn bulk(output: &mut BytesMut, mark: char, bytes: &[u8]) {
+    line(output, mark, bytes.len());
+    output.reserve(bytes.len() + 2);
+    output.extend_from_slice(bytes);
+    output.extend_from_slice(b"\r\n");
 }

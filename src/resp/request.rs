@@ -1,7 +1,7 @@
 //! Cuts commands out of a client's bytes, as arrays of bulk strings or as lines.
 //!
-//! The crate that spells the replies can only parse a frame once it is all in memory, and recurses
-//! into nested ones. This judges each length as it arrives.
+//! The crates for this protocol can only parse a frame once it is all in memory, and recurse into
+//! nested ones. This judges each length as it arrives.
 
 use bytes::{Buf, Bytes, BytesMut};
 

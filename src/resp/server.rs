@@ -1,15 +1,16 @@
 //! What all the Redis connections of a node share.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use prometheus::Histogram;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::data::commands::{COMMANDS, Command};
+use super::client::Client;
+use super::registry::Registry;
+use super::statistics::Statistics;
 use crate::gate::Gate;
 use crate::node::Node;
-use crate::support::metrics::METRICS;
 use crate::types::Replies;
 
 pub struct Server {
@@ -17,24 +18,32 @@ pub struct Server {
     pub(super) gate: Arc<Gate>,
     /// The setting with which a connection starts.
     pub(super) replies: Replies,
+    pub(super) port: u16,
     pub(super) started: Instant,
-    /// One for each command, since finding a histogram by its label takes a lock.
-    durations: Vec<Histogram>,
-    last_client: AtomicU64,
+    /// Tells this run of the node from any other.
+    pub(super) run_id: String,
+    pub(super) registry: Registry,
+    /// The settings of Redis's encodings that have been set. See `config.rs`.
+    pub(super) encodings: Mutex<BTreeMap<&'static str, i64>>,
+    pub(super) statistics: Statistics,
 }
 
 impl Server {
-    pub fn new(node: Arc<Node>, gate: Arc<Gate>, replies: Replies) -> Self {
-        let duration = |name| METRICS.request_seconds.with_label_values(&[format!("redis_{name}")]);
-        let durations = COMMANDS.iter().map(|command| duration(command.name)).collect();
-        Self { node, gate, replies, started: Instant::now(), durations, last_client: 0.into() }
+    pub fn new(node: Arc<Node>, gate: Arc<Gate>, replies: Replies, port: u16) -> Self {
+        Self {
+            node,
+            gate,
+            replies,
+            port,
+            started: Instant::now(),
+            run_id: (0..40).map(|_| fastrand::digit(16)).collect(),
+            registry: Registry::default(),
+            encodings: Default::default(),
+            statistics: Statistics::default(),
+        }
     }
 
-    pub(super) fn next_client_id(&self) -> u64 {
-        self.last_client.fetch_add(1, Ordering::Relaxed) + 1
-    }
-
-    pub(super) fn observe(&self, command: &Command, seconds: f64) {
-        self.durations[command.number()].observe(seconds);
+    pub(super) fn new_client(&self, id: u64) -> Client {
+        Client::new(id, self.gate.right(None), self.replies)
     }
 }

@@ -7,30 +7,39 @@ use tokio::time::Instant;
 
 use super::client::Client;
 use super::connection::Connection;
+use super::errors::{out_of_memory, too_large, unknown_command};
 use super::group::Replier;
 use super::multi::Multi;
 use super::plan::Plan;
-use super::render::too_large;
-use super::request::{MAX_COMMAND_WEIGHT, Malformed, Parser, Request};
+use super::registry::{Doings, Registration};
+use super::request::{MAX_COMMAND_WEIGHT, Malformed, Parser, Request, weigh};
 use super::server::Server;
-use super::{greeting, introspection};
+use super::{blocking, clients, config, greeting, info, introspection};
+use crate::data::commands::blocking::Wait;
 use crate::data::commands::{Command, Local};
-use crate::data::{OK, Output, Program, Reply, excerpt};
+use crate::data::{OK, Output, Program, Reply};
 use crate::gate::Right;
-use crate::node::Failure;
+use crate::node::{Failure, MAX_BLOCKED_KEYS, PLACE_BYTES};
 use crate::types::{Consistency, Key};
 
 pub struct Session<'a> {
     server: &'a Server,
     client: Client,
+    registration: &'a Registration,
+    last_command: &'static str,
     multi: Multi,
     replier: Replier<'a>,
 }
 
 impl<'a> Session<'a> {
-    pub fn new(server: &'a Server, connection: Connection<'a>) -> Self {
-        let client = Client::new(server, server.next_client_id());
-        Self { server, client, multi: Multi::default(), replier: Replier::new(server, connection) }
+    pub fn new(
+        server: &'a Server,
+        client: Client,
+        registration: &'a Registration,
+        connection: Connection<'a>,
+    ) -> Self {
+        let (multi, replier) = (Multi::default(), Replier::new(server, connection));
+        Self { server, client, registration, last_command: "NULL", multi, replier }
     }
 
     pub async fn converse(mut self) {
@@ -68,13 +77,26 @@ impl<'a> Session<'a> {
                     self.end_with(None, Reply::error(format!("ERR Protocol error: {cause}"))).await
                 }
             }
+            if self.client.is_leaving {
+                Box::pin(self.end()).await;
+            }
         }
+        self.publish_doings();
         self.replier.run_group().await;
         self.replier.connection.held_elsewhere = parser.weight() + self.multi.weight();
         if !self.replier.is_over && !self.replier.connection.reserve_memory() {
-            let full = "TRYAGAIN this node is at its limit of large values in transit";
-            self.end_with(None, Reply::error(full)).await;
+            self.end_with(None, out_of_memory()).await;
         }
+    }
+
+    /// Updates what `CLIENT LIST` says of this connection.
+    fn publish_doings(&self) {
+        *self.registration.doings.lock() = Doings {
+            client: self.client.clone(),
+            last_command: self.last_command,
+            active_at: self.replier.received_at,
+            queued: self.multi.queued(),
+        };
     }
 
     async fn take(&mut self, request: Request) {
@@ -92,6 +114,7 @@ impl<'a> Session<'a> {
             Ok(command) => command,
             Err(error) => return self.reject(error).await,
         };
+        self.last_command = command.name;
         let plan = match command.local {
             // Boxed, here and below, or every connection would carry room for it.
             Some(Local::Exec) => return Box::pin(self.exec(command)).await,
@@ -101,20 +124,60 @@ impl<'a> Session<'a> {
             Some(local @ (Local::Watch | Local::Wait | Local::WaitAof | Local::LastIndex)) => {
                 Box::pin(self.after_earlier_commands(local, &arguments)).await.into()
             }
+            None if let Some(wait) = command.wait_of(&arguments) => {
+                return Box::pin(self.block(command, arguments, wait)).await;
+            }
+            Some(Local::Client | Local::Info) => {
+                // These show what the commands before them have done.
+                Box::pin(self.replier.finish()).await;
+                self.plan(command, arguments)
+            }
             _ => self.plan(command, arguments),
         };
         self.submit(Some(command), plan).await;
     }
 
+    async fn block(&mut self, command: &'static Command, arguments: Vec<Bytes>, wait: Wait) {
+        if wait.keys.len() > MAX_BLOCKED_KEYS {
+            let error =
+                format!("ERR over the limit of {MAX_BLOCKED_KEYS} keys for a blocking command");
+            return self.submit(Some(command), Reply::error(error).into()).await;
+        }
+        self.publish_doings();
+        self.replier.run_group().await;
+        // The call, the copy that is running, and the keys in their lines.
+        let held = 3 * weigh(&arguments) + wait.keys.len() * PLACE_BYTES;
+        let reply = match self.replier.connection.hold(held) {
+            _ if self.replier.is_over => return,
+            false => return self.submit(Some(command), out_of_memory().into()).await,
+            true => {
+                let call = self.client.call(command, arguments);
+                blocking::run(&mut self.replier, self.registration, call, wait).await
+            }
+        };
+        self.replier.connection.held_elsewhere -= held;
+        self.replier.connection.activity.excuse(false);
+        // The time that a client chooses to wait says nothing of the node's speed.
+        self.replier.received_at = Instant::now();
+        match reply {
+            Some(reply) => self.replier.send_alone(command, reply, self.client.version).await,
+            None => self.replier.is_over = true,
+        }
+    }
+
     fn admit(&self, name: &[u8], arguments: &[Bytes]) -> Result<&'static Command, Reply> {
-        let command = Command::named(name).ok_or_else(|| unknown(name, arguments))?;
-        command.check_arity(arguments)?;
-        self.client.check_right(command)?;
-        Ok(command)
+        let command = Command::named(name).ok_or_else(|| unknown_command(name, arguments))?;
+        let checked = command
+            .check_arity(arguments)
+            .and_then(|()| self.client.check_right(command, arguments));
+        checked.map(|()| command).inspect_err(|_| self.server.statistics.on_rejected(command))
     }
 
     /// A command that touches no key takes effect here and now.
     fn plan(&mut self, command: &'static Command, arguments: Vec<Bytes>) -> Plan {
+        if command.local == Some(Local::Client) {
+            self.publish_doings();
+        }
         let (server, client) = (self.server, &mut self.client);
         let Some(local) = command.local else { return Plan::Call(client.call(command, arguments)) };
         let outcome = match local {
@@ -125,20 +188,21 @@ impl<'a> Session<'a> {
                 Ok(OK)
             }
             Local::Reset => {
-                (*client, self.multi) = (Client::new(server, client.id), Multi::default());
+                (*client, self.multi) = (server.new_client(client.id), Multi::default());
                 Ok(Reply::status("RESET"))
             }
             Local::Hello => greeting::hello(server, client, &arguments),
             Local::Auth => greeting::auth(server, client, &arguments),
             Local::Select => greeting::select(server, client, &arguments),
             Local::Replies => greeting::replies(client, &arguments),
-            Local::Client => greeting::client(client, &arguments),
+            Local::Client => clients::client(server, client, &arguments),
             Local::Ping => greeting::ping(&arguments),
             Local::Command => introspection::command(&arguments),
-            Local::Config => introspection::config(server, &arguments),
+            Local::Config => config::config(server, client, &arguments),
+            Local::Function => introspection::function(&arguments),
             Local::Time => Ok(introspection::time(server)),
             Local::Info => {
-                return introspection::info(server, &arguments, client.call(command, Vec::new()));
+                return info::info(server, &arguments, client.call(command, Vec::new()));
             }
             Local::Exec
             | Local::Quit
@@ -188,7 +252,9 @@ impl<'a> Session<'a> {
             return self.submit(Some(exec), Reply::error("ERR EXEC without MULTI").into()).await;
         }
         // The token may have been demoted since the commands were queued.
-        let is_allowed = |(command, _): &(&Command, _)| self.client.check_right(command).is_ok();
+        let is_allowed = |(command, arguments): &(&Command, Vec<_>)| {
+            self.client.check_right(command, arguments).is_ok()
+        };
         let Some((commands, watched)) = self.multi.take().filter(|it| it.0.iter().all(is_allowed))
         else {
             let abort = Reply::error("EXECABORT Transaction discarded because of previous errors.");
@@ -228,17 +294,11 @@ impl<'a> Session<'a> {
 
     async fn end_with(&mut self, command: Option<&'static Command>, reply: Reply) {
         self.submit(command, reply.into()).await;
+        self.end().await;
+    }
+
+    async fn end(&mut self) {
         self.replier.run_group().await;
         self.replier.is_over = true;
     }
-}
-
-fn unknown(name: &[u8], arguments: &[Bytes]) -> Reply {
-    let mut start = String::new();
-    for argument in arguments {
-        let Some(room @ 1..) = 128_usize.checked_sub(start.len()) else { break };
-        start += &format!("'{}' ", excerpt(&argument[..argument.len().min(room)]));
-    }
-    let name = excerpt(name);
-    Reply::error(format_args!("ERR unknown command '{name}', with args beginning with: {start}"))
 }

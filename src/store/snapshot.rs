@@ -12,14 +12,14 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::database::{Changes, Database};
 use super::state::layout::{APPLIED_KEY, INDEXED_KEY, record_key};
-use super::state::{IndexChanges, weigh};
-use super::{Applied, Frozen, State, format_1, on_disk};
+use super::state::{IndexChanges, WrittenBack, weigh};
+use super::{Applied, State, format_1, on_disk};
 use crate::cad::{Address, Space, Stored};
-use crate::types::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES, fits_a_message};
+use crate::types::limits::{MAX_KEY_BYTES, MAX_RECORD_BYTES, fits_a_message};
 
 /// A chunk ends with the value that takes it past this weight.
 const CHUNK_WEIGHT: usize = 2 << 20;
-const _: () = assert!(fits_a_message(CHUNK_WEIGHT + MAX_KEY_BYTES + MAX_VALUE_BYTES, 1));
+const _: () = assert!(fits_a_message(CHUNK_WEIGHT + MAX_KEY_BYTES + MAX_RECORD_BYTES, 1));
 
 pub type Values = Vec<(Address, Stored)>;
 
@@ -56,12 +56,15 @@ impl State {
         let ((head, received), (chunks, values)) = (oneshot::channel(), mpsc::channel(1));
         let state = self.clone();
         // The sender outlives a failure, which stops the node, so that is never taken for the end.
-        let work = move |state: &Frozen| {
-            if head.send((state.applied.clone(), format_1::backup::only_space(state))).is_ok() {
+        let work = move |state: &WrittenBack| {
+            if head
+                .send((state.applied.clone(), format_1::backup::only_space(&state.state)))
+                .is_ok()
+            {
                 send_records(state, &chunks);
             }
         };
-        tokio::spawn(async move { state.freeze(work).await });
+        tokio::spawn(async move { state.freeze_written_back(work).await });
         let (applied, only_space) = received.await.expect("a failure stops the node");
         Export { applied, only_space, values }
     }
@@ -126,7 +129,7 @@ impl Import {
 }
 
 /// Ends early if the receiver goes away.
-fn send_records(state: &Frozen, chunks: &mpsc::Sender<Values>) {
+fn send_records(state: &WrittenBack, chunks: &mpsc::Sender<Values>) {
     let (mut values, mut weight) = (Vec::new(), 0);
     for (address, stored) in state.records() {
         weight += weigh(&address, Some(&stored));

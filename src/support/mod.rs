@@ -14,6 +14,8 @@ pub mod exit;
 #[cfg(feature = "server")]
 pub mod metrics;
 #[cfg(feature = "server")]
+pub mod priority;
+#[cfg(feature = "server")]
 pub mod reloading;
 #[cfg(feature = "server")]
 pub mod text;

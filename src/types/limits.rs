@@ -3,10 +3,12 @@
 //! A write that is accepted and then cannot be sent would stop replication for good. So the leader
 //! refuses any update over [`MAX_UPDATE_BYTES`], judged as it is encoded, and everything that carries
 //! updates or replies asserts at compile time that it has room for the bounds below. The tests in
-//! `codec/sizes.rs` encode the worst cases, to hold the overheads to the real encoding.
+//! `node/sizes.rs` encode the worst cases, to hold the overheads to the real encoding.
 
 pub const MAX_KEY_BYTES: usize = 4096;
 pub const MAX_VALUE_BYTES: usize = 4 << 20;
+/// The longest value of any record. An entry of a stream is one, and can hold all of a command.
+pub const MAX_RECORD_BYTES: usize = MAX_TRANSACTION_BYTES + (512 << 10);
 
 /// The conditions and operations of a transaction, together.
 pub const MAX_TRANSACTION_PARTS: usize = 1000;
@@ -40,6 +42,7 @@ pub const fn fits_a_message(bytes: usize, parts: usize) -> bool {
 
 // A forwarded transaction, and its outcome.
 const _: () = assert!(fits_a_message(MAX_TRANSACTION_BYTES, MAX_WRITES));
+const _: () = assert!(fits_a_message(MAX_RECORD_BYTES, MAX_TRANSACTION_PARTS));
 // A forwarded page: a full one, and one of the largest item. That also covers a read.
 const _: () = assert!(fits_a_message(MAX_PAGE_BYTES, MAX_PAGE_ITEMS));
 const _: () = assert!(fits_a_message(MAX_KEY_BYTES + MAX_VALUE_BYTES, 1));

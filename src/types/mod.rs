@@ -4,6 +4,7 @@
 mod database;
 mod index;
 mod key;
+mod kind;
 pub mod limits;
 mod options;
 mod states;
@@ -11,6 +12,7 @@ mod states;
 pub use database::{Database, InvalidDatabase};
 pub use index::{Index, InvalidIndex};
 pub use key::{InvalidKey, Key};
+pub use kind::Kind;
 pub use limits::{
     MAX_KEY_BYTES, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,
     MAX_VALUE_BYTES, MAX_WRITES,

@@ -2,6 +2,7 @@
 //! document takes its schemas and their descriptions from them.
 
 mod causal;
+mod elements;
 mod fields;
 mod members;
 mod number;
@@ -12,11 +13,12 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::causal::{CausalStatus, Sibling, SiblingCount, Siblings};
+pub use self::elements::{Element, Elements, Text};
 pub use self::fields::{IndexText, Ttl, join, parse_duration, split};
 pub use self::members::{Amendment, Leadership, Newcomer, Roll, RollEntry};
 pub use self::status::{Member, Role, Status};
 pub use self::transaction::{Condition, Op, Operation, OperationResult, Txn, TxnReply};
-use crate::types::{Consistency, Durability, Index, WriteState};
+use crate::types::{Consistency, Durability, Index, Kind, WriteState};
 
 /// Room for the largest transaction in base64.
 pub const MAX_JSON_BYTES: usize = 8 << 20;
@@ -90,6 +92,10 @@ pub struct Item {
     pub value: Option<Option<String>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value_base64: Option<String>,
+    /// Only for a collection, which has no value.
+    #[serde(rename = "type", default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "elements::collection_type")]
+    pub kind: Option<Kind>,
     /// Of the write that stored or deleted the value.
     #[schemars(with = "Option<IndexText>")]
     pub index: Option<Index>,
@@ -103,7 +109,17 @@ impl Item {
         let ((key, key_base64), (text, value_base64)) =
             (split(key), value.map(split).unwrap_or_default());
         let value = value_base64.is_none().then_some(text);
-        Self { key, key_base64, value, value_base64, index, ttl }
+        Self { key, key_base64, value, value_base64, kind: None, index, ttl }
+    }
+
+    /// For a key that exists. A collection shows its type in place of a value.
+    pub fn of_kind(key: &[u8], kind: Kind, value: &[u8], index: Index, ttl: Option<Ttl>) -> Self {
+        match kind {
+            Kind::String => Self::new(key, Some(value), Some(index), ttl),
+            kind => {
+                Self { value: None, kind: Some(kind), ..Self::new(key, None, Some(index), ttl) }
+            }
+        }
     }
 }
 

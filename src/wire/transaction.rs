@@ -8,8 +8,9 @@ use serde::de::{IgnoredAny, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
 
-use super::{IndexText, Item, Ttl, number};
-use crate::types::{Index, MAX_KEY_BYTES, MAX_TRANSACTION_PARTS};
+use super::elements::collection_type;
+use super::{Element, IndexText, Item, Ttl, number};
+use crate::types::{Index, Kind, MAX_KEY_BYTES, MAX_TRANSACTION_PARTS};
 
 /// Runs `then` if every condition holds, and otherwise `else`, all at one index.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -54,6 +55,7 @@ pub enum Op {
 }
 
 /// Sees the operations before it. `put` takes a value and a `ttl`, and `incr` takes `by` and a `ttl`.
+/// For a collection, `put` takes a `type` and `elements` in place of the value.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields, expecting = "an operation, which is an object")]
 #[schemars(transform = operation_rules)]
@@ -73,6 +75,16 @@ pub struct Operation {
     pub by: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ttl: Option<Ttl>,
+    #[serde(rename = "type", default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "collection_type")]
+    pub kind: Option<Kind>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub elements: Option<Vec<Element>>,
+    /// How many elements earlier puts have given the collection. With none, the key is replaced.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "number::optional")]
+    #[schemars(range(max = u64::MAX))]
+    pub offset: Option<u64>,
 }
 
 /// What came of a transaction.
@@ -160,11 +172,14 @@ fn operation_rules(schema: &mut Schema) {
         names.iter().for_each(|name| schema["properties"][name] = json!({ "type": "null" }));
         schema
     };
+    let plain =
+        |op: &str, names: &[&str]| without(op, &[names, &["type", "elements", "offset"]].concat());
     let kinds = json!({ "oneOf": [
-        { "allOf": [without("put", &["by"]), one_of(&["value", "value_base64"])] },
-        without("incr", &["value", "value_base64"]),
-        without("get", &["value", "value_base64", "by", "ttl"]),
-        without("delete", &["value", "value_base64", "by", "ttl"]),
+        { "allOf": [plain("put", &["by"]), one_of(&["value", "value_base64"])] },
+        { "allOf": [without("put", &["by", "value", "value_base64"]), given("type"), given("elements")] },
+        plain("incr", &["value", "value_base64"]),
+        plain("get", &["value", "value_base64", "by", "ttl"]),
+        plain("delete", &["value", "value_base64", "by", "ttl"]),
     ]});
     schema.insert("allOf".into(), json!([one_of(&["key", "key_base64"]), kinds]));
 }

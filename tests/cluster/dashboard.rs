@@ -352,3 +352,29 @@ fn the_dashboard_cuts_no_number_of_a_restored_cluster_at_any_width() {
         assert_eq!(browser.run(cut, json!([])), json!([]), "at {width} px");
     }
 }
+
+#[test]
+fn a_collection_is_shown_page_by_page_in_its_database_and_can_be_deleted() {
+    let cluster = Cluster::of(1).redis().start();
+    let (node, jobs) =
+        (cluster.node(1), (0..20).map(|it| format!(" <b>job-{it}")).collect::<String>());
+    node.redis().call(&format!("SELECT 3; RPUSH jobs {jobs}; LLEN jobs"));
+    let browser = open(&cluster, node);
+    browser.wait_for("#state", "Live");
+    browser.run(
+        "const it = document.getElementById('database'); it.value = 3; it.onchange()",
+        json!([]),
+    );
+    list(&browser, "jobs");
+    browser.click("#keys button");
+    browser.wait_for("#collection-facts", "list of 20");
+    browser.click("#later-elements");
+    browser.wait_for("#elements", "<b>job-19");
+    assert_eq!(browser.texts("#elements tr").len(), 5);
+
+    for _ in 0..2 {
+        browser.run("document.getElementById('delete-collection').click()", json!([]));
+    }
+    wait_until("it is deleted", || node.redis().call("SELECT 3; EXISTS jobs") == "+OK; :0");
+    assert_eq!(browser.errors(), [""; 0]);
+}

@@ -7,6 +7,7 @@ mod backup;
 mod boundaries;
 mod causal;
 mod clients;
+mod collections;
 mod command_line;
 mod conditions;
 mod consistency;

@@ -13,6 +13,7 @@ fn play(round: Round, faults: &[Fault]) -> Outcome {
     assert_eq!(outcome.served_to_applications > 200, round.applications);
     assert_eq!(outcome.expired > 0, round.applications);
     assert_eq!(outcome.large_values_read > 0, round.large_values);
+    assert_eq!(outcome.elements_popped > 20, round.collections);
     assert_eq!(outcome.data_set_reads > 0, round.data_set_keys > 0);
     assert_eq!(outcome.deadlines_met > 0, round.deadlines_per_second > 0);
     outcome
@@ -46,6 +47,12 @@ fn the_whole_interface_through_wrong_clocks_and_power_cuts() {
     if disks_are_available() {
         play(with_applications(3), &[WallClockJumps, SlowFsync, PowerCutAll]);
     }
+}
+
+#[test]
+fn collections_and_blocked_clients_through_crashes_pauses_and_partitions() {
+    let faults = [KillMinority, KillAll, PauseLeader, LeaderAndOneAgainstTheRest, RollingRestart];
+    play(Round { collections: true, ..plain() }, &faults);
 }
 
 #[test]
@@ -102,7 +109,7 @@ fn a_full_disk() {
 #[test]
 fn power_cuts() {
     if disks_are_available() {
-        survive(&[PowerCutMinority, PowerCutAll]);
+        play(Round { collections: true, ..plain() }, &[PowerCutMinority, PowerCutAll]);
     }
 }
 

@@ -10,7 +10,7 @@ use std::mem;
 use serde::{Deserialize, Serialize};
 
 use super::{ReadStep, Replica, State, Wait};
-use crate::cad::{KeyRange, Page, Stored, Time, Timestamp};
+use crate::cad::{KeyRange, Page, RecordType, Stored, Time, Timestamp};
 use crate::types::{Consistency, Index};
 
 /// A scan in progress.
@@ -21,6 +21,8 @@ pub struct Scan {
     pub limit: usize,
     pub consistency: Consistency,
     pub after: Option<Index>,
+    /// Leaves out the records of any type but plain bytes.
+    pub only_bytes: bool,
     #[serde(skip)]
     stage: Stage,
     /// Cluster time at the first step. Only keys that were overdue by then count as overdue.
@@ -52,7 +54,11 @@ impl Scan {
         consistency: Consistency,
         after: Option<Index>,
     ) -> Self {
-        Self { range, limit, consistency, after, stage: Stage::New, began: None }
+        Self { range, limit, consistency, after, only_bytes: false, stage: Stage::New, began: None }
+    }
+
+    pub fn only_bytes_if(self, only_bytes: bool) -> Self {
+        Self { only_bytes, ..self }
     }
 
     /// Ends once every write to `range` that the leader has acknowledged is durable.
@@ -63,7 +69,8 @@ impl Scan {
     /// Whether the page that is fetched must leave this value out. An `eventual` scan hides overdue
     /// keys, and any other needs to see them, to have them deleted.
     pub fn hides(&self, stored: &Stored) -> bool {
-        self.consistency == Consistency::Eventual && self.is_overdue(stored)
+        (self.only_bytes && stored.kind != RecordType::BYTES)
+            || (self.consistency == Consistency::Eventual && self.is_overdue(stored))
     }
 
     fn is_overdue(&self, stored: &Stored) -> bool {

@@ -8,10 +8,13 @@
 //!   after the state that it read. Otherwise nothing of it happens, and it can run again.
 //! - **Expiry.** A command that meets overdue keys has them deleted, and runs again. Time stands
 //!   still for the whole turn, or new keys could fall due before each run.
+//! - **More than one entry holds.** A command may *stage* updates before and after its own, if no
+//!   reader can see them apart from that one. No other write comes between them, and a leader that
+//!   fails loses only a tail, so its own update never survives without those before it.
 
 use super::write::bounded;
 use super::{Decision, Replica, State, UpdateTooLarge};
-use crate::cad::{Evaluation, Findings, Moment, Time};
+use crate::cad::{Disclosure, Evaluation, Findings, Moment, Time, Update};
 use crate::types::{Durability, Index};
 
 /// The right to make the next write.
@@ -70,7 +73,18 @@ impl Replica {
             turn.basis = self.last_index();
             return None;
         }
-        Some(self.decide(now, turn.moment(), &findings, bounded(evaluation), durability))
+        let decision = self.decide(now, turn.moment(), &findings, bounded(evaluation), durability);
+        turn.basis = self.last_index();
+        Some(decision)
+    }
+
+    /// Sequences an update that fits in one entry, and keeps the turn. False if the turn is lost.
+    /// Wait for [`TurnStep::Run`] before the next, so that few are in memory at once.
+    pub fn stage(&mut self, now: Time, turn: &mut WritersTurn, update: Update) -> bool {
+        let (outcome, disclosure) = (Ok::<_, UpdateTooLarge>(()), Disclosure::Nothing);
+        let evaluation = Evaluation { outcome, update, disclosure };
+        let staged = self.commit_turn(now, turn, Findings::default(), evaluation, Durability::Disk);
+        staged.is_some_and(|decision| decision.outcome.is_ok())
     }
 
     /// Lets other writers go on.

@@ -5,6 +5,7 @@ use serde_json::json;
 
 use super::keys::print_index;
 use super::output::{count_of_keys, print, print_json, progress};
+use super::pages::Pages;
 use super::{Context, Failure, Outcome, Raw, WriteOptions};
 use crate::client::{self, Commit, Consistency, Index, Op, Txn};
 use crate::types::MAX_TRANSACTION_PARTS;
@@ -43,15 +44,15 @@ impl Delete {
             return Err(Failure::input("the prefix is empty, which would delete every key"));
         }
         let scan = context.client.scan(&self.key).consistency(Consistency::Linearizable);
-        let mut next = Some(scan.limit(MAX_TRANSACTION_PARTS));
+        let mut pages = Pages::new(scan, usize::MAX)
+            .with_collections_if(true)
+            .of_at_most(MAX_TRANSACTION_PARTS);
         let bar = progress("deleting {spinner} {human_pos} keys, {elapsed}", None);
-        while let Some(scan) = next {
-            let page = scan.clone().await?;
+        while let Some(page) = pages.next().await? {
             let deletes = page.items.iter().map(|item| Op::delete(&item.key));
             let commit = context.client.txn(deletes.fold(Txn::new(), Txn::then));
             self.write.durability.into_iter().fold(commit, Commit::durability).await?;
             bar.inc(page.items.len() as u64);
-            next = page.cursor.map(|cursor| scan.cursor(cursor));
         }
         bar.finish_and_clear();
         match context.json {

@@ -2,18 +2,21 @@
 
 use std::fs::File;
 use std::io::{IsTerminal, Write};
+use std::mem;
 use std::path::PathBuf;
 
 use clap::Args;
+use futures_util::{FutureExt, StreamExt, stream};
 use indicatif::{ProgressBar, ProgressDrawTarget};
 use serde::Serialize;
 
 use super::destination::write_to;
 use super::failure::Code;
-use super::output::{count_of_keys, json_lines, note, progress, to_wire};
+use super::output::{count_of_keys, json_lines, note, progress, text, to_wire};
 use super::pages::Pages;
 use super::{Context, Failure, Outcome, Raw, ReadOptions};
-use crate::client::{Client, Database, Error, Index, Page};
+use crate::client::{Client, Consistency, Database, Error, Index, Item, Page};
+use crate::types::Kind;
 use crate::wire;
 
 #[derive(Args)]
@@ -30,6 +33,9 @@ pub struct Export {
     read: ReadOptions,
 }
 
+/// How many collections are being read at a time, since most are small.
+const READ_AHEAD: usize = 16;
+
 /// One key of an export.
 #[derive(Serialize)]
 struct Line {
@@ -39,6 +45,14 @@ struct Line {
     /// file with this field, rather than put the key in the wrong database.
     #[serde(skip_serializing_if = "Option::is_none")]
     db: Option<Database>,
+    /// A large collection takes several lines. This counts the elements on those before.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    offset: Option<u64>,
+    /// The next line goes on with this collection, so that a file that is cut short here can be told.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    more: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    elements: Option<Vec<wire::Element>>,
 }
 
 impl Export {
@@ -56,10 +70,11 @@ impl Export {
         for database in Database::all().filter(is_wanted) {
             let client = context.client.clone().with_database(database);
             let scan = client.scan(self.prefix.clone().unwrap_or_default());
-            let mut pages = Pages::new(scan.consistency(self.read.consistency), usize::MAX);
+            let pages = Pages::new(scan.consistency(self.read.consistency), usize::MAX);
+            let mut pages = pages.with_collections_if(true);
             loop {
                 match pages.next().await {
-                    Ok(Some(page)) => writer.write(database, &page)?,
+                    Ok(Some(page)) => writer.write(&client, &page, self.read.consistency).await?,
                     Ok(None) => break,
                     // A cluster that has not been upgraded has only database 0, which is done.
                     Err(error) if needs_upgrade(&error) && context.database.is_none() => {
@@ -95,6 +110,7 @@ struct Writer {
     first_index: Option<Index>,
     /// Whether some page was read at another index than the first.
     is_mixed: bool,
+    has_torn_a_collection: bool,
     has_keys_outside_database_0: bool,
 }
 
@@ -104,16 +120,86 @@ impl Writer {
         if output.is_terminal() {
             bar.set_draw_target(ProgressDrawTarget::hidden());
         }
-        Self { output, bar, first_index: None, is_mixed: false, has_keys_outside_database_0: false }
+        Self {
+            output,
+            bar,
+            first_index: None,
+            is_mixed: false,
+            has_torn_a_collection: false,
+            has_keys_outside_database_0: false,
+        }
     }
 
-    fn write(&mut self, database: Database, Page { items, index, .. }: &Page) -> Outcome {
-        let db = Some(database).filter(|&it| it != Database::FIRST);
-        self.is_mixed |= *self.first_index.get_or_insert(*index) != *index;
-        self.has_keys_outside_database_0 |= db.is_some() && !items.is_empty();
-        self.bar.inc(items.len() as u64);
-        let lines = json_lines(items.iter().map(|item| Line { item: to_wire(item), db }));
-        self.output.write_all(&lines).and_then(|()| self.output.flush()).map_err(Failure::output)
+    async fn write(&mut self, client: &Client, page: &Page, consistency: Consistency) -> Outcome {
+        let db = Some(client.database()).filter(|&it| it != Database::FIRST);
+        self.is_mixed |= *self.first_index.get_or_insert(page.index) != page.index;
+        self.has_keys_outside_database_0 |= db.is_some() && !page.items.is_empty();
+        let (strings, collections): (Vec<_>, Vec<_>) =
+            page.items.iter().partition(|it| it.kind == Kind::String);
+        self.bar.inc(strings.len() as u64);
+        self.emit(strings.into_iter().map(|item| Line {
+            item: to_wire(item),
+            db,
+            offset: None,
+            more: false,
+            elements: None,
+        }))?;
+
+        let read = async |item: &Item, cursor: Option<String>| match client
+            .elements(&item.key, cursor.as_deref(), consistency)
+            .await
+        {
+            // A string has taken its place.
+            Err(Error::Rejected { code, .. }) if code == "wrong_type" => Ok(None),
+            outcome => outcome,
+        };
+        let firsts =
+            collections.into_iter().map(|item| read(item, None).map(move |first| (item, first)));
+        let mut firsts = stream::iter(firsts).buffered(READ_AHEAD);
+        while let Some((item, first)) = firsts.next().await {
+            let (mut next, mut offset) = (first?, 0);
+            self.bar.inc(next.is_some().into());
+            self.is_mixed |= next.is_none();
+            while let Some(wire::Elements { kind, index, ttl, elements, cursor, .. }) = next.take()
+            {
+                if cursor.is_some() {
+                    next = read(item, cursor).await?.filter(|next| next.kind == kind);
+                    self.is_mixed |= next.is_none();
+                }
+                self.is_mixed |= index != item.index;
+                if next.as_ref().is_some_and(|next| next.index != index)
+                    && !mem::replace(&mut self.has_torn_a_collection, true)
+                {
+                    note(format_args!(
+                        "warning: `{}`, and perhaps other collections, changed while they were read, and may \
+                         lack or repeat elements; `ratchet backup` is of one instant",
+                        text(&item.key)
+                    ));
+                }
+                // Only the last line has the time to live, or the key could expire while it is imported.
+                let item = wire::Item::of_kind(
+                    &item.key,
+                    kind,
+                    &[],
+                    index,
+                    ttl.filter(|_| next.is_none()),
+                );
+                let before = Some(offset).filter(|&it| it > 0);
+                offset += elements.len() as u64;
+                self.emit([Line {
+                    item,
+                    db,
+                    offset: before,
+                    more: next.is_some(),
+                    elements: Some(elements),
+                }])?;
+            }
+        }
+        self.output.flush().map_err(Failure::output)
+    }
+
+    fn emit(&mut self, lines: impl IntoIterator<Item = Line>) -> Outcome {
+        self.output.write_all(&json_lines(lines)).map_err(Failure::output)
     }
 
     /// Returns the number of keys.

@@ -6,7 +6,7 @@ use clap::Args;
 
 use super::failure::Code;
 use super::output::{note, print, print_json, text, to_wire};
-use super::{Context, Failure, Outcome, Raw, ReadOptions, WriteOptions};
+use super::{Context, Failure, Outcome, Raw, ReadOptions, WriteOptions, elements};
 use crate::client::{self, Counter, Index};
 use crate::types::MAX_VALUE_BYTES;
 use crate::wire::{self, Ttl};
@@ -34,9 +34,16 @@ impl Get {
             return Err(Failure::input("for the keys with a prefix, use `ratchet list PREFIX`"));
         }
         let get = context.client.get(&self.key).consistency(self.read.consistency);
-        let Some(item) = self.after.into_iter().fold(get, client::Get::after).await? else {
-            let cause = format!("there is no key `{}`", text(&self.key.0));
-            return Err(Failure::Explained(Code::NotFound, cause));
+        let missing = || {
+            Failure::Explained(Code::NotFound, format!("there is no key `{}`", text(&self.key.0)))
+        };
+        let item = match self.after.into_iter().fold(get, client::Get::after).await {
+            Err(client::Error::Rejected { code, .. }) if code == "wrong_type" => {
+                return elements::show(context, &self.key.0, self.read.consistency)
+                    .await?
+                    .ok_or_else(missing);
+            }
+            outcome => outcome?.ok_or_else(missing)?,
         };
         if context.json {
             return print_json(to_wire(&item));

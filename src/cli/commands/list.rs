@@ -8,6 +8,7 @@ use super::output::{json_lines, preview, print, table, text, to_wire, whole_seco
 use super::pages::Pages;
 use super::{Context, Outcome, Raw, ReadOptions};
 use crate::client::{Item, Scan};
+use crate::types::Kind;
 use crate::wire;
 
 #[derive(Args)]
@@ -35,6 +36,10 @@ pub struct List {
     #[arg(long)]
     keys: bool,
 
+    /// With --keys or --json, also list the keys that hold collections, as the table always does
+    #[arg(long)]
+    all_types: bool,
+
     #[command(flatten)]
     read: ReadOptions,
 }
@@ -46,7 +51,10 @@ impl List {
         scan = self.end.into_iter().fold(scan, Scan::end).consistency(self.read.consistency);
 
         let mut heading = Some(["KEY", "VALUE", "INDEX", "TTL"].map(String::from).into());
-        let mut pages = Pages::new(scan, self.limit.map_or(usize::MAX, usize::from));
+        // A script may pass each key to `get`, or take each line's `value`.
+        let shows_collections = self.all_types || !(context.json || self.keys);
+        let pages = Pages::new(scan, self.limit.map_or(usize::MAX, usize::from));
+        let mut pages = pages.with_collections_if(shows_collections);
         while let Some(page) = pages.next().await? {
             let items = page.items.iter();
             match (context.json, self.keys) {
@@ -62,7 +70,11 @@ impl List {
 
 fn row(item: &Item) -> Vec<String> {
     let ttl = item.ttl.map(whole_seconds).unwrap_or_default();
-    vec![text(&item.key), preview(&item.value), item.index.to_string(), ttl]
+    let value = match item.kind {
+        Kind::String => preview(&item.value),
+        kind => format!("({})", kind.name()),
+    };
+    vec![text(&item.key), value, item.index.to_string(), ttl]
 }
 
 fn key_alone(item: &Item) -> wire::Item {

@@ -5,6 +5,7 @@ mod causal;
 mod database;
 mod delete;
 mod destination;
+mod elements;
 mod export;
 mod failure;
 pub(crate) mod import;

@@ -38,7 +38,7 @@ pub fn print_json(object: impl Serialize) -> Outcome {
 }
 
 pub fn to_wire(item: &Item) -> wire::Item {
-    wire::Item::new(&item.key, Some(&item.value), Some(item.index), item.ttl.map(Ttl))
+    wire::Item::of_kind(&item.key, item.kind, &item.value, item.index, item.ttl.map(Ttl))
 }
 
 pub fn table(rows: impl IntoIterator<Item = Vec<String>>) -> String {

@@ -143,7 +143,8 @@ async fn serve(
         };
         gate.open(announce("http", ports.http)?, http::Api::new(node.clone(), gate.clone(), hosts));
         if let Some(listener) = ports.redis {
-            let server = resp::Server::new(node.clone(), gate.clone(), flags.tuning.redis_replies);
+            let (replies, port) = (flags.tuning.redis_replies, listener.local_addr()?.port());
+            let server = resp::Server::new(node.clone(), gate.clone(), replies, port);
             gate.open(announce("redis", listener)?, server);
         }
     }

@@ -15,6 +15,9 @@ pub enum Class {
     Walk,
     /// A write whose reply is the same whatever the keys hold.
     Blind,
+    /// A write that adds or trims, and whose reply few callers act on, as with `LPUSH`. That reply is
+    /// about what was durable already, and the caller's own write.
+    Plain,
     /// A write whose reply is a number or a status that depends on what the keys hold.
     Counted,
     /// A write that returns a stored value, or whose condition others act on, as on a lock.
@@ -31,7 +34,8 @@ impl Class {
         let is_early = match self {
             Self::Open | Self::Connection | Self::Read | Self::Walk => return None,
             Self::Blind => replies != Replies::Durable,
-            Self::Counted => replies == Replies::Early,
+            Self::Plain if replies == Replies::Safe => return Some(Disclosure::Examined),
+            Self::Plain | Self::Counted => replies == Replies::Early,
             Self::Revealing => false,
         };
         Some(if is_early { Disclosure::Nothing } else { Disclosure::Written })

@@ -60,7 +60,7 @@ fn set_deadline(view: &mut View, name: &Bytes, expiry: Expiry, when: ExpireCondi
 }
 
 pub fn ttl(view: &mut View, arguments: &[Bytes], unit: Unit) -> Outcome {
-    Ok(Reply::Integer(match view.find(&arguments[0])?.map(|(_, stored)| stored.deadline) {
+    Ok(Reply::Integer(match view.peek(&arguments[0])?.map(|(_, stored)| stored.deadline) {
         None => -2,
         Some(None) => -1,
         Some(Some(deadline)) => {

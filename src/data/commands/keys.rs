@@ -2,20 +2,14 @@
 
 use bytes::Bytes;
 
-use super::arguments::{key, lowercase};
-use super::{Error, Outcome};
-use crate::cad::RecordType;
-use crate::data::{OK, Reply, View};
-
-/// The name that TYPE gives, and that SCAN takes.
-pub fn type_name(kind: RecordType) -> &'static str {
-    if kind == RecordType::BYTES { "string" } else { "unknown" }
-}
+use super::arguments::{database, key, lowercase};
+use super::{Class, Error, Outcome};
+use crate::data::{Kind, OK, Reply, View, collections, edits, refuse};
 
 pub fn del(view: &mut View, names: &[Bytes]) -> Outcome {
     let mut deleted = 0;
     for name in names {
-        if let Some((key, _)) = view.find(name)? {
+        if let Some((key, _)) = view.peek(name)? {
             view.delete(&key)?;
             deleted += 1;
         }
@@ -30,24 +24,24 @@ pub fn delex(view: &mut View, arguments: &[Bytes]) -> Outcome {
         [option, value] if lowercase(option) == "ifeq" => Some(value),
         _ => return Err(Reply::syntax_error().into()),
     };
-    match view.find(&arguments[0])? {
-        Some((_, stored)) if expected.is_some_and(|it| *it != stored.value) => {
-            Ok(Reply::flag(false))
-        }
-        _ => del(view, &arguments[..1]),
+    let stored = view.find(&arguments[0])?.map(|(_, stored)| stored);
+    if expected.is_some() && edits::string(&stored)? != expected {
+        return Ok(Reply::flag(false));
     }
+    del(view, &arguments[..1])
 }
 
+/// Also TOUCH: nothing is evicted, so there is no time of last use to update.
 pub fn exists(view: &mut View, names: &[Bytes]) -> Outcome {
     let mut found = 0;
     for name in names {
-        found += i64::from(view.find(name)?.is_some());
+        found += i64::from(view.peek(name)?.is_some());
     }
     Ok(Reply::Integer(found))
 }
 
 pub fn kind(view: &mut View, arguments: &[Bytes]) -> Outcome {
-    Ok(Reply::status(view.find(&arguments[0])?.map_or("none", |(_, it)| type_name(it.kind))))
+    Ok(Reply::status(view.peek(&arguments[0])?.map_or("none", |(_, it)| Kind::of(it.kind).name())))
 }
 
 pub fn rename(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -68,4 +62,33 @@ fn rename_key(view: &mut View, arguments: &[Bytes], overwrites: bool) -> Result<
     view.store(&new, stored)?;
     view.delete(&old)?;
     Ok(true)
+}
+
+pub fn copy(view: &mut View, arguments: &[Bytes]) -> Outcome {
+    let (mut target, mut replaces, mut options) = (view.database(), false, arguments[2..].iter());
+    while let Some(option) = options.next() {
+        match &*lowercase(option) {
+            "replace" => replaces = true,
+            "db" => target = database(options.next().ok_or_else(Reply::syntax_error)?)?,
+            _ => return Err(Reply::syntax_error().into()),
+        }
+    }
+    if target == view.database() && arguments[0] == arguments[1] {
+        return refuse("ERR source and destination objects are the same");
+    }
+    let Some((_, stored)) = view.find(&arguments[0])? else { return Ok(Reply::flag(false)) };
+    let new = key(&arguments[1])?;
+    view.select(target);
+    if !replaces && view.get(&new)?.is_some() {
+        return Ok(Reply::flag(false));
+    }
+    let copy = collections::duplicate(view, stored)?;
+    view.store(&new, copy)?;
+    Ok(Reply::flag(true))
+}
+
+/// Without REPLACE, a copy happens only where there is nothing, as with SET NX.
+pub fn class_of_copy(arguments: &[Bytes]) -> Class {
+    let replaces = arguments[2..].iter().any(|option| lowercase(option) == "replace");
+    if replaces { Class::Counted } else { Class::Revealing }
 }

@@ -4,11 +4,26 @@
 //! checks everything before it writes anything: as in Redis, an error undoes nothing.
 
 pub mod arguments;
+mod bitfield;
+mod bits;
+pub mod blocking;
 mod class;
 mod databases;
 mod deadlines;
+mod geo;
+mod hashes;
+mod hyperloglogs;
+mod key_positions;
 mod keys;
+mod lcs;
 mod listing;
+mod lists;
+mod objects;
+mod picks;
+mod sets;
+mod sort;
+mod sorted_sets;
+mod streams;
 mod strings;
 mod table;
 
@@ -18,51 +33,14 @@ use std::sync::LazyLock;
 
 use bytes::Bytes;
 
+use self::blocking::{FindWait, Wait};
 pub use self::class::Class;
+use self::key_positions::FindKeys;
 pub use self::table::{COMMANDS, Family, Local};
-use super::edits::EditError;
-use super::{Miss, Reply, View};
-use crate::types::InvalidKey;
+use super::{Error, Reply, View};
 
 pub type Function = fn(&mut View, &[Bytes]) -> Outcome;
 pub type Outcome = Result<Reply, Error>;
-
-/// Why a command's function stopped early.
-pub enum Error {
-    /// The client gets this error, and the rest of its pipeline goes on.
-    Refused(Reply),
-    Miss(Miss),
-}
-
-impl From<Miss> for Error {
-    fn from(miss: Miss) -> Self {
-        Self::Miss(miss)
-    }
-}
-
-impl<T: Into<Reply>> From<T> for Error {
-    fn from(error: T) -> Self {
-        Self::Refused(error.into())
-    }
-}
-
-impl From<InvalidKey> for Reply {
-    fn from(invalid: InvalidKey) -> Self {
-        Self::error(format_args!("ERR {invalid}"))
-    }
-}
-
-impl From<EditError> for Reply {
-    fn from(error: EditError) -> Self {
-        Self::error(match error {
-            EditError::NotAnInteger => "ERR value is not an integer or out of range",
-            EditError::Overflow => "ERR increment or decrement would overflow",
-            EditError::NotAFloat => "ERR value is not a valid float",
-            EditError::FloatOutOfRange => "ERR increment would produce NaN or Infinity",
-            EditError::TooLong => "ERR string exceeds maximum allowed size (proto-max-bulk-len)",
-        })
-    }
-}
 
 /// One row of the table.
 pub struct Command {
@@ -72,12 +50,17 @@ pub struct Command {
     /// Which arguments are keys, as `COMMAND` gives it: the first, the last, and the step between
     /// them. The name is argument 0, and -1 is the last.
     pub keys: [i64; 3],
+    /// For a command that has further keys, in no fixed place.
+    pub movable_keys: Option<FindKeys>,
     /// Only the docs go by it.
     #[cfg_attr(not(test), allow(dead_code))]
     pub family: Family,
     pub class: Class,
-    /// For a command whose class depends on its options. `class` is then that of the plain form.
+    /// For a command whose class depends on its options. `class` is then that of the plain form, or of
+    /// the form that writes, if only some do.
     classify: Option<fn(&[Bytes]) -> Class>,
+    /// For a command that can block.
+    waits: Option<FindWait>,
     /// What the command does with the keys.
     function: Option<Function>,
     /// What the command does to its connection, which is for `resp` to carry out.
@@ -113,11 +96,23 @@ impl Command {
         let [first, last, step] = self.keys;
         let end = if last < 0 { arguments.len() as i64 + 1 + last } else { last };
         let keys = arguments.get((first - 1).max(0) as usize..end.max(0) as usize);
-        keys.unwrap_or_default().iter().step_by(step.max(1) as usize)
+        let find = self.movable_keys.filter(|_| self.check_arity(arguments).is_ok());
+        let movable = find.map_or(&[][..], |find| find(arguments));
+        keys.unwrap_or_default().iter().step_by(step.max(1) as usize).chain(movable)
     }
 
     pub fn class_of(&self, arguments: &[Bytes]) -> Class {
-        self.classify.map_or(self.class, |classify| classify(arguments))
+        let classify = self.classify.filter(|_| self.check_arity(arguments).is_ok());
+        classify.map_or(self.class, |classify| classify(arguments))
+    }
+
+    /// What the command waits for if it finds nothing. `None` if it does not block.
+    pub fn wait_of(&self, arguments: &[Bytes]) -> Option<Wait> {
+        self.waits.filter(|_| self.check_arity(arguments).is_ok())?(arguments)
+    }
+
+    pub fn can_block(&self) -> bool {
+        self.waits.is_some()
     }
 
     pub fn run(&self, view: &mut View, arguments: &[Bytes]) -> Outcome {

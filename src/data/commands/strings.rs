@@ -4,27 +4,32 @@ use bytes::Bytes;
 
 use super::arguments::{Unit, integer, key, lowercase};
 use super::deadlines::IF_EXPIRING;
-use super::{Class, Outcome};
+use super::{Class, Error, Outcome};
 use crate::cad::Stored;
 use crate::data::edits::{self, ExpireCondition, Expiry};
-use crate::data::{OK, Reply, Test, View, canonical_integer};
+use crate::data::{Miss, OK, Reply, Test, View, canonical_integer, is_string};
 use crate::types::Key;
 
-fn value(stored: Option<Stored>) -> Reply {
-    stored.map_or(Reply::Null, |stored| Reply::Bulk(stored.value))
+fn value(stored: &Option<Stored>) -> Outcome {
+    Ok(Reply::optional(edits::string(stored)?.cloned()))
+}
+
+fn find(view: &mut View, name: &Bytes) -> Result<Option<Stored>, Miss> {
+    Ok(view.find(name)?.map(|(_, stored)| stored))
 }
 
 /// The value of a key, which is empty if the key is missing.
-fn text(view: &mut View, name: &Bytes) -> Result<Bytes, super::Error> {
-    Ok(view.find(name)?.map(|(_, stored)| stored.value).unwrap_or_default())
+pub fn text(view: &mut View, name: &Bytes) -> Result<Bytes, Error> {
+    Ok(edits::string(&find(view, name)?)?.cloned().unwrap_or_default())
 }
 
 pub fn get(view: &mut View, arguments: &[Bytes]) -> Outcome {
-    Ok(value(view.find(&arguments[0])?.map(|(_, stored)| stored)))
+    value(&find(view, &arguments[0])?)
 }
 
 pub fn mget(view: &mut View, names: &[Bytes]) -> Outcome {
-    names.chunks(1).map(|name| get(view, name)).collect::<Result<_, _>>().map(Reply::Array)
+    let string = |view: &mut View, name| Ok(find(view, name)?.filter(is_string).map(|it| it.value));
+    Ok(Reply::array(view.map(names, string)?.into_iter().map(Reply::optional)))
 }
 
 pub fn strlen(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -124,6 +129,8 @@ pub fn set(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let key = key(&arguments[0])?;
     // A plain SET does not look at the key, and so never waits for the disk.
     let old = if options.class() == Class::Blind { None } else { view.get(&key)? };
+    let compares = matches!(options.test, Some(Test::Value(_)));
+    let old_value = if options.returns_old || compares { value(&old)? } else { Reply::Null };
     let holds = options.test.is_none_or(|test| test.holds(old.as_ref()));
     if holds {
         let deadline = match options.lifetime {
@@ -133,7 +140,7 @@ pub fn set(view: &mut View, arguments: &[Bytes]) -> Outcome {
         view.put(&key, arguments[1].clone(), deadline)?;
     }
     Ok(match (options.returns_old, holds) {
-        (true, _) => value(old),
+        (true, _) => old_value,
         (false, true) => OK,
         (false, false) => Reply::Null,
     })
@@ -147,15 +154,16 @@ pub fn setex(view: &mut View, arguments: &[Bytes], unit: Unit, name: &str) -> Ou
 
 pub fn getset(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let key = key(&arguments[0])?;
-    let old = view.get(&key)?;
+    let old = value(&view.get(&key)?)?;
     view.put(&key, arguments[1].clone(), None)?;
-    Ok(value(old))
+    Ok(old)
 }
 
 pub fn getdel(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let Some((key, stored)) = view.find(&arguments[0])? else { return Ok(Reply::Null) };
+    let old = value(&Some(stored))?;
     view.delete(&key)?;
-    Ok(Reply::Bulk(stored.value))
+    Ok(old)
 }
 
 pub fn getex(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -165,15 +173,16 @@ pub fn getex(view: &mut View, arguments: &[Bytes]) -> Outcome {
     }
     // Redis looks at the number only once it has found the key.
     let Some((key, stored)) = view.find(&arguments[0])? else { return Ok(Reply::Null) };
+    let old = value(&Some(stored))?;
     let (expiry, condition) = match lifetime {
-        None => return Ok(Reply::Bulk(stored.value)),
+        None => return Ok(old),
         Some(Lifetime::Flag) => (Expiry::Never, IF_EXPIRING),
         Some(Lifetime::Stated(unit, number)) => {
             (unit.expiry(view, number, 1, "getex")?, ExpireCondition::default())
         }
     };
     edits::set_deadline(view, &key, expiry, condition)?;
-    Ok(Reply::Bulk(stored.value))
+    Ok(old)
 }
 
 fn pairs(arguments: &[Bytes], name: &str) -> Result<Vec<(Key, Bytes)>, Reply> {

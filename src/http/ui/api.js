@@ -1,5 +1,5 @@
 // Requests to the node that served the page. A browser would normalise `a/../b` in a path into
-// another key, so the main keyspace's stay out of paths, and the causal one's are escaped whole.
+// another key, so keys stay out of paths where they can, and are otherwise escaped whole.
 
 import { equal, fromBase64, fromText, toBase64, toQuery } from "./bytes.js";
 
@@ -51,15 +51,27 @@ async function send(path, { method = "GET", body, headers = {} }) {
 const bytesOf = (item, name) =>
   item[name] === undefined ? fromBase64(item[`${name}_base64`]) : fromText(item[name]);
 
+// A collection has a `type`, and its value is empty.
 function toItem(item) {
+  const { type = null, index } = item;
   const ttlMs = item.ttl ? parseInt(item.ttl, 10) : null;
-  return { key: bytesOf(item, "key"), value: bytesOf(item, "value"), index: item.index, ttlMs };
+  const value = type ? new Uint8Array() : bytesOf(item, "value");
+  return { key: bytesOf(item, "key"), type, value, index, ttlMs };
 }
 
+// The database that all keys are in, until another is chosen.
+let database = "0";
+export const useDatabase = (number) => (database = number);
+
 export async function scan(prefix, limit, cursor = "") {
-  const query = `prefix=${toQuery(prefix)}&limit=${limit}&cursor=${cursor}`;
+  const query = `prefix=${toQuery(prefix)}&limit=${limit}&cursor=${cursor}&db=${database}&types=all`;
   const page = await request(`/v1/kv?${query}&consistency=linearizable`);
   return { ...page, items: page.items.map(toItem) };
+}
+
+export function readElements(key, limit, cursor) {
+  const query = `limit=${limit}&cursor=${cursor}&db=${database}&consistency=linearizable`;
+  return request(`/v1/elements/${toQuery(key)}?${query}`);
 }
 
 // By a scan, since a read-only token may not send a transaction. Null if there is no such key.
@@ -71,7 +83,7 @@ export async function read(key) {
 // Returns whether the key was still at `index`, or with null still absent, and so was changed.
 async function change(key, index, operation) {
   const key_base64 = toBase64(key);
-  const reply = await request("/v1/txn?durability=disk", {
+  const reply = await request(`/v1/txn?durability=disk&db=${database}`, {
     if: [index === null ? { key_base64, exists: false } : { key_base64, index }],
     then: [{ key_base64, ...operation }],
   });

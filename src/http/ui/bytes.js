@@ -58,6 +58,10 @@ export function toEscaped(bytes) {
 
 export const toLine = (bytes) => toEscaped(bytes).replaceAll("\n", "\\n").replaceAll("\t", "\\t");
 
+const PREVIEW_BYTES = 200;
+export const toPreview = (bytes) =>
+  toLine(bytes.subarray(0, PREVIEW_BYTES)) + (bytes.length > PREVIEW_BYTES ? "…" : "");
+
 export function fromEscaped(text) {
   const read = (_, digits, name) => {
     if (digits) return String.fromCharCode(parseInt(digits, 16));

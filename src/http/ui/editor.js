@@ -30,6 +30,7 @@ export function describeTtl(ms) {
 export async function editKey(key) {
   const item = await read(key);
   if (!item) throw new Error("That key no longer exists.");
+  if (item.type) throw new Error(`That key now holds a ${item.type}.`);
   open(item, toLine(key));
 }
 

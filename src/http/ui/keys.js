@@ -1,12 +1,13 @@
 // Lists the keys, a page at a time.
 
-import { scan } from "./api.js";
-import { fromEscaped, toLine } from "./bytes.js";
+import { scan, useDatabase } from "./api.js";
+import { fromEscaped, toLine, toPreview } from "./bytes.js";
+import { onDelete, showCollection } from "./collection.js";
 import { byId, element, setText } from "./dom.js";
 import { describeTtl, editKey, editNewKey, onChange } from "./editor.js";
 
 const PAGE_ITEMS = 25;
-const PREVIEW_BYTES = 200;
+const DATABASES = 16;
 
 let prefix = "";
 // The cursor of each page up to the one that is shown, since a scan only goes forward.
@@ -37,13 +38,15 @@ function caption({ items, index }) {
   return `${what}, as of ${index} at ${new Date().toLocaleTimeString("en-GB")}`;
 }
 
-function row({ key, value, index, ttlMs }) {
+function row(item) {
+  const { key, type, value, index, ttlMs } = item;
   const [line, name] = [element("tr"), element("td")];
-  const preview = toLine(value.subarray(0, PREVIEW_BYTES)) + (value.length > PREVIEW_BYTES ? "…" : "");
   name.append(element("button", toLine(key)));
-  line.append(name, ...[preview, index, describeTtl(ttlMs)].map((text) => element("td", text)));
+  const shown = element("td", type ? "" : toPreview(value));
+  if (type) shown.append(Object.assign(element("span", type), { className: "badge" }));
+  line.append(name, shown, ...[index, describeTtl(ttlMs)].map((text) => element("td", text)));
   line.onclick = () =>
-    editKey(key).then(
+    (type ? showCollection(key) : editKey(key)).then(
       () => setText(byId("keys-problem"), ""),
       (error) => setText(byId("keys-problem"), error.message),
     );
@@ -63,4 +66,10 @@ byId("search").onsubmit = (event) => {
 byId("next").onclick = () => turnTo([...cursors, nextCursor]);
 byId("previous").onclick = () => turnTo(cursors.slice(0, -1));
 byId("new").onclick = () => editNewKey(prefix);
+byId("database").append(...Array.from({ length: DATABASES }, (_, at) => new Option(`db ${at}`, at)));
+byId("database").onchange = () => {
+  useDatabase(byId("database").value);
+  turnTo([""]);
+};
 onChange(listKeys);
+onDelete(listKeys);

@@ -22,6 +22,7 @@ function askForToken(problem) {
   forgetToken();
   setLocked(true);
   byId("editor").close();
+  byId("collection").close();
   setText(byId("state"), "Locked", "warning");
   setText(byId("login-problem"), problem);
   byId("token").focus();

@@ -17,7 +17,7 @@ pub const MEDIA_TYPES: [&str; 4] = [HTML, CSS, SCRIPT, SVG];
 const PAGE: &str = "index.html";
 const PAGE_TEXT: &str = include_str!("index.html");
 
-static FILES: [(&str, &str, &str); 14] = [
+static FILES: [(&str, &str, &str); 15] = [
     (PAGE, HTML, PAGE_TEXT),
     ("icon.svg", SVG, include_str!("icon.svg")),
     ("style.css", CSS, include_str!("style.css")),
@@ -31,6 +31,7 @@ static FILES: [(&str, &str, &str); 14] = [
     ("events.js", SCRIPT, include_str!("events.js")),
     ("keys.js", SCRIPT, include_str!("keys.js")),
     ("causal.js", SCRIPT, include_str!("causal.js")),
+    ("collection.js", SCRIPT, include_str!("collection.js")),
     ("editor.js", SCRIPT, include_str!("editor.js")),
 ];
 

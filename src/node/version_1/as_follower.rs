@@ -74,7 +74,7 @@ impl Node {
     ) -> Result<(Answer<Executed>, Footprint), Failure> {
         let exact: Option<(_, Translation)> = match program {
             Program::Transaction(it) if it.database == Database::FIRST => {
-                Some((transaction(it), transaction_output))
+                Some((transaction(it).ok_or(Abort::NeedsUpgrade)?, transaction_output))
             }
             Program::Pipeline(it) => counters(it).map(|it| (it, counters_output as _)),
             _ => None,
@@ -110,23 +110,25 @@ impl Node {
     }
 }
 
-fn transaction(transaction: &data::Transaction) -> Transaction {
+/// `None` if it puts a collection.
+fn transaction(transaction: &data::Transaction) -> Option<Transaction> {
     let condition = |(key, test): &(Key, data::Test)| match test.clone() {
         data::Test::Index(index) => (key.clone(), Test::Index(index)),
         data::Test::Value(value) => (key.clone(), Test::Value(value)),
         data::Test::Exists(exists) => (key.clone(), Test::Exists(exists)),
     };
     let action = |(key, operation): &(Key, Operation)| match operation.clone() {
-        Operation::Put { value, ttl } => (key.clone(), Action::Put { value, ttl }),
-        Operation::Delete => (key.clone(), Action::Delete),
-        Operation::Get => (key.clone(), Action::Get),
-        Operation::Increment { by, ttl } => (key.clone(), Action::Increment { by, ttl }),
+        Operation::Put { value, ttl } => Some((key.clone(), Action::Put { value, ttl })),
+        Operation::Delete => Some((key.clone(), Action::Delete)),
+        Operation::Get => Some((key.clone(), Action::Get)),
+        Operation::Increment { by, ttl } => Some((key.clone(), Action::Increment { by, ttl })),
+        Operation::PutElements { .. } => None,
     };
-    Transaction {
+    Some(Transaction {
         conditions: transaction.conditions.iter().map(condition).collect(),
-        then: transaction.then.iter().map(action).collect(),
-        otherwise: transaction.otherwise.iter().map(action).collect(),
-    }
+        then: transaction.then.iter().map(action).collect::<Option<_>>()?,
+        otherwise: transaction.otherwise.iter().map(action).collect::<Option<_>>()?,
+    })
 }
 
 fn transaction_output(Outcome { succeeded, effects, .. }: Outcome) -> Output {

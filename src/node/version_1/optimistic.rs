@@ -123,6 +123,15 @@ impl Source for Excerpt {
         true
     }
 
+    /// Only a walk or a collection has a cursor, and neither gets this far.
+    fn issue_cursor(&mut self, _: Key) -> u64 {
+        0
+    }
+
+    fn find_cursor(&mut self, _: u64) -> Result<Option<Key>, data::Miss> {
+        Ok(None)
+    }
+
     fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {
         self.needs_snapshot = true;
         None

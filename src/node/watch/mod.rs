@@ -13,8 +13,9 @@ use tokio::time::{Instant, timeout_at};
 use self::waiters::Place;
 use super::deadline::{Origin, RequestDeadline};
 use super::{Failure, Node};
-use crate::cad::{KeyRange, ReadRefusal, Scan, Space, Update, Wait, Write};
+use crate::cad::{Address, KeyRange, ReadRefusal, Scan, Space, Update, Wait, Write};
 use crate::data::catalog::Location;
+use crate::data::without_collections;
 use crate::store::Entry;
 use crate::types::{Consistency, Database, Index, WriteState};
 
@@ -30,11 +31,28 @@ pub struct Updates {
 /// The log no longer has the entry.
 struct Gone;
 
+/// Watches with the same scope give the same events.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Scope {
+    space: Space,
+    prefix: Bytes,
+    /// Otherwise a key that holds a collection counts as absent.
+    shows_collections: bool,
+}
+
+impl Scope {
+    fn select(&self, write: &Write) -> Option<Write> {
+        let Address { space, key } = &write.address;
+        let write = Some(write)
+            .filter(|_| *space == self.space && key.as_bytes().starts_with(&self.prefix))?;
+        if self.shows_collections { Some(write.clone()) } else { without_collections(write) }
+    }
+}
+
 pub struct Watch {
     node: Arc<Node>,
     database: Database,
-    space: Space,
-    prefix: Bytes,
+    scope: Scope,
     place: Place,
     leaderless: bool,
     /// The database has been flushed or swapped, which ends the watch.
@@ -47,6 +65,7 @@ impl Node {
         self: &Arc<Self>,
         database: Database,
         prefix: Bytes,
+        shows_collections: bool,
         after: Option<Index>,
     ) -> Result<Watch, Failure> {
         let range = KeyRange::prefix(prefix.clone());
@@ -65,7 +84,8 @@ impl Node {
         let slot = self.slot_after(index).await;
         let slot = slot.map_err(|Gone| Failure::Refused(ReadRefusal::Forgotten(index)))?;
         let (node, place) = (self.clone(), Place { slot, index });
-        Ok(Watch { node, database, space, prefix, place, leaderless: false, has_moved: false })
+        let scope = Scope { space, prefix, shows_collections };
+        Ok(Watch { node, database, scope, place, leaderless: false, has_moved: false })
     }
 
     /// A slot before which no write is later than `index`.
@@ -123,9 +143,8 @@ impl Watch {
         self.place.index
     }
 
-    /// Watches with the same scope give the same events.
-    pub fn scope(&self) -> (Space, Bytes) {
-        (self.space, self.prefix.clone())
+    pub fn scope(&self) -> Scope {
+        self.scope.clone()
     }
 
     /// The next updates, cut down to the prefix, or none once `quiet` has passed. `None` if this
@@ -157,7 +176,8 @@ impl Watch {
 
     /// Returns at once, with false, if the waiters are already further on than this watch.
     async fn sleep_until_event(&mut self, deadline: Instant) -> bool {
-        let Some(listener) = self.node.watches.waiters.listen(&self.prefix, self.place.slot) else {
+        let Some(listener) = self.node.watches.waiters.listen(&self.scope.prefix, self.place.slot)
+        else {
             return false;
         };
         let _ = timeout_at(deadline, listener.woken()).await;
@@ -176,11 +196,7 @@ impl Watch {
                 self.has_moved = true;
                 break;
             }
-            let is_watched = |write: &&Write| {
-                write.address.space == self.space
-                    && write.address.key.as_bytes().starts_with(&self.prefix)
-            };
-            let writes: Update = update.iter().filter(is_watched).cloned().collect();
+            let writes: Update = update.iter().filter_map(|it| self.scope.select(it)).collect();
             selected.extend((!writes.is_empty()).then_some((index, writes)));
         }
         selected

@@ -8,11 +8,12 @@ use crate::store::backup::Writer;
 use crate::store::{Frozen, Values};
 use crate::types::Database;
 
-/// The space of database 0, if format 1 can hold all the keys: it has no other database.
+/// The space of database 0, if format 1 can hold all the keys: it has no other database, and no
+/// collections.
 pub fn only_space(state: &Frozen) -> Option<Space> {
     let space = |it| Location::new(it, state.get(&Location::address(it)).as_ref()).space;
     let others_are_empty = Database::all().skip(1).all(|it| state.census(space(it)).keys == 0);
-    others_are_empty.then(|| space(Database::FIRST))
+    Some(space(Database::FIRST)).filter(|&it| others_are_empty && state.census(it).collections == 0)
 }
 
 /// Also returns the first bytes.

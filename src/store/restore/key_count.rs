@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::cad::{Address, Batch, Space, Stored};
-use crate::data::catalog::{self, ORPHANS, holds_keys, orphaned_space};
+use crate::data::catalog::{self, ORPHANS, holds_keys, orphaned};
 use crate::store::Entry;
 use crate::store::database::Database;
 use crate::store::state::layout::record_key;
@@ -25,7 +25,8 @@ impl KeyCount {
             self.next_space = Some(catalog::next_space(record));
         }
         if address.space == ORPHANS {
-            self.orphans.extend(orphaned_space(&address.key));
+            let space = orphaned(&address.key).map(|(space, _)| space);
+            self.orphans.extend(space.filter(|&space| holds_keys(space)));
         }
     }
 

@@ -1,20 +1,44 @@
 //! Applied writes that are still in memory, and how they are written back to the database.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+
+use imbl::OrdMap;
 
 use super::indexes::IndexChanges;
 use super::layout::record_key;
-use super::weigh;
-use crate::cad::{Address, Stored, Timestamp};
+use super::{orphans, weigh};
+use crate::cad::{Address, KeyRange, Stored, Timestamp};
+use crate::data::catalog::{CollectionId, ORPHANS, PARTS};
 use crate::store::Error;
 use crate::store::database::{Changes, Database};
+
+/// A delete where there is no value. A copy takes no time, and later writes leave it as it is.
+pub type Versions = OrdMap<Address, Option<Stored>>;
+
+pub fn select<'a>(
+    versions: &'a Versions,
+    range: &'a KeyRange,
+) -> impl Iterator<Item = (Address, Option<Stored>)> {
+    range
+        .select_from(|start| versions.range(start..))
+        .map(|(address, it)| (address.clone(), it.clone()))
+}
 
 /// Writes that the database does not have yet.
 #[derive(Default)]
 pub struct Delta {
-    pub values: BTreeMap<Address, Option<Stored>>,
+    pub values: Versions,
     pub deadlines: BTreeSet<(Timestamp, Address)>,
+    /// The collections whose heads were overwritten while they were still in `values`.
+    released: BTreeSet<CollectionId>,
     pub weight: usize,
+}
+
+/// A delta, as changes to the database.
+pub struct WriteBack {
+    pub changes: Changes,
+    /// Whether it deletes a record, or makes orphans.
+    pub leaves_garbage: bool,
 }
 
 impl Delta {
@@ -25,18 +49,42 @@ impl Delta {
         if let Some(overwritten) = self.values.insert(address.clone(), stored) {
             self.weight -= weigh(address, overwritten.as_ref());
             deadline(&overwritten).map(|old| self.deadlines.remove(&old));
+            if let Some(id) = overwritten.as_ref().and_then(CollectionId::of)
+                && self.released.insert(id)
+            {
+                self.weight += weigh(address, None);
+            }
         }
         self.deadlines.extend(new_deadline);
     }
 
-    /// Looks up what each write replaces, since the census and the index of deadlines depend on
-    /// that. Doing it here, in bulk, lets a plain put go without a lookup.
-    pub fn changes(&self, database: &Database) -> Result<Changes, Error> {
+    /// Looks up what each write replaces, since the census, the index of deadlines and the fate of
+    /// a collection's parts depend on that. Doing it here, in bulk, lets a plain put go without a
+    /// lookup.
+    pub fn write_back(&self, database: &Database) -> Result<WriteBack, Error> {
         let (mut changes, mut indexes) = (Changes::default(), IndexChanges::default());
+        let (mut let_go, mut taken_up, mut leaves_garbage) =
+            (BTreeSet::new(), BTreeSet::new(), false);
+        // A head that is renamed is deleted and put by one update, and so within one delta.
+        let held: BTreeSet<_> =
+            self.values.values().flatten().filter_map(CollectionId::of).collect();
+        let is_dropped = |id: CollectionId| self.released.contains(&id) && !held.contains(&id);
+
         for (address, new) in &self.values {
+            let is_part =
+                address.space == PARTS && new.as_ref().is_some_and(|it| it.deadline.is_none());
+            if is_part && CollectionId::of_part(&address.key).is_some_and(is_dropped) {
+                continue;
+            }
             let key = record_key(address);
             let old: Option<Stored> = database.get(&key)?;
             indexes.note(database, address, old.as_ref(), new.as_ref())?;
+            let [before, after] = [&old, new].map(|it| it.as_ref().and_then(CollectionId::of));
+            if before != after {
+                let_go.extend(before);
+                taken_up.extend(after);
+            }
+            leaves_garbage |= address.space == ORPHANS || (new.is_none() && old.is_some());
             match (new, old) {
                 (Some(new), _) => drop(changes.put(&key, new)),
                 (None, Some(old)) => changes.discard(&key, old.value.len()),
@@ -44,7 +92,15 @@ impl Delta {
                 (None, None) => {}
             }
         }
+        for id in let_go.difference(&held) {
+            orphans::mark(database, &id.orphan(), true, &mut changes, &mut indexes)?;
+            leaves_garbage = true;
+        }
+        // A head comes back only when a salvage replays old entries over a newer state.
+        for id in taken_up {
+            orphans::mark(database, &id.orphan(), false, &mut changes, &mut indexes)?;
+        }
         indexes.add_to(&mut changes);
-        Ok(changes)
+        Ok(WriteBack { changes, leaves_garbage })
     }
 }

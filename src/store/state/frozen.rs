@@ -1,26 +1,44 @@
 //! The whole state at one instant, for long commands, snapshots and backups.
 
+use std::collections::BTreeSet;
 use std::iter;
 use std::sync::Arc;
 
+use itertools::Itertools;
+
 use super::State;
+use super::delta::{Versions, select};
 use super::layout::{
     APPLIED_KEY, DEADLINES_START, RECORDS_END, RECORDS_START, census_key, deadlines_from, end_of,
     parse_deadline_key, record_key,
 };
 use super::scan::{bounds, next_record};
 use crate::cad::{Address, KeyRange, Page, Space, Stored, Timestamp};
-use crate::data::{Census, catalog};
+use crate::data::Census;
+use crate::data::catalog::{self, CollectionId, ORPHANS, PARTS};
 use crate::store::database::{Caching, Database, Instant};
 use crate::store::{Applied, OrHalt, on_disk};
+use crate::types::Index;
 
 /// A command has these deleted, and comes back for more.
 const MAX_OVERDUE: usize = 10_000;
+
+/// A delete where there is no value.
+type Version = (Address, Option<Stored>);
 
 /// Its methods wait for the disk, and stop the node if that fails.
 pub struct Frozen<'a> {
     database: &'a Database,
     instant: Instant<'a>,
+    /// The layers above the database, the newest first.
+    memory: [Versions; 2],
+    /// The last write that it reflects.
+    pub index: Index,
+}
+
+/// A frozen state that is all in the database.
+pub struct WrittenBack<'a> {
+    pub state: Frozen<'a>,
     pub applied: Applied,
 }
 
@@ -31,66 +49,160 @@ impl State {
         self: &Arc<Self>,
         work: impl FnOnce(&Frozen) -> T + Send + 'static,
     ) -> T {
-        // RocksDB can hold an instant for free, and the layers in memory cannot.
+        let state = self.clone();
+        on_disk(move || {
+            loop {
+                let (database, revision) = {
+                    let layers = state.layers.lock();
+                    (layers.database.clone(), layers.revision)
+                };
+                // Not under the lock, which applying needs: this can wait for a compaction, and
+                // leases are renewed on the thread that applies.
+                let (instant, layers) = (database.instant(), state.layers.lock());
+                // Under the same revision, all that the instant lacks is still in memory.
+                if layers.revision == revision {
+                    let memory = [&layers.fresh, &layers.leaving].map(|delta| delta.values.clone());
+                    let index = layers.applied.history.last_index();
+                    drop(layers);
+                    return Ok(work(&Frozen { database: &database, instant, memory, index }));
+                }
+            }
+        })
+        .await
+    }
+
+    /// Like [`Self::freeze`], but it first waits for a write-back.
+    pub async fn freeze_written_back<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&WrittenBack) -> T + Send + 'static,
+    ) -> T {
         let (database, _) = self.start_write_back().await.await;
         on_disk(move || {
             let instant = database.instant();
-            let applied =
+            let applied: Applied =
                 instant.get(APPLIED_KEY)?.ok_or_else(|| database.damaged("it is empty"))?;
-            Ok(work(&Frozen { database: &database, instant, applied }))
+            let (memory, index) = (Default::default(), applied.history.last_index());
+            Ok(work(&WrittenBack {
+                state: Frozen { database: &database, instant, memory, index },
+                applied,
+            }))
         })
         .await
     }
 }
 
+fn overlay(
+    newer: impl Iterator<Item = Version>,
+    older: impl Iterator<Item = Version>,
+) -> impl Iterator<Item = Version> {
+    let pairs = newer.merge_join_by(older, |newer, older| newer.0.cmp(&older.0));
+    pairs.map(|pair| pair.reduce(|newer, _| newer))
+}
+
 impl Frozen<'_> {
     pub fn get(&self, address: &Address) -> Option<Stored> {
+        self.in_memory(address).cloned().unwrap_or_else(|| self.in_database(address))
+    }
+
+    fn in_memory(&self, address: &Address) -> Option<&Option<Stored>> {
+        self.memory.iter().find_map(|versions| versions.get(address))
+    }
+
+    fn in_database(&self, address: &Address) -> Option<Stored> {
         self.instant.get(&record_key(address)).or_halt()
     }
 
-    pub fn census(&self, space: Space) -> Census {
-        self.instant.get(&census_key(space)).or_halt().unwrap_or_default()
+    fn versions_in_memory<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = Version> {
+        overlay(select(&self.memory[0], range), select(&self.memory[1], range))
     }
 
-    pub fn page(&self, range: &KeyRange, limit: usize) -> Page {
+    /// It takes a lookup for each of the space's writes that is still in memory.
+    pub fn census(&self, space: Space) -> Census {
+        let mut census: Census = self.instant.get(&census_key(space)).or_halt().unwrap_or_default();
+        for (address, new) in self.versions_in_memory(&KeyRange::default().in_space(space)) {
+            census.replace(self.in_database(&address).as_ref(), new.as_ref());
+        }
+        census
+    }
+
+    pub fn page(&self, range: &KeyRange, limit: usize, shows: impl Fn(&Stored) -> bool) -> Page {
         let (start, end) = bounds(range);
         let mut cursor = self.instant.cursor(&end, Caching::Fill);
         cursor.seek(&start);
         let records = iter::from_fn(|| next_record(self.database, &mut cursor).or_halt());
-        let items = records.map(|(address, stored)| (address.key, stored));
-        Page::fill(self.applied.history.last_index(), limit, items)
+        let versions = overlay(
+            self.versions_in_memory(range),
+            records.map(|(address, it)| (address, Some(it))),
+        );
+        let items =
+            versions.filter_map(|(address, stored)| Some((address.key, stored.filter(&shows)?)));
+        Page::fill(self.index, limit, items)
     }
 
-    /// The first records of a space whose deadlines are no later than `time`.
+    /// Some records of a space whose deadlines are no later than `time`. Empty only if there are none.
     pub fn overdue(&self, space: Space, time: Timestamp) -> Vec<Address> {
         let mut cursor = self.instant.cursor(&deadlines_from(time.next()), Caching::Bypass);
         cursor.seek(DEADLINES_START);
-        let overdue = iter::from_fn(|| {
+        let indexed = iter::from_fn(|| {
             let (_, address) =
                 parse_deadline_key(self.database, cursor.item().or_halt()?.0).or_halt();
             cursor.advance();
             Some(address)
         });
-        overdue.filter(|address| address.space == space).take(MAX_OVERDUE).collect()
+        let indexed =
+            indexed.filter(|address| address.space == space && self.in_memory(address).is_none());
+        let range = KeyRange::default().in_space(space);
+        let newer = self
+            .versions_in_memory(&range)
+            .filter(|it| it.1.as_ref().is_some_and(|it| it.is_overdue(time)));
+        indexed.chain(newer.map(|(address, _)| address)).take(MAX_OVERDUE).collect()
     }
+}
 
+impl WrittenBack<'_> {
     /// Every record in the order of their addresses, but for the orphans.
     pub fn records(&self) -> impl Iterator<Item = (Address, Stored)> {
-        let (mut cursor, mut live_space) =
-            (self.instant.cursor(RECORDS_END, Caching::Bypass), None);
+        let state = &self.state;
+        let mut cursor = state.instant.cursor(RECORDS_END, Caching::Bypass);
         cursor.seek(RECORDS_START);
+        let (mut spaces, mut collections) = (Verdicts(None), Verdicts(None));
+        // The collections whose heads are in an orphaned space have no markers yet.
+        let (mut flushed, has_parts) = (BTreeSet::new(), state.census(PARTS).keys > 0);
+        let is_marked = |marker| state.get(&marker).is_some();
         iter::from_fn(move || {
             loop {
-                let (address, stored) = next_record(self.database, &mut cursor).or_halt()?;
+                let (address, stored) = next_record(state.database, &mut cursor).or_halt()?;
                 let space = address.space;
-                let is_live =
-                    || space != catalog::ORPHANS && self.get(&catalog::orphan(space)).is_none();
-                if live_space == Some(space) || is_live() {
-                    live_space = Some(space);
+                let is_orphan =
+                    |&space: &Space| space == ORPHANS || is_marked(catalog::orphan(space));
+                if spaces.judge(space, is_orphan) {
+                    match has_parts {
+                        true => flushed.extend(CollectionId::of(&stored)),
+                        false => cursor.seek(&end_of(space)),
+                    }
+                    continue;
+                }
+                let owner = (space == PARTS).then(|| CollectionId::of_part(&address.key)).flatten();
+                let is_orphan = |id: &CollectionId| flushed.contains(id) || is_marked(id.orphan());
+                if !owner.is_some_and(|id| collections.judge(id, is_orphan)) {
                     return Some((address, stored));
                 }
-                cursor.seek(&end_of(space));
             }
         })
+    }
+}
+
+/// Remembers the last verdict, since records with the same owner come together.
+struct Verdicts<T>(Option<(T, bool)>);
+
+impl<T: PartialEq> Verdicts<T> {
+    fn judge(&mut self, owner: T, judge: impl FnOnce(&T) -> bool) -> bool {
+        let last = self.0.take().filter(|(last, _)| *last == owner);
+        self.0
+            .insert(last.unwrap_or_else(|| {
+                let verdict = judge(&owner);
+                (owner, verdict)
+            }))
+            .1
     }
 }

@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 
 use super::layout::{census_key, deadline_key};
 use crate::cad::{Address, Space, Stored};
-use crate::data::Census;
+use crate::data::{Census, is_string};
 use crate::store::Error;
 use crate::store::database::{Changes, Database};
 
@@ -27,7 +27,7 @@ impl IndexChanges {
         new: Option<&Stored>,
     ) -> Result<(), Error> {
         let [before, after] = [old, new].map(|it| it.map(|stored| stored.deadline));
-        if before == after {
+        if before == after && old.map(is_string) == new.map(is_string) {
             return Ok(());
         }
         let census = match self.censuses.entry(address.space) {
@@ -37,8 +37,10 @@ impl IndexChanges {
             }
         };
         census.replace(old, new);
-        self.deadlines.extend(before.flatten().map(|it| (deadline_key(it, address), false)));
-        self.deadlines.extend(after.flatten().map(|it| (deadline_key(it, address), true)));
+        if before != after {
+            self.deadlines.extend(before.flatten().map(|it| (deadline_key(it, address), false)));
+            self.deadlines.extend(after.flatten().map(|it| (deadline_key(it, address), true)));
+        }
         Ok(())
     }
 

@@ -30,8 +30,8 @@ use tokio::sync::OwnedMutexGuard;
 
 pub use self::deadlines::Due;
 use self::deadlines::first_deadline;
-use self::delta::Delta;
-pub use self::frozen::Frozen;
+use self::delta::{Delta, WriteBack};
+pub use self::frozen::{Frozen, WrittenBack};
 pub(super) use self::indexes::IndexChanges;
 use self::layout::{APPLIED_KEY, INDEXED_KEY, end_of, key_in, parse_record_key};
 pub use self::lookup::Fetched;
@@ -39,9 +39,13 @@ use self::recent_deletes::RecentDeletes;
 use super::database::{BlockCache, Changes, Database, Kind};
 use super::{Applied, Directory, Entry, Error, Payload, Position, format_1, on_disk};
 use crate::cad::{Address, Stored, Timestamp, Write};
-use crate::data::catalog::{self, CATALOG, ORPHANS};
+use crate::data::catalog::{self, CATALOG, PARTS};
+use crate::support::priority::run_with_niceness;
 use crate::types::{Index, Key};
 
+/// A write-back takes more processor time than all else that a write costs. It gets about a fifth as
+/// much as the thread that renews leases, when they compete.
+const WRITE_BACK_NICENESS: i32 = 7;
 const WRITE_BACK_WEIGHT: usize = 8 << 20;
 /// While one write-back is under way, this much may gather for the next before applying has to wait.
 const MAX_FRESH_WEIGHT: usize = 32 << 20;
@@ -72,8 +76,8 @@ struct Layers {
     revision: u64,
     /// No deadline in the database that still counts is earlier. `None` if it holds none at all.
     first_deadline: Option<Timestamp>,
-    /// Whether there may be garbage that [`State::reclaim`] has not looked at.
-    has_new_deletes: bool,
+    /// Whether the database may have garbage that [`State::reclaim`] has not looked at.
+    has_new_garbage: bool,
     recent_deletes: RecentDeletes,
     applied: Applied,
 }
@@ -123,7 +127,7 @@ impl State {
             leaving_replaced: None,
             database: Arc::new(database),
             revision: 0,
-            has_new_deletes: true,
+            has_new_garbage: true,
             recent_deletes: RecentDeletes::after(applied.history.last_index()),
             applied,
         };
@@ -185,10 +189,9 @@ impl State {
             // Fails for a record that is not cached, which is as it should be.
             let _ = self.cache.replace(address.clone(), stored.clone(), true);
         }
-        if stored.is_none() {
+        if stored.is_none() && address.space != PARTS {
             layers.recent_deletes.push(address, index);
         }
-        layers.has_new_deletes |= stored.is_none() || address.space == ORPHANS;
         layers.fresh.insert(address, stored);
     }
 
@@ -211,14 +214,19 @@ impl State {
         };
         let state = self.clone();
         on_disk(move || {
-            let mut changes = leaving.changes(&database)?;
-            changes.put(APPLIED_KEY, &applied);
-            database.write(changes)?;
+            let write = || {
+                let WriteBack { mut changes, leaves_garbage } = leaving.write_back(&database)?;
+                changes.put(APPLIED_KEY, &applied);
+                database.write(changes).map(|()| leaves_garbage)
+            };
+            let leaves_garbage =
+                run_with_niceness(WRITE_BACK_NICENESS, write).unwrap_or_else(|_| write())?;
 
             let mut layers = state.layers.lock();
             let first = leaving.deadlines.first().map(|&(deadline, _)| deadline);
             layers.first_deadline = layers.first_deadline.into_iter().chain(first).min();
             layers.leaving = Arc::default();
+            layers.has_new_garbage |= leaves_garbage;
             layers.revision += u64::from(!leaving.values.is_empty());
             drop((layers, writing));
             Ok((database, applied))

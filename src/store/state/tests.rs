@@ -67,7 +67,8 @@ async fn every_layer_agrees_with_a_plain_map() {
                 let mut census = Census::default();
                 let in_space = model.iter().filter(|it| it.0.space == one.space);
                 in_space.for_each(|(_, stored)| census.replace(None, Some(stored)));
-                let frozen = state.freeze(move |it| (it.page(&range, limit), it.census(one.space)));
+                let frozen = state
+                    .freeze(move |it| (it.page(&range, limit, |_| true), it.census(one.space)));
                 assert!(frozen.await == (page, census), "{place}");
                 state.clone().reclaim().await;
             }

@@ -30,13 +30,18 @@ impl State {
     }
 
     /// Empties the orphans, and compacts where deleted keys cost much space or scan time. It does
-    /// nothing if nothing has been deleted since the last call.
+    /// nothing if nothing has been written since the last call.
     pub async fn reclaim(self: Arc<Self>) {
-        if !mem::take(&mut self.layers.lock().has_new_deletes) {
-            return;
+        // A delete, or a put over a large collection, is small, and could wait in memory for ever to
+        // fill a write-back.
+        if !self.layers.lock().fresh.values.is_empty() {
+            self.start_write_back().await.await;
         }
-        // Deletes are small, and could wait in memory for ever to fill a write-back.
-        let (database, _) = self.start_write_back().await.await;
+        let database = {
+            let mut layers = self.layers.lock();
+            mem::take(&mut layers.has_new_garbage).then(|| layers.database.clone())
+        };
+        let Some(database) = database else { return };
         self.drop_orphans(&database).await;
         on_disk(move || database.reclaim(RECORDS_START, RECORDS_END)).await;
     }

@@ -5,8 +5,10 @@
 //! really ended. It is sharpest when the fate of every acknowledged write is known, so a run should
 //! end by reading with `after` until [`unsettled`] has nothing left to ask.
 //!
-//! That is for puts, deletes and reads of single keys. The [`ledger`] is for the rest.
+//! That is for puts, deletes and reads of single keys. The [`ledger`] is for the other
+//! requests to strings, and [`collections`] for a queue, a set and a sorted set.
 
+pub mod collections;
 mod history;
 pub mod ledger;
 mod linearizability;

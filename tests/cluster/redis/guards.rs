@@ -79,11 +79,13 @@ fn what_is_over_a_limit_is_refused_unbuffered_and_the_connection_goes_on() {
     for (command, reply) in [
         (&*long_key, "the limit is 4096"),
         ("SET '' 1", "the key is empty"),
-        ("HSET key field 1; PING", "unknown command 'HSET'"),
+        ("NOSUCH key; PING", "unknown command 'NOSUCH'"),
         // Too much for one transaction, so each runs alone.
         ("SETRANGE a 4194303 x; SETRANGE b 4194303 x; STRLEN a", ":4194304; :4194304; :4194304"),
         ("APPEND a x", "string exceeds"),
-        ("MGET a b", "over the limit"),
+        ("MULTI; SET c 1; STRLEN a; STRLEN b; EXEC", "over the limit"),
+        ("MGET a b", "*2 $4194304"),
+        ("WATCH a b; MULTI; EXISTS a b; TTL a; DEL a b; EXEC", "*3 :2 :-1 :2"),
         ("MULTI; WAIT 0 0; EXEC", "-EXECABORT"),
     ] {
         assert_mentions(&connection.call(command), &[reply]);

@@ -1,5 +1,6 @@
 //! The Redis protocol.
 
+mod blocking;
 mod clients;
 mod databases;
 mod differential;

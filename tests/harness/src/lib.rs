@@ -52,7 +52,7 @@ pub use node::{Flags, Node};
 pub use process::{Process, ratchet};
 pub use ratchet_checker::Index;
 pub use raw::RawConnection;
-pub use redis::{RedisConnection, RedisServer, RedisValue};
+pub use redis::{RedisConnection, RedisServer, RedisTree, RedisValue};
 pub use release::Release;
 pub use reply::Reply;
 pub use sandbox::Sandbox;

@@ -1,6 +1,7 @@
 //! The Redis protocol by hand, so that replies can be compared byte for byte, and a real Redis to
 //! compare them with.
 
+use std::fmt;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
@@ -16,6 +17,21 @@ pub enum RedisValue {
     Bulk(Vec<u8>),
     Array(Vec<Self>),
     Null,
+}
+
+/// A reply in either version of the protocol, as it was spelt.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct RedisTree {
+    /// All of a simple reply, or the first line of one that has items.
+    pub head: String,
+    pub items: Vec<Self>,
+}
+
+impl fmt::Display for RedisTree {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.head)?;
+        self.items.iter().try_for_each(|item| write!(f, " {item}"))
+    }
 }
 
 pub struct RedisConnection(BufReader<TcpStream>);
@@ -63,17 +79,18 @@ impl RedisConnection {
 
     /// One reply, with a space for each line break, and other bytes than ASCII escaped.
     pub fn reply(&mut self) -> io::Result<String> {
-        let mut text = self.line()?;
-        match (text.as_bytes()[0], text[1..].parse::<usize>()) {
-            (b'$' | b'=', Ok(length)) => text += &format!(" {}", self.bulk(length)?.escape_ascii()),
-            (kind @ (b'*' | b'%'), Ok(count)) => {
-                for _ in 0..if kind == b'%' { 2 * count } else { count } {
-                    text += &format!(" {}", self.reply()?);
-                }
-            }
+        Ok(self.tree()?.to_string())
+    }
+
+    pub fn tree(&mut self) -> io::Result<RedisTree> {
+        let (mut head, mut count) = (self.line()?, 0);
+        match (head.as_bytes()[0], head[1..].parse::<usize>()) {
+            (b'$' | b'=', Ok(length)) => head += &format!(" {}", self.bulk(length)?.escape_ascii()),
+            (b'*' | b'~', Ok(items)) => count = items,
+            (b'%', Ok(pairs)) => count = 2 * pairs,
             _ => {}
         }
-        Ok(text)
+        Ok(RedisTree { head, items: (0..count).map(|_| self.tree()).collect::<Result<_, _>>()? })
     }
 
     /// One reply, parsed. For large values this is much cheaper than [`Self::reply`].
@@ -118,8 +135,10 @@ pub struct RedisServer {
 }
 
 impl RedisServer {
+    /// The variable `REDIS_SERVER` can name another program, such as Valkey's.
     pub fn start(sandbox: &Sandbox) -> Self {
-        let (address, mut command) = (sandbox.ports.redis(30), deaf("redis-server"));
+        let program = std::env::var_os("REDIS_SERVER").unwrap_or("redis-server".into());
+        let (address, mut command) = (sandbox.ports.redis(30), deaf(program));
         command.args(["--bind", "127.0.0.1", "--save", ""]);
         command.args(["--proto-max-bulk-len", "4194304", "--port", &address.port().to_string()]);
         let _process =

@@ -67,6 +67,11 @@ impl Testbed {
         array::from_fn(|at| allocated_bytes(&self.all()[at].data_dir))
     }
 
+    /// The part of [`Self::disk_bytes`] that `--log-retention` bounds.
+    pub fn log_bytes(&self) -> [u64; NODES] {
+        array::from_fn(|at| allocated_bytes(&self.all()[at].data_dir.join("log")))
+    }
+
     pub fn print_logs(&self) {
         for node in self.all() {
             eprintln!("\n---- the log of node {}\n{}", node.id, node.log());

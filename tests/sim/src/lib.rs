@@ -5,6 +5,8 @@
 pub mod cad;
 #[path = "../../../src/causal/mod.rs"]
 pub mod causal;
+// The lint is for exported types, and the store does not export these.
+#[allow(clippy::len_without_is_empty)]
 #[path = "../../../src/data/mod.rs"]
 pub mod data;
 pub mod dotted;
@@ -12,6 +14,10 @@ mod entry;
 mod machine;
 pub mod simulation;
 mod source;
+#[path = "../../../src/support"]
+pub mod support {
+    pub mod codec;
+}
 #[path = "../../../src/types/mod.rs"]
 pub mod types;
 

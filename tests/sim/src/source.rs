@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::cad::{Address, Lookup, Stored, Write};
-use crate::data::{Snapshot, Source, catalog};
+use crate::data::{Miss, Snapshot, Source, catalog};
 use crate::entry::Entry;
-use crate::types::Index;
+use crate::types::{Index, Key};
 
 pub struct MemorySource<'a> {
     pub values: &'a BTreeMap<Address, Stored>,
@@ -33,6 +33,14 @@ impl Source for MemorySource<'_> {
 
     fn allows_long_work(&mut self) -> bool {
         true
+    }
+
+    fn issue_cursor(&mut self, _: Key) -> u64 {
+        unreachable!("no simulated command has a cursor")
+    }
+
+    fn find_cursor(&mut self, _: u64) -> Result<Option<Key>, Miss> {
+        unreachable!("no simulated command has a cursor")
     }
 
     fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {

@@ -21,6 +21,8 @@ fn two_thousand_seeds_keep_the_guarantees() {
         coverage.lost_transactions,
         coverage.expiries,
         coverage.events,
+        coverage.pops_that_blocked,
+        coverage.looks_at_large_collections,
         coverage.reads_at_learners,
         coverage.additions,
         coverage.promotions,

@@ -11,7 +11,8 @@ use serde::de::IgnoredAny;
 use super::db_field;
 use super::formats::{Entry, Line, base64};
 use crate::client::Database;
-use crate::wire::Ttl;
+use crate::types::Kind;
+use crate::wire::{self, Ttl};
 
 #[derive(Deserialize)]
 #[serde(expecting = "an object with a `key` and a `value`")]
@@ -27,6 +28,12 @@ pub struct Element {
     #[serde(default, deserialize_with = "db_field::deserialize")]
     db: Option<Database>,
     index: Option<IgnoredAny>,
+    #[serde(rename = "type")]
+    kind: Option<Kind>,
+    offset: Option<u64>,
+    #[serde(default)]
+    more: bool,
+    elements: Option<Vec<wire::Element>>,
     #[serde(flatten)]
     others: BTreeMap<String, IgnoredAny>,
 }
@@ -45,8 +52,21 @@ pub enum Dialect {
 
 impl Dialect {
     pub fn read(&mut self, element: Element) -> Result<Entry, String> {
-        let Element { key, value, flags, key_base64, value_base64, ttl, db, index, others } =
-            element;
+        let Element {
+            key,
+            value,
+            flags,
+            key_base64,
+            value_base64,
+            ttl,
+            db,
+            index,
+            kind,
+            offset,
+            more,
+            elements,
+            others,
+        } = element;
         if *self != Self::NoElements && flags.is_some() != (*self == Self::Consul) {
             return Err(
                 "only some of the keys have Consul's `flags`; give it to all or none".into()
@@ -70,7 +90,20 @@ impl Dialect {
             let could_be_base64 = value.clone().is_some_and(|it| base64("value", it).is_ok());
             *self = if could_be_base64 && !has_our_fields { Self::Doubtful } else { Self::Ratchet };
         }
-        Line { key, key_base64, value, value_base64, ttl, db, _index: index }.into_entry()
+        Line {
+            key,
+            key_base64,
+            value,
+            value_base64,
+            ttl,
+            db,
+            kind,
+            offset,
+            more,
+            elements,
+            _index: index,
+        }
+        .into_entry()
     }
 
     /// To be called at the end of the array.

@@ -7,30 +7,50 @@ use hyper::StatusCode;
 use tokio::runtime::Runtime;
 
 use super::super::output::text;
+use super::collections::Part;
 use super::{Failure, Outcome};
 use crate::client::{Client, Database, Error, Op, Txn};
 use crate::types::MAX_TRANSACTION_PARTS;
-use crate::wire::Ttl;
+use crate::wire::{self, Ttl};
 
 const FIRST_MAX_BYTES: usize = 1 << 20;
 /// About what JSON adds to a key and its value.
 const OVERHEAD_BYTES: usize = 40;
+/// What an element counts for beside its JSON. Other writers wait while a batch of them is stored.
+const ELEMENT_BYTES: usize = 400;
 const ATTEMPTS: usize = 5;
 
 pub struct Put {
     pub database: Database,
     pub key: Bytes,
     pub value: Bytes,
+    pub collection: Option<Part>,
     pub ttl: Option<Ttl>,
 }
 
 impl Put {
     fn bytes(&self) -> usize {
-        self.key.len() + self.value.len() + OVERHEAD_BYTES
+        let elements =
+            self.collection.as_ref().and_then(|it| serde_json::to_vec(&it.elements).ok());
+        let count = self.collection.as_ref().map_or(0, |it| it.elements.len());
+        self.key.len()
+            + self.value.len()
+            + elements.map_or(0, |it| it.len())
+            + OVERHEAD_BYTES
+            + count * ELEMENT_BYTES
+    }
+
+    /// Whether a cluster of version 1 would refuse it.
+    pub fn needs_version_2(&self) -> bool {
+        self.database != Database::FIRST || self.collection.is_some()
     }
 
     fn op(&self) -> Op {
-        let put = Op::put(self.key.clone(), self.value.clone());
+        let mut put = Op::put(self.key.clone(), self.value.clone());
+        if let Some(Part { kind, offset, elements, .. }) = self.collection.clone() {
+            let (kind, offset, elements) = (Some(kind), Some(offset), Some(elements));
+            put.0 = wire::Operation { value_base64: None, kind, offset, elements, ..put.0 };
+        }
         self.ttl.into_iter().fold(put, |put, Ttl(ttl)| put.ttl(ttl))
     }
 }
@@ -98,7 +118,7 @@ impl<'a> Batches<'a> {
     }
 
     /// Stores the first keys of a database's queue, and returns once a majority has them on disk. If
-    /// the batch is too large for a proxy, it only makes the next one smaller.
+    /// the batch is refused as too large, it only makes the next one smaller.
     async fn send_one(&mut self, database: Database) -> Outcome {
         let queue = &self.queues[&database];
         let (count, bytes) = queue.next_batch(self.max_bytes);
@@ -110,7 +130,9 @@ impl<'a> Batches<'a> {
                 queue.puts.drain(..count);
                 queue.bytes -= bytes;
             }
-            Err(error) if is_refused_by_a_proxy(&error) && count > 1 => self.max_bytes = bytes / 2,
+            Err(Error::Rejected { status: Some(413), .. }) if count > 1 => {
+                self.max_bytes = bytes / 2
+            }
             Err(error) if is_refused_by_a_proxy(&error) => {
                 let Put { key, value, .. } = &queue.puts[0];
                 return Err(Failure::input(format!(

@@ -13,9 +13,10 @@ use serde::de::{
 use serde::{Deserialize, Deserializer};
 
 use super::array::Dialect;
+use super::collections::{Open, Part};
 use super::db_field;
 use super::source::Source;
-use crate::types::{Database, Key, MAX_VALUE_BYTES};
+use crate::types::{Database, Key, Kind, MAX_VALUE_BYTES};
 use crate::wire::{self, Ttl, join};
 
 const KINDS: &str = "give the output of `ratchet export`, `etcdctl get --prefix -w json` or \
@@ -25,6 +26,8 @@ const KINDS: &str = "give the output of `ratchet export`, `etcdctl get --prefix 
 pub struct Entry {
     pub key: Bytes,
     pub value: Bytes,
+    /// The value is then empty.
+    pub collection: Option<Part>,
     pub ttl: Option<Ttl>,
     /// `None` if the file names no database for this key.
     pub database: Option<Database>,
@@ -69,7 +72,7 @@ pub fn read(
         Source::open(input, entry_bytes).map_err(|it| format!("{it}; {KINDS}"))?;
     let format =
         Format::detect(&head).ok_or_else(|| format!("line 1: this is no export; {KINDS}"))?;
-    let mut sink = Sink { take, entry_bytes, count: 0 };
+    let mut sink = Sink { take, entry_bytes, count: 0, open: None };
 
     while let Some(opening) = source.skip_blanks().map_err(|error| error.to_string())? {
         let first_line = source.line;
@@ -100,18 +103,25 @@ pub fn read(
         })?;
         dialect.check_is_known().map_err(|cause| format!("line {first_line}: {cause}"))?;
     }
-    Ok(())
+    let last = sink.open.as_ref().map_or(Ok(()), Open::check_is_whole);
+    last.map_err(|cause| format!("at the end: {cause}"))
 }
 
 struct Sink<'a> {
     take: &'a mut dyn FnMut(Entry) -> Result<(), Stop>,
     entry_bytes: &'a Cell<usize>,
     count: u64,
+    open: Option<Open>,
 }
 
 impl Sink<'_> {
     fn accept(&mut self, entry: Entry) -> Result<(), String> {
-        Key::try_from(entry.key.clone()).map_err(|error| error.to_string())?;
+        let key = Key::try_from(entry.key.clone()).map_err(|error| error.to_string())?;
+        self.open = match (self.open.take(), entry.collection.clone()) {
+            (before, Some(part)) => Some(Open::after(before, entry.database, key, part)?),
+            (Some(before), None) => before.check_is_whole().map(|()| None)?,
+            (None, None) => None,
+        };
         let length = entry.value.len();
         if length > MAX_VALUE_BYTES {
             return Err(format!(
@@ -135,6 +145,12 @@ pub(super) struct Line {
     pub ttl: Option<Ttl>,
     #[serde(default, deserialize_with = "db_field::deserialize")]
     pub db: Option<Database>,
+    #[serde(rename = "type")]
+    pub kind: Option<Kind>,
+    pub offset: Option<u64>,
+    #[serde(default)]
+    pub more: bool,
+    pub elements: Option<Vec<wire::Element>>,
     /// The key gets a new one.
     #[serde(rename = "index")]
     pub _index: Option<IgnoredAny>,
@@ -143,8 +159,28 @@ pub(super) struct Line {
 impl Line {
     pub fn into_entry(self) -> Result<Entry, String> {
         let key = join("key", self.key, self.key_base64)?.ok_or("there is no `key`")?;
-        let value = join("value", self.value, self.value_base64)?.ok_or("there is no `value`")?;
-        Ok(Entry { key, value, ttl: self.ttl, database: self.db, ..Entry::default() })
+        let (value, collection) =
+            match (join("value", self.value, self.value_base64)?, self.kind, self.elements) {
+                (Some(value), None, None) if self.offset.is_none() => (value, None),
+                (None, None, None) => return Err("there is no `value`".into()),
+                (None, Some(kind), Some(elements)) => (
+                    Bytes::new(),
+                    Some(Part {
+                        kind,
+                        offset: self.offset.unwrap_or(0),
+                        more: self.more,
+                        elements,
+                    }),
+                ),
+                (None, Some(_), None) => {
+                    return Err(
+                        "there are no `elements`; only `ratchet export` writes a collection's"
+                            .into(),
+                    );
+                }
+                _ => return Err("give a `value`, or else a `type` and `elements`".into()),
+            };
+        Ok(Entry { key, value, collection, ttl: self.ttl, database: self.db, ..Entry::default() })
     }
 }
 

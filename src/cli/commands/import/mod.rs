@@ -2,6 +2,7 @@
 
 mod array;
 mod batch;
+mod collections;
 mod db_field;
 mod formats;
 mod source;
@@ -20,7 +21,7 @@ pub use self::formats::read;
 use self::formats::{Entry, Stop};
 use super::output::{count_of_keys, note, print, print_json, progress};
 use super::{Context, Failure, Outcome, is_dash};
-use crate::client::{Database, Index};
+use crate::client::Index;
 use crate::wire::Ttl;
 
 #[derive(Args)]
@@ -43,17 +44,17 @@ impl Import {
     pub(super) fn run(self, context: &Context, runtime: &Runtime) -> Outcome {
         let file = self.open().map_err(|error| self.blame(error))?;
         let (mut keys, mut empty, mut leased, mut flagged) = (0, 0, 0, 0);
-        let (mut elsewhere, mut first_outside_database_0) = (0, None);
+        let (mut elsewhere, mut first_of_version_2) = (0, None);
         let checked = self.pass(&file, "checking", |entry| {
-            keys += 1;
-            empty += u64::from(entry.value.is_empty());
+            keys += u64::from(entry.collection.as_ref().is_none_or(|part| part.offset == 0));
+            empty += u64::from(entry.value.is_empty() && entry.collection.is_none());
             leased += u64::from(entry.leased && self.leased_ttl.is_none());
             flagged += u64::from(entry.flagged);
             let named = entry.database.zip(context.database);
             elsewhere += u64::from(named.is_some_and(|(own, default)| own != default));
             let put = self.put_of(entry, context);
-            if put.database != Database::FIRST {
-                first_outside_database_0.get_or_insert(put);
+            if put.needs_version_2() {
+                first_of_version_2.get_or_insert(put);
             }
             Ok(())
         });
@@ -81,7 +82,7 @@ impl Import {
 
         let index = match self.dry_run {
             true => None,
-            false => Some(self.store(&file, first_outside_database_0, context, runtime)?),
+            false => Some(self.store(&file, first_of_version_2, context, runtime)?),
         };
         match (context.json, index) {
             (true, _) => print_json(json!({ "keys": keys, "index": index })),
@@ -93,30 +94,30 @@ impl Import {
     }
 
     fn put_of(&self, entry: Entry, context: &Context) -> Put {
-        let Entry { key, value, ttl, database, leased, .. } = entry;
+        let Entry { key, value, collection, ttl, database, leased, .. } = entry;
         let database = database.unwrap_or(context.client.database());
-        Put { database, key, value, ttl: if leased { self.leased_ttl } else { ttl } }
+        Put { database, key, value, collection, ttl: if leased { self.leased_ttl } else { ttl } }
     }
 
-    /// The first key outside database 0 is stored ahead of all others. A cluster that has not been
+    /// The first collection or key outside database 0 is stored ahead of all others. A cluster that has not been
     /// upgraded then refuses the import before anything has changed.
     fn store(
         &self,
         file: &File,
-        first_outside_database_0: Option<Put>,
+        first_of_version_2: Option<Put>,
         context: &Context,
         runtime: &Runtime,
     ) -> Outcome<Index> {
         let mut batches = Batches::new(&context.client);
         let store_all = || {
-            let mut must_skip_first = first_outside_database_0.is_some();
-            if let Some(put) = first_outside_database_0 {
+            let mut must_skip_first = first_of_version_2.is_some();
+            if let Some(put) = first_of_version_2 {
                 batches.add(put, runtime)?;
                 runtime.block_on(batches.flush())?;
             }
             self.pass(file, "importing", |entry| {
                 let put = self.put_of(entry, context);
-                if put.database != Database::FIRST && mem::take(&mut must_skip_first) {
+                if put.needs_version_2() && mem::take(&mut must_skip_first) {
                     return Ok(());
                 }
                 batches.add(put, runtime)

@@ -1,9 +1,10 @@
-//! Loads that go on behind the workload and through all faults. Their keys are too many for the
-//! history checker, so each load checks its own.
+//! Loads that go on behind the workload and through all faults. Each load checks its own keys.
 
+mod collections;
 mod data_set;
 mod deadlines;
 
+pub use collections::with_collections;
 pub use data_set::with_data_set;
 pub use deadlines::with_deadlines;
 

@@ -40,6 +40,7 @@ impl Flags {
             disks,
             applications,
             large_values: seed % 6 == 2,
+            collections: seed % 3 != 2,
             data_set_keys: if seed % 6 == 4 { self.keys } else { 0 },
             deadlines_per_second: if seed % 4 >= 2 { self.deadlines } else { 0 },
         }
@@ -56,6 +57,7 @@ struct Totals {
     served_to_applications: usize,
     expired: u64,
     large_values: Load,
+    collections: Load,
     deadlines: Load,
     data_set: Load,
 }
@@ -110,6 +112,7 @@ impl Totals {
         self.served_to_applications += outcome.served_to_applications;
         self.expired += outcome.expired;
         self.large_values.add(round.large_values, count, outcome.large_values_read);
+        self.collections.add(round.collections, count, outcome.elements_popped);
         self.deadlines.add(round.deadlines_per_second > 0, count, outcome.deadlines_met);
         self.data_set.add(round.data_set_keys > 0, count, outcome.data_set_reads);
     }
@@ -128,6 +131,7 @@ impl Totals {
             "so were {served_to_applications} of the whole interface, and {expired} keys expired"
         );
         println!("large values: {} reads of one", self.large_values);
+        println!("collections: {} elements popped", self.collections);
         println!("many deadlines: {} keys gone in time", self.deadlines);
         println!("a large data set: {} reads of it", self.data_set);
         println!("eventual reads went backward in {backward} rounds");

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use ratchet_checker::{Action, Guarantee, Operation, Seen, Violation};
 
 use super::{Fault, Nemesis};
-use crate::background::{with_data_set, with_deadlines};
+use crate::background::{with_collections, with_data_set, with_deadlines};
 use crate::workload::FIRST_STRONG_KEY;
 use crate::{Applications, Builder, Cluster, Workload, padding};
 
@@ -21,6 +21,8 @@ pub struct Round {
     pub applications: bool,
     /// Makes some of the workload's values large.
     pub large_values: bool,
+    /// Adds clients of a queue, a set and a sorted set.
+    pub collections: bool,
     pub data_set_keys: u64,
     pub deadlines_per_second: u64,
 }
@@ -32,6 +34,7 @@ pub struct Outcome {
     /// Of the applications' keys.
     pub expired: u64,
     pub large_values_read: u64,
+    pub elements_popped: u64,
     pub data_set_reads: u64,
     pub deadlines_met: u64,
 }
@@ -62,15 +65,17 @@ impl Round {
 
     /// Inflicts the faults one after another, and panics if the clients saw anything wrong.
     pub fn play(self, cluster: &Cluster, faults: impl Iterator<Item = Fault>) -> Outcome {
-        let workload = || self.torment(cluster, faults);
+        let seed = self.collections.then_some(self.seed);
+        let workload = || with_collections(cluster, seed, || self.torment(cluster, faults));
         let deadlines = || with_deadlines(cluster, self.deadlines_per_second, workload);
         let loads = || with_data_set(cluster, self.data_set_keys, deadlines);
-        let (((history, deadlines_met), data_set_reads), record) = if self.applications {
-            let (seen, record) = Applications::record(cluster, self.seed, loads);
-            (seen, Some(record))
-        } else {
-            (loads(), None)
-        };
+        let ((((history, elements_popped), deadlines_met), data_set_reads), record) =
+            if self.applications {
+                let (seen, record) = Applications::record(cluster, self.seed, loads);
+                (seen, Some(record))
+            } else {
+                (loads(), None)
+            };
         judge(&history).unwrap();
         let is_large_read = |operation: &&Operation| {
             let Action::Read { outcome: Seen::Value(value, _), .. } = operation.action else {
@@ -82,6 +87,7 @@ impl Round {
             served_to_applications: record.as_ref().map_or(0, |record| record.served()),
             expired: record.map_or(0, |record| record.judge().unwrap()),
             large_values_read: history.iter().filter(is_large_read).count() as u64,
+            elements_popped,
             data_set_reads,
             deadlines_met,
             history,
@@ -110,6 +116,7 @@ impl fmt::Display for Round {
         let loads = [
             (self.applications, "the whole interface"),
             (self.large_values, "large values"),
+            (self.collections, "collections"),
             (self.data_set_keys > 0, "a large data set"),
             (self.deadlines_per_second > 0, "many deadlines"),
         ];

@@ -62,6 +62,7 @@ fn version(stored: &Stored) -> Version {
 pub fn entry(index: types::Index, update: &Update) -> Entry {
     let writes = update
         .iter()
+        .filter(|it| it.address.space == cad::Space::FIRST)
         .filter_map(|it| Some((number(&it.address.key)?, it.value.as_deref().map(value))));
     (from_store(index), writes.collect())
 }
@@ -105,7 +106,7 @@ fn pipeline(operations: &[(Key, Op)], replies: Replies) -> Program {
         Op::Incr(by) => call("incrby", vec![name(key), text(by)], replies),
         Op::Delete | Op::Get => unreachable!("a pipeline has only puts and increments"),
     });
-    Program::Pipeline(Pipeline { watched: Vec::new(), calls: calls.collect() })
+    Program::Pipeline(Pipeline { calls: calls.collect(), ..Pipeline::default() })
 }
 
 pub fn work(question: &Question) -> Work {
@@ -115,7 +116,7 @@ pub fn work(question: &Question) -> Work {
         }
         Question::GetMany(ref keys) => {
             let mget = call("mget", keys.iter().copied().map(name).collect(), Default::default());
-            let program = Program::Pipeline(Pipeline { watched: Vec::new(), calls: vec![mget] });
+            let program = Program::Pipeline(Pipeline { calls: vec![mget], ..Pipeline::default() });
             Work::Read(program, cad::Read::new(types::Consistency::Monotonic, None))
         }
         Question::Txn(ref txn) => {

@@ -8,6 +8,7 @@
 mod applications;
 mod changes;
 mod clients;
+mod collections;
 mod convert;
 mod faults;
 mod network;
@@ -49,6 +50,8 @@ pub struct Coverage {
     pub lost_transactions: u64,
     pub expiries: u64,
     pub events: u64,
+    pub pops_that_blocked: u64,
+    pub looks_at_large_collections: u64,
     pub reads_at_learners: u64,
     /// This and the next five count orders that changed something, and were seen through.
     pub additions: u64,
@@ -84,6 +87,8 @@ impl AddAssign for Coverage {
         self.lost_transactions += other.lost_transactions;
         self.expiries += other.expiries;
         self.events += other.events;
+        self.pops_that_blocked += other.pops_that_blocked;
+        self.looks_at_large_collections += other.looks_at_large_collections;
         self.reads_at_learners += other.reads_at_learners;
         self.additions += other.additions;
         self.promotions += other.promotions;

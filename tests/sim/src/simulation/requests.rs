@@ -61,6 +61,7 @@ pub enum Packet {
 pub enum Asker {
     Clients(usize),
     Applications(usize),
+    Collections(usize),
 }
 
 #[derive(Clone, Copy)]

@@ -8,6 +8,7 @@ use fastrand::Rng;
 
 use super::applications::{Applications, Turn};
 use super::clients::{Clients, Plan};
+use super::collections::Collections;
 use super::faults::{Fault, Faults};
 use super::network::Network;
 use super::node::{Input, Node};
@@ -25,6 +26,8 @@ pub enum Event {
     /// A client's request; `None` for a random one, which also schedules the next.
     Client(Option<Plan>),
     Application(Turn),
+    /// A random request to a collection, which also schedules the next.
+    Collections,
     /// A random order, which also schedules the next.
     Operator,
     Reply(Asker, Outcome),
@@ -78,6 +81,7 @@ pub struct World {
     pub nodes: Vec<Node>,
     pub clients: Clients,
     pub applications: Applications,
+    pub collections: Collections,
     pub faults: Faults,
     pub clock_rates: &'static [u32],
     trace: bool,
@@ -106,7 +110,8 @@ impl World {
             max_pending_bytes: pick(&mut random, &[1000, 1 << 20, 1 << 20]),
         };
         let (clients, faults) = (Clients::new(&mut random), Faults::new(&mut random));
-        let applications = Applications::new(&mut random);
+        let (applications, collections) =
+            (Applications::new(&mut random), Collections::new(&mut random));
         // Without drift, the checker can tell exactly when a key may expire.
         let drifting = !applications.are_present() || random.bool();
         let clock_rates = if drifting { &[1000, 1000, 1037, 1100, 1100][..] } else { &[1000] };
@@ -129,7 +134,7 @@ impl World {
             Node::new(&mut context, Config { id, ..config.clone() }, rate)
         };
         let nodes = (1..=size).map(node).collect();
-        Self { context, nodes, clients, applications, faults, clock_rates, trace }
+        Self { context, nodes, clients, applications, collections, faults, clock_rates, trace }
     }
 
     pub fn node(&mut self, id: NodeId) -> (&mut Node, &mut Context) {
@@ -159,6 +164,10 @@ impl World {
             Event::Application(turn) => self.on_turn(turn),
             Event::Reply(Asker::Clients(number), outcome) => self.on_reply(number, outcome),
             Event::Reply(Asker::Applications(number), outcome) => self.on_answer(number, outcome),
+            Event::Collections => self.use_a_collection(),
+            Event::Reply(Asker::Collections(number), outcome) => {
+                self.on_collection_reply(number, outcome)
+            }
             Event::Fault(fault) => self.on_fault(fault),
         }
     }
@@ -175,6 +184,7 @@ impl World {
     pub fn suffer(&mut self) {
         self.upset_wall_clocks();
         self.start_applications();
+        self.context.schedule(2 * ELECTION_TIMEOUT, Event::Collections);
         self.context.schedule(2 * ELECTION_TIMEOUT, Event::Client(None));
         self.context.schedule(3 * ELECTION_TIMEOUT, Event::Fault(None));
         self.context.schedule(2 * ELECTION_TIMEOUT, Event::Operator);
@@ -193,6 +203,7 @@ impl World {
         for &id in &majority {
             self.insist(Plan::probe_write(id))?;
         }
+        self.look_at_collections(majority[0]);
         for key in 0..self.clients.keys {
             for &id in &majority {
                 self.insist(Plan::read(id, key, None))?;
@@ -206,6 +217,7 @@ impl World {
 
     pub fn judge(mut self) -> Result<Run, String> {
         let requests = self.judge_applications()?;
+        self.collections.judge()?;
         let (strong, history) = (self.clients.is_strong(), self.clients.history);
         ratchet_checker::check(&history).map_err(|violation| violation.to_string())?;
         if strong {

@@ -4,6 +4,7 @@
 //! Timeouts are the defaults: mark-out 100 ms, election 300 ms, removal 500 ms.
 
 mod backlog;
+mod collections;
 mod databases;
 mod expiry;
 mod figures;

@@ -22,7 +22,7 @@ pub fn pipeline(commands: &str) -> Pipeline {
             }
         }
     }
-    Pipeline { watched: Vec::new(), calls }
+    Pipeline { calls, ..Pipeline::default() }
 }
 
 pub fn reading(commands: &str) -> Read {

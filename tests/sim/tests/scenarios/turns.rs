@@ -1,12 +1,12 @@
 //! Long work in the writer's turn: other writers wait, and all else goes on.
 
-use ratchet_sim::cad::{TurnStep, WritersTurn};
+use ratchet_sim::cad::{TurnStep, Write, WritersTurn};
 use ratchet_sim::data::Replied;
 use ratchet_sim::types::Durability;
 
 use crate::expiry::{NOON, overdue_stage};
 use crate::redis::{pipeline, replies};
-use crate::stage::{ALL, Decision, Stage};
+use crate::stage::{ALL, Decision, Stage, address};
 
 fn stage() -> Stage {
     let mut stage = Stage::new(3);
@@ -24,6 +24,11 @@ impl Stage {
     fn turn_step(&mut self, turn: &WritersTurn) -> TurnStep {
         let now = self.now;
         self.replica(1).turn_step(now, turn)
+    }
+
+    fn stage_part(&mut self, turn: &mut WritersTurn) -> bool {
+        let (now, part) = (self.now, Write::put(address("part"), "bytes".into(), None));
+        self.replica(1).stage(now, turn, vec![part])
     }
 
     /// Runs the commands on node 1's stored state, and commits them after `meanwhile`.
@@ -90,4 +95,31 @@ fn long_work_that_meets_an_overdue_key_runs_again_once_that_is_deleted() {
     assert_eq!(stage.turn_step(&turn), TurnStep::Wait);
     stage.round(ALL);
     assert_eq!(replies(&stage.work(&mut turn, "EXISTS b; SET c 1", |_| ()).unwrap()), "0 OK");
+}
+
+#[test]
+fn no_other_write_comes_between_the_stages_of_long_work() {
+    let mut stage = stage();
+    let mut turn = stage.begin_turn();
+    assert!(stage.stage_part(&mut turn));
+    assert_eq!(stage.turn_step(&turn), TurnStep::Wait);
+    stage.round(ALL);
+    assert!(!stage.takes_writes(1));
+    assert!(stage.work(&mut turn, "SET a head", |_| ()).is_some());
+    assert!(stage.stage_part(&mut turn));
+}
+
+#[test]
+fn a_head_is_never_written_once_a_staged_part_may_be_lost() {
+    let mut stage = stage();
+    let mut turn = stage.begin_turn();
+    let decision = stage.work(&mut turn.clone(), "SET a head", |stage| {
+        assert!(stage.stage_part(&mut turn));
+        stage.elect(&[2, 1, 3]);
+        stage.run(100, &[2, 1, 3]);
+        stage.elect(ALL);
+        stage.run(100, ALL);
+    });
+    assert!(decision.is_none() && !stage.stage_part(&mut turn));
+    assert_eq!([stage.get(1, "part"), stage.get(1, "a")], ["404", "old"]);
 }

@@ -1,5 +1,6 @@
 //! Short bursts of the loads that a store finds hardest, with what they cost everybody else.
 
+mod collections;
 mod deadlines;
 mod deletes;
 mod large_values;
@@ -19,6 +20,16 @@ struct Flags {
 
 #[derive(Subcommand)]
 enum Experiment {
+    /// Times commands on large collections beside small ones, and reads and deletes whole ones
+    Collections {
+        #[arg(default_value_t = 1_000_000)]
+        elements: usize,
+    },
+    /// Passes jobs through a list, a sorted set and a stream, and times each beside a new one
+    Queues {
+        #[arg(default_value_t = 5_000_000)]
+        jobs: usize,
+    },
     /// Pipelines keys that live 1.5 s, and watches how far expiry falls behind
     Deadlines {
         #[arg(default_value_t = 700_000)]
@@ -42,6 +53,8 @@ enum Experiment {
 
 fn main() {
     match Flags::parse().experiment {
+        Experiment::Collections { elements } => collections::sizes(elements),
+        Experiment::Queues { jobs } => collections::queues(jobs),
         Experiment::Deadlines { keys } => deadlines::run(keys),
         Experiment::Deletes { keys } => deletes::run(keys),
         Experiment::LargeValues { duration, sizes } => large_values::run(duration, &sizes),

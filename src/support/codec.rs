@@ -4,9 +4,6 @@
 //! as the position of its variant. So fields are never added or reordered, and variants are added
 //! only at the end. Golden-byte tests stand beside the records, which keeps the crate replaceable.
 
-#[cfg(test)]
-mod sizes;
-
 use bincode::config::{self, Config};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

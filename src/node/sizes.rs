@@ -7,7 +7,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::Serialize;
 
-use super::encode;
 use crate::cad::{
     Address, Batch, Footprint, Page, RecordType, Space, Stamp, Stored, Timestamp, Write,
 };
@@ -15,6 +14,7 @@ use crate::data::{Operation, OperationResult, Outcome, Output, Program, Test, Tr
 use crate::node::{Answer, Executed, messages as forward};
 use crate::raft::messages::{Append, Request, SnapshotPart};
 use crate::store::{Chunk, Entry, Payload, Position, Vote};
+use crate::support::codec::encode;
 use crate::types::limits::*;
 use crate::types::{Durability, Index, Key};
 

@@ -1,0 +1,189 @@
+//! CLIENT, which is about this node's connections only.
+
+use bytes::Bytes;
+
+use super::client::Client;
+use super::greeting::{checked_name, rename};
+use super::registry::{Doings, Registration};
+use super::server::Server;
+use crate::data::commands::arguments::{integer, lowercase};
+use crate::data::{OK, Reply, canonical_integer, excerpt};
+
+type Outcome = Result<Reply, Reply>;
+
+const FORMS: &[&str] = &[
+    "GETNAME",
+    "ID",
+    "INFO",
+    "KILL <ip:port>",
+    "KILL [ID <id>] [ADDR <ip:port>] [LADDR <ip:port>] [TYPE <type>] [USER <name>] [SKIPME (YES|NO)]",
+    "LIST [TYPE <type> | ID <id> [<id> ...]]",
+    "NO-EVICT (ON|OFF)",
+    "NO-TOUCH (ON|OFF)",
+    "SETINFO (LIB-NAME|LIB-VER) <value>",
+    "SETNAME <name>",
+    "UNBLOCK <id> [TIMEOUT|ERROR]",
+];
+
+pub fn client(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outcome {
+    let subcommand = lowercase(&arguments[0]);
+    match (&*subcommand, &arguments[1..]) {
+        ("help", []) => Ok(Reply::help("CLIENT", FORMS)),
+        ("setname", [name]) => rename(client, name),
+        ("getname", []) => Ok(Reply::optional(client.name.clone())),
+        ("id", []) => Ok(Reply::count(client.id)),
+        ("setinfo", [attribute, value]) => set_info(client, attribute, value),
+        // Nothing is ever evicted.
+        ("no-evict" | "no-touch", [switch]) => match &*lowercase(switch) {
+            "on" | "off" => Ok(OK),
+            _ => Err(Reply::syntax_error()),
+        },
+        ("info", []) => Ok(Reply::Text(
+            server.registry.get(client.id).map(|it| describe(&it)).unwrap_or_default(),
+        )),
+        ("list", options) => list(server, options),
+        ("kill", filters @ [_, ..]) => {
+            client.check_may_write("client|kill").and_then(|()| kill(server, client, filters))
+        }
+        ("unblock", [id, reason @ ..]) => {
+            client.check_may_write("client|unblock").and_then(|()| unblock(server, id, reason))
+        }
+        (
+            "help" | "setname" | "getname" | "id" | "setinfo" | "no-evict" | "no-touch" | "info"
+            | "kill" | "unblock",
+            _,
+        ) => Err(Reply::wrong_arity(&format!("client|{subcommand}"))),
+        _ => Err(Reply::unknown_subcommand(&arguments[0], "CLIENT")),
+    }
+}
+
+fn set_info(client: &mut Client, attribute: &[u8], value: &Bytes) -> Outcome {
+    let field = match &*lowercase(attribute) {
+        "lib-name" => &mut client.library,
+        "lib-ver" => &mut client.library_version,
+        _ => {
+            return Err(Reply::error(format_args!(
+                "ERR Unrecognized option '{}'",
+                excerpt(attribute)
+            )));
+        }
+    };
+    *field = checked_name(value, &format!("{}", excerpt(attribute)))?;
+    Ok(OK)
+}
+
+/// One line, with the fields of Redis's that mean something here, and those that libraries require.
+fn describe(registration: &Registration) -> String {
+    let Doings { client, last_command, active_at, queued } = registration.doings.lock().clone();
+    let text = |name: &Option<Bytes>| {
+        String::from_utf8_lossy(name.as_deref().unwrap_or_default()).into_owned()
+    };
+    let flags = match queued {
+        _ if registration.is_blocked() => "b",
+        Some(_) => "x",
+        None => "N",
+    };
+    let fields = [
+        ("id", client.id.to_string()),
+        ("addr", registration.addresses.remote.to_string()),
+        ("laddr", registration.addresses.local.to_string()),
+        ("name", text(&client.name)),
+        ("age", registration.opened_at.elapsed().as_secs().to_string()),
+        ("idle", active_at.elapsed().as_secs().to_string()),
+        ("flags", flags.into()),
+        ("db", client.database.to_string()),
+        ("sub", "0".into()),
+        ("psub", "0".into()),
+        ("multi", queued.map_or(-1, |count| count as i64).to_string()),
+        ("cmd", last_command.into()),
+        ("user", "default".into()),
+        ("resp", (client.version as u8).to_string()),
+        ("lib-name", text(&client.library)),
+        ("lib-ver", text(&client.library_version)),
+    ];
+    fields.map(|(name, value)| format!("{name}={value}")).join(" ") + "\n"
+}
+
+/// Every connection is a normal one.
+fn is_normal(kind: &[u8]) -> Result<bool, Reply> {
+    match &*lowercase(kind) {
+        "normal" => Ok(true),
+        "master" | "slave" | "replica" | "pubsub" => Ok(false),
+        _ => Err(Reply::error(format_args!("ERR Unknown client type '{}'", excerpt(kind)))),
+    }
+}
+
+fn list(server: &Server, options: &[Bytes]) -> Outcome {
+    let mut all = server.registry.all();
+    match (options.first().map(|it| lowercase(it)).as_deref(), options) {
+        (None, _) => {}
+        (Some("type"), [_, kind]) => all.truncate(if is_normal(kind)? { usize::MAX } else { 0 }),
+        (Some("id"), [_, ids @ ..]) if !ids.is_empty() => {
+            let ids = ids
+                .iter()
+                .map(|id| canonical_integer(id))
+                .collect::<Option<std::collections::BTreeSet<_>>>();
+            let ids = ids.ok_or_else(|| Reply::error("ERR Invalid client ID"))?;
+            all.retain(|&(id, _)| ids.contains(&(id as i64)));
+        }
+        _ => return Err(Reply::syntax_error()),
+    }
+    Ok(Reply::Text(all.iter().map(|(_, it)| describe(it)).collect()))
+}
+
+fn kill(server: &Server, client: &mut Client, filters: &[Bytes]) -> Outcome {
+    let (mut victims, mut skips_me) = (server.registry.all(), filters.len() > 1);
+    let mut keep =
+        |wanted: &dyn Fn(u64, &Registration) -> bool| victims.retain(|(id, it)| wanted(*id, it));
+    for filter in filters.chunks(2) {
+        match (&*lowercase(&filter[0]), filter.get(1)) {
+            (_, None) if filters.len() == 1 => {
+                keep(&|_, it| it.addresses.remote.to_string() == filter[0])
+            }
+            ("addr", Some(address)) => keep(&|_, it| it.addresses.remote.to_string() == *address),
+            ("laddr", Some(address)) => keep(&|_, it| it.addresses.local.to_string() == *address),
+            ("id", Some(id)) => {
+                let wanted = canonical_integer(id).filter(|&id| id > 0);
+                let wanted =
+                    wanted.ok_or_else(|| Reply::error("ERR client-id should be greater than 0"))?;
+                keep(&|id, _| id == wanted as u64);
+            }
+            ("type", Some(kind)) if is_normal(kind)? => {}
+            ("type", Some(_)) => keep(&|_, _| false),
+            ("user", Some(name)) if name == "default" => {}
+            ("user", Some(name)) => {
+                return Err(Reply::error(format_args!("ERR No such user '{}'", excerpt(name))));
+            }
+            ("skipme", Some(choice)) if ["yes", "no"].contains(&&*lowercase(choice)) => {
+                skips_me = lowercase(choice) == "yes";
+            }
+            _ => return Err(Reply::syntax_error()),
+        }
+    }
+    let mut end = |id| match id == client.id {
+        // It gets its reply first.
+        true => {
+            client.is_leaving = !skips_me;
+            !skips_me
+        }
+        false => server.registry.kill(id),
+    };
+    match (victims.into_iter().filter(|&(id, _)| end(id)).count(), filters.len()) {
+        (0, 1) => Err(Reply::error("ERR No such client")),
+        (_, 1) => Ok(OK),
+        (killed, _) => Ok(Reply::count(killed)),
+    }
+}
+
+fn unblock(server: &Server, id: &[u8], reason: &[Bytes]) -> Outcome {
+    let reply = match reason.iter().map(|it| lowercase(it)).collect::<Vec<_>>().as_slice() {
+        [] => Reply::NullArray,
+        [reason] if reason == "timeout" => Reply::NullArray,
+        [reason] if reason == "error" => {
+            Reply::error("UNBLOCKED client unblocked via CLIENT UNBLOCK")
+        }
+        [_] => return Err(Reply::error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
+        _ => return Err(Reply::subcommand_syntax_error(b"unblock", "CLIENT")),
+    };
+    Ok(Reply::flag(server.registry.get(integer(id)? as u64).is_some_and(|it| it.unblock(reply))))
+}

@@ -1,0 +1,124 @@
+//! CONFIG. A node takes its settings as flags, so little can be set here.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::client::Client;
+use super::server::Server;
+use crate::data::commands::arguments::lowercase;
+use crate::data::glob::Glob;
+use crate::data::{OK, Reply, canonical_integer, excerpt};
+use crate::types::{Database, MAX_KEY_BYTES, MAX_VALUE_BYTES};
+
+type Outcome = Result<Reply, Reply>;
+
+/// The settings that only tune how Redis lays values out in memory, with Redis's defaults. Each may
+/// also be spelt with `ziplist` for `listpack`. They change nothing here. A node remembers them until it
+/// restarts, for programs that read them back.
+const ENCODINGS: [(&str, i64); 12] = [
+    ("hash-max-listpack-entries", 128),
+    ("hash-max-listpack-value", 64),
+    ("hll-sparse-max-bytes", 3000),
+    ("list-compress-depth", 0),
+    ("list-max-listpack-size", -2),
+    ("set-max-intset-entries", 512),
+    ("set-max-listpack-entries", 128),
+    ("set-max-listpack-value", 64),
+    ("stream-node-max-bytes", 4096),
+    ("stream-node-max-entries", 100),
+    ("zset-max-listpack-entries", 128),
+    ("zset-max-listpack-value", 64),
+];
+
+/// What Ratchet does, in the words of Redis's settings.
+fn facts(server: &Server) -> [(&'static str, String); 9] {
+    [
+        ("appendonly", "yes".into()),
+        ("databases", Database::COUNT.to_string()),
+        ("maxclients", server.gate.limits.max_connections.to_string()),
+        ("maxmemory", "0".into()),
+        ("maxmemory-policy", "noeviction".into()),
+        ("notify-keyspace-events", String::new()),
+        ("proto-max-bulk-len", MAX_VALUE_BYTES.to_string()),
+        ("save", String::new()),
+        ("timeout", "0".into()),
+    ]
+}
+
+pub fn config(server: &Server, client: &Client, arguments: &[Bytes]) -> Outcome {
+    const FORMS: &[&str] =
+        &["GET <pattern> [<pattern> ...]", "SET <name> <value> [<name> <value> ...]", "RESETSTAT"];
+    let subcommand = lowercase(&arguments[0]);
+    match (&*subcommand, &arguments[1..]) {
+        ("help", []) => Ok(Reply::help("CONFIG", FORMS)),
+        ("get", patterns @ [_, ..]) => Ok(get(server, patterns)),
+        ("set", pairs @ [_, _, ..]) => {
+            client.check_may_write("config|set").and_then(|()| set(server, pairs))
+        }
+        ("resetstat", []) => client.check_may_write("config|resetstat").map(|()| {
+            server.statistics.reset(server.registry.total());
+            OK
+        }),
+        ("rewrite", []) => Err(Reply::error("ERR The server is running without a config file")),
+        ("help" | "get" | "set" | "resetstat" | "rewrite", _) => {
+            Err(Reply::wrong_arity(&format!("config|{subcommand}")))
+        }
+        _ => Err(Reply::unknown_subcommand(&arguments[0], "CONFIG")),
+    }
+}
+
+fn get(server: &Server, patterns: &[Bytes]) -> Reply {
+    let short = patterns.iter().filter(|it| it.len() <= MAX_KEY_BYTES).take(64);
+    let globs: Vec<_> = short.map(|it| Glob::new(&it.to_ascii_lowercase())).collect();
+    let mut settings: BTreeMap<_, _> =
+        facts(server).map(|(name, value)| (name.to_owned(), value)).into();
+    for (name, default) in ENCODINGS {
+        let value = server.encodings.lock().get(name).copied().unwrap_or(default);
+        settings.extend(
+            [name.to_string(), name.replace("listpack", "ziplist")]
+                .map(|it| (it, value.to_string())),
+        );
+    }
+    settings.retain(|name, _| globs.iter().any(|glob| glob.matches(name.as_bytes())));
+    Reply::Map(
+        settings.into_iter().map(|(name, value)| (Reply::bulk(name), Reply::bulk(value))).collect(),
+    )
+}
+
+/// Sets all or none. A fact can be set only to what it is.
+fn set(server: &Server, pairs: &[Bytes]) -> Outcome {
+    let (facts, mut changed) = (facts(server), BTreeMap::new());
+    for pair in pairs.chunks(2) {
+        let [given, value] = pair else { return Err(Reply::syntax_error()) };
+        let name = lowercase(given).replace("ziplist", "listpack");
+        let failure = |cause: &str| {
+            Reply::error(format_args!(
+                "ERR CONFIG SET failed (possibly related to argument '{}') - {cause}",
+                excerpt(given)
+            ))
+        };
+        match (ENCODINGS.iter().find(|it| it.0 == name), facts.iter().find(|it| it.0 == name)) {
+            (Some(&(name, _)), _) => {
+                let number = canonical_integer(value);
+                changed.insert(
+                    name,
+                    number.ok_or_else(|| failure("argument couldn't be parsed into an integer"))?,
+                );
+            }
+            (_, Some((_, fact))) if value.eq_ignore_ascii_case(fact.as_bytes()) => {}
+            (_, Some((_, fact))) => {
+                return Err(failure(&format!(
+                    "in Ratchet it is '{fact}', and cannot be changed here"
+                )));
+            }
+            (None, None) => {
+                return Err(failure(
+                    "Ratchet has no such setting; a node takes its settings as flags",
+                ));
+            }
+        }
+    }
+    server.encodings.lock().extend(changed);
+    Ok(OK)
+}

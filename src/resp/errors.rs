@@ -1,0 +1,91 @@
+//! The errors that do not come from a command's own function.
+
+use bytes::Bytes;
+
+use crate::data::commands::arguments::lowercase;
+use crate::data::edits::EditError;
+use crate::data::{
+    Abort, DAMAGED, MAX_HELD_BYTES, MAX_PART_WRITES_BYTES, NEEDS_UPGRADE, Reply, excerpt,
+};
+use crate::node::Failure;
+use crate::types::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, MAX_WRITES};
+
+pub fn too_large() -> Reply {
+    Reply::error(format_args!(
+        "ERR over the limit of {MAX_VALUE_BYTES} bytes for a value, or of {MAX_TRANSACTION_BYTES} \
+         bytes and {MAX_WRITES} written keys for a command or a transaction; that holds for its \
+         arguments, with about 64 bytes more for each, and for what a write examines and returns"
+    ))
+}
+
+pub fn out_of_memory() -> Reply {
+    Reply::error("TRYAGAIN this node is at its limit of large values in transit")
+}
+
+/// Starts as Redis's error does, which clients look for. For a command of Redis's that is left out
+/// on purpose, it goes on to say what to do instead.
+pub fn unknown_command(name: &[u8], arguments: &[Bytes]) -> Reply {
+    let advice = match &*lowercase(name) {
+        "replicaof" | "slaveof" | "psync" | "sync" | "replconf" | "failover" | "role" => {
+            "Ratchet replicates by itself, and `ratchet members` changes its nodes"
+        }
+        "cluster" | "asking" | "readonly" | "readwrite" | "sentinel" => {
+            "every node of Ratchet serves every key, so connect as to a single server"
+        }
+        "dump" | "restore" | "restore-asking" | "migrate" => {
+            "Ratchet has no RDB format; use `ratchet export` and `ratchet import`"
+        }
+        "save" | "bgsave" | "bgrewriteaof" | "lastsave" => {
+            "Ratchet is always on disk, and `ratchet backup` makes a copy"
+        }
+        "module" | "debug" | "pfdebug" | "pfselftest" => "Ratchet has none of Redis's internals",
+        _ => {
+            return Reply::error(format_args!(
+                "ERR unknown command '{}', {}",
+                excerpt(name),
+                quote(arguments)
+            ));
+        }
+    };
+    Reply::error(format_args!("ERR unknown command '{}': {advice}", excerpt(name)))
+}
+
+fn quote(arguments: &[Bytes]) -> String {
+    let mut start = String::new();
+    for argument in arguments {
+        let Some(room @ 1..) = 128_usize.checked_sub(start.len()) else { break };
+        start += &format!("'{}' ", excerpt(&argument[..argument.len().min(room)]));
+    }
+    format!("with args beginning with: {start}")
+}
+
+impl From<Failure> for Reply {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Unknown => Self::error(
+                "INDOUBT the leader was lost or timed out, so this may or may not have happened, \
+                 and may yet",
+            ),
+            Failure::Aborted(Abort::TooLarge) => too_large(),
+            Failure::Aborted(Abort::TooMuchAtOnce) => Self::error(format_args!(
+                "ERR over the limit of {MAX_HELD_BYTES} bytes that a command may gather, or of \
+                 {MAX_PART_WRITES_BYTES} that it may write, and nothing was done; take fewer \
+                 elements at a time"
+            )),
+            Failure::Aborted(Abort::NeedsUpgrade) => {
+                Self::error(format_args!("ERR {NEEDS_UPGRADE}"))
+            }
+            Failure::Aborted(Abort::TooSlow) => Self::error(
+                "ERR this took too long, and nothing was done: a write may keep other writers waiting for \
+                 --request-timeout, and a read may compute for 30 s; take fewer elements at a time, and \
+                 keep KEYS out of transactions",
+            ),
+            Failure::Aborted(Abort::Damaged) => Self::error(format_args!("ERR {DAMAGED}")),
+            Failure::Aborted(Abort::WrongType(_)) => EditError::WrongType.into(),
+            Failure::Refused(refusal) => Self::error(format_args!("LOST {refusal}")),
+            _ => {
+                Self::error("TRYAGAIN no leader with a majority is within reach; nothing was done")
+            }
+        }
+    }
+}
