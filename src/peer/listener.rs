@@ -19,6 +19,8 @@ use super::{Error, Lane, Peers};
 use crate::cad::NodeId;
 use crate::store::Gossip;
 
+/// Leases are renewed on this thread, so a peer with many requests waiting lets other tasks run this often.
+const LONGEST_TURN: Duration = Duration::from_millis(1);
 const MAX_CONNECTIONS: usize = 128;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -49,9 +51,13 @@ impl Incoming {
         let Wire { mut reader, writer } = self.wire;
         let queue = Queue::default();
         let answer = async {
-            let mut open = FuturesUnordered::new();
+            let (mut open, mut busy) = (FuturesUnordered::new(), Duration::ZERO);
             loop {
                 queue.room().await;
+                if busy >= LONGEST_TURN {
+                    busy = Duration::ZERO;
+                    tokio::task::yield_now().await;
+                }
                 let (number, outcome) = tokio::select! {
                     biased;
                     Some(finished) = open.next() => finished,
@@ -60,9 +66,12 @@ impl Incoming {
                             Ok(frame) => frame,
                             Err(error) => return error,
                         };
+                        let began = Instant::now();
                         let mut call = Box::pin(handle(request).map(move |it| (number, it)));
                         // The scheduler must not let a later request overtake this one.
-                        match unconstrained(&mut call).now_or_never() {
+                        let outcome = unconstrained(&mut call).now_or_never();
+                        busy += began.elapsed();
+                        match outcome {
                             Some(finished) => finished,
                             None => {
                                 open.push(call);

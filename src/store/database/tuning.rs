@@ -1,12 +1,12 @@
 //! RocksDB's options for speed, memory and disk space.
 
 use std::sync::Once;
-use std::thread::{self, JoinHandle};
 
 use rocksdb::{BlockBasedIndexType, BlockBasedOptions, DBCompressionType, Env, LogLevel, Options};
 
 use super::{Database, Kind};
 use crate::store::Error;
+use crate::support::priority::run_with_niceness;
 
 /// Read by every RocksDB that Ratchet links against, so each build opens the others' data.
 const TABLE_FORMAT_VERSION: i32 = 5;
@@ -36,17 +36,13 @@ impl Database {
 /// now they fall behind, and writers are slowed.
 fn start_background_threads() {
     let start = || {
-        // On Linux a priority belongs to one thread, and passes to the threads that it starts.
-        if cfg!(target_os = "linux") {
-            let _ = rustix::process::nice(BACKGROUND_NICENESS);
-        }
         if let Ok(mut shared) = Env::new() {
             shared.set_low_priority_background_threads(1);
             shared.set_high_priority_background_threads(1);
         }
     };
     // If this fails, RocksDB starts them by itself.
-    let _ = thread::Builder::new().spawn(start).map(JoinHandle::join);
+    let _ = run_with_niceness(BACKGROUND_NICENESS, start);
 }
 
 pub fn options(kind: &Kind) -> Options {
