@@ -4,9 +4,16 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
-use super::{IndexText, Ttl};
+use super::{IndexText, Ttl, number};
 use crate::types::{Index, Kind};
+
+pub(super) const BASE64_PATTERN: &str =
+    "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/][AQgw]==|[A-Za-z0-9+/]{2}[AEIMQUYcgkosw048]=)?$";
+/// Each number must also fit in 64 bits.
+const ID_PATTERN: &str = "^1?[0-9]{1,19}-1?[0-9]{1,19}$";
+const SCORE_PATTERN: &str = "^-?(inf|[0-9]{1,20}([.][0-9]{1,25})?(e-?[0-9]{1,3})?)$";
 
 /// A page of one collection's elements.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -31,6 +38,20 @@ pub fn collection_type(_: &mut SchemaGenerator) -> Schema {
     json_schema!({ "type": "string", "enum": Kind::ALL[1..].iter().map(|it| it.name()).collect::<Vec<_>>() })
 }
 
+/// The rule that the `elements` of a put are those of its `type`.
+pub(super) fn elements_suit_type() -> Value {
+    let having = |field| json!({ "type": "object", "required": [field] });
+    let rule = |types: &[&str], element: Value| {
+        json!({ "properties": { "type": { "enum": types }, "elements": { "items": element } } })
+    };
+    json!({ "oneOf": [
+        rule(&["list", "set"], json!({ "anyOf": [{ "type": "string" }, having("base64")] })),
+        rule(&["hash"], having("field")),
+        rule(&["zset"], having("member")),
+        rule(&["stream"], json!({ "anyOf": (["fields", "last_id", "group"].map(having)) })),
+    ]})
+}
+
 /// A stream has its entries first, then its history, and then each group with what belongs to it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(
@@ -44,17 +65,17 @@ pub enum Element {
     /// Of a hash.
     Field { field: Text, value: Text },
     /// Of a sorted set. The score is text, since it may be `inf`.
-    Member { member: Text, score: String },
+    Member { member: Text, #[schemars(regex(pattern = SCORE_PATTERN))] score: String },
     /// Of a stream.
-    Entry { id: String, fields: Vec<(Text, Text)> },
+    Entry { #[schemars(regex(pattern = ID_PATTERN))] id: String, #[schemars(length(min = 1))] fields: Vec<(Text, Text)> },
     /// What a stream remembers of entries that it may no longer have.
-    History { last_id: String, max_deleted_id: String, entries_added: u64 },
+    History { #[schemars(regex(pattern = ID_PATTERN))] last_id: String, #[schemars(regex(pattern = ID_PATTERN))] max_deleted_id: String, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] entries_added: u64 },
     /// A consumer group.
-    Group { group: Text, last_delivered_id: String, entries_read: Option<u64> },
+    Group { group: Text, #[schemars(regex(pattern = ID_PATTERN))] last_delivered_id: String, #[serde(default, deserialize_with = "number::optional")] #[schemars(range(max = u64::MAX))] entries_read: Option<u64> },
     /// Times are in milliseconds since 1970.
-    Consumer { group: Text, consumer: Text, seen_at_ms: u64 },
+    Consumer { group: Text, consumer: Text, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] seen_at_ms: u64 },
     /// An entry that was delivered, and is not acknowledged.
-    Pending { group: Text, consumer: Text, id: String, delivered_at_ms: u64, deliveries: u64 },
+    Pending { group: Text, consumer: Text, #[schemars(regex(pattern = ID_PATTERN))] id: String, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] delivered_at_ms: u64, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] deliveries: u64 },
 }
 
 /// Some bytes: a string if they are UTF-8.
@@ -62,7 +83,7 @@ pub enum Element {
 #[serde(untagged, deny_unknown_fields)]
 pub enum Text {
     Plain(String),
-    Binary { base64: String },
+    Binary { #[schemars(regex(pattern = BASE64_PATTERN))] base64: String },
 }
 
 impl From<&Bytes> for Text {

@@ -8,7 +8,7 @@ use serde::de::{IgnoredAny, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
 
-use super::elements::collection_type;
+use super::elements::{BASE64_PATTERN, collection_type, elements_suit_type};
 use super::{Element, IndexText, Item, Ttl, number};
 use crate::types::{Index, Kind, MAX_KEY_BYTES, MAX_TRANSACTION_PARTS};
 
@@ -139,8 +139,7 @@ fn bounded<'de, D: Deserializer<'de>, T: Deserialize<'de>>(parts: D) -> Result<V
 fn given(name: &str) -> Value {
     let mut field = json!({ "not": { "type": "null" } });
     if name.ends_with("base64") {
-        let last = "[A-Za-z0-9+/][AQgw]==|[A-Za-z0-9+/]{2}[AEIMQUYcgkosw048]=";
-        field["pattern"] = format!("^([A-Za-z0-9+/]{{4}})*({last})?$").into();
+        field["pattern"] = BASE64_PATTERN.into();
     }
     if name.starts_with("key") {
         field["minLength"] = 1.into();
@@ -176,7 +175,7 @@ fn operation_rules(schema: &mut Schema) {
         |op: &str, names: &[&str]| without(op, &[names, &["type", "elements", "offset"]].concat());
     let kinds = json!({ "oneOf": [
         { "allOf": [plain("put", &["by"]), one_of(&["value", "value_base64"])] },
-        { "allOf": [without("put", &["by", "value", "value_base64"]), given("type"), given("elements")] },
+        { "allOf": [without("put", &["by", "value", "value_base64"]), given("type"), given("elements"), elements_suit_type()] },
         plain("incr", &["value", "value_base64"]),
         plain("get", &["value", "value_base64", "by", "ttl"]),
         plain("delete", &["value", "value_base64", "by", "ttl"]),

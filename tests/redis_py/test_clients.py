@@ -57,7 +57,7 @@ class Resp2(unittest.TestCase):
 
     def test_introspection(self):
         self.assertEqual(self.redis.info()["role"], "master")
-        self.assertEqual(self.redis.config_get("databases"), {"databases": "1"})
+        self.assertEqual(self.redis.config_get("databases"), {"databases": "16"})
         self.assertEqual(self.redis.command()["get"]["arity"], 2)
         self.assertEqual(self.redis.client_info()["name"], "test")
 
