@@ -3,27 +3,38 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use tokio::sync::Notify;
 use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::slow_links::SlowLinks;
 use super::{Node, clock};
-use crate::cad::{NodeId, Role, Stall, Status};
+use crate::cad::{NodeId, Role, Stall, Status, Time};
 use crate::support::metrics::METRICS;
 
-pub async fn run(node: Arc<Node>) {
+/// Hands each batch to Raft when it is due.
+pub async fn cut_batches(node: Arc<Node>) {
+    loop {
+        let (batch, due_at) =
+            node.replica.update(|replica, now| (replica.cut(now), replica.cut_at()));
+        if let Some(batch) = batch {
+            node.consensus.propose(batch).await;
+        }
+        sleep_until(due_at, &node.replica.cut_alarm).await;
+    }
+}
+
+/// Runs on the leases' thread, since a follower renews its lease at each tick.
+pub async fn tick(node: Arc<Node>) {
     let (mut reported, mut slow_links) = (node.status(), SlowLinks::default());
     loop {
-        let (status, batch, due_at) = node.replica.update(|replica, now| {
+        let (status, due_at) = node.replica.update_leases(|replica, now| {
             let status = replica.tick(now).then(|| {
                 replica.on_wall_clock(now, clock::wall());
                 (replica.status(now), replica.take_losses())
             });
-            (status, replica.cut(now), replica.due_at())
+            (status, replica.tick_at())
         });
-        if let Some(batch) = batch {
-            node.consensus.propose(batch).await;
-        }
         if let Some((status, losses)) = status {
             if losses > 0 {
                 METRICS.lost_writes.inc_by(losses);
@@ -42,11 +53,15 @@ pub async fn run(node: Arc<Node>) {
             }
             reported = status;
         }
-        tokio::select! {
-            biased;
-            () = node.replica.alarm.notified() => {}
-            () = sleep(due_at.since(clock::now())) => {}
-        }
+        sleep_until(due_at, &node.replica.tick_alarm).await;
+    }
+}
+
+async fn sleep_until(due_at: Time, alarm: &Notify) {
+    tokio::select! {
+        biased;
+        () = alarm.notified() => {}
+        () = sleep(due_at.since(clock::now())), if due_at != Time::NEVER => {}
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::Node;
 use super::answer::Failure;
@@ -25,11 +26,13 @@ impl Node {
             Lane::Join => self.admit(incoming).await,
             Lane::ClusterId => self.answer_proposer(incoming).await,
             Lane::Lease => {
-                let handle = |message| {
-                    self.replica.update(|replica, now| replica.on_message(now, from, message));
+                let replica = self.replica.clone();
+                let handle = move |message| {
+                    replica.update_leases(|replica, now| replica.on_message(now, from, message));
                     std::future::ready(Ok(()))
                 };
-                incoming.serve(handle).await
+                let serving = AbortOnDropHandle::new(self.leases.spawn(incoming.serve(handle)));
+                serving.await.unwrap_or_else(|error| std::io::Error::other(error).into())
             }
         }
     }

@@ -59,6 +59,7 @@ pub use blocked::{Blocked, MAX_BLOCKED_KEYS, PLACE_BYTES, Woken};
 pub use founding::Found;
 pub use readiness::Unready;
 pub use settings::{PeerPort, Settings};
+use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, Semaphore};
 use tracing::{info, warn};
 pub use watch::{Scope, Updates, Watch};
@@ -84,6 +85,8 @@ pub struct Node {
     pub settings: Settings,
     pub causal: Arc<causal::Causal>,
     replica: Arc<SharedReplica>,
+    /// The thread that ticks, and that renews and grants read leases.
+    leases: Handle,
     consensus: Arc<Consensus>,
     log: Log,
     state: Arc<State>,

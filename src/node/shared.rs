@@ -17,41 +17,73 @@ const WAITS: [Wait; 5] =
 struct Guarded {
     replica: Replica,
     progress: Progress,
-    due_at: Time,
+    /// When the next tick and the next batch are due.
+    due_at: [Time; 2],
 }
 
 pub struct SharedReplica {
     guarded: Mutex<Guarded>,
     links: Links<Message, ()>,
+    /// Second connections, which the leases' thread serves.
+    lease_links: Links<Message, ()>,
     waiters: [Notify; WAITS.len()],
-    /// Rung when the replica has work earlier than it last said.
-    pub alarm: Notify,
+    /// These are rung when a tick, or a batch, is due earlier than the replica last said.
+    pub tick_alarm: Notify,
+    pub cut_alarm: Notify,
     pub blocked: BlockedClients,
 }
 
 impl SharedReplica {
-    pub fn new(replica: Replica, links: Links<Message, ()>) -> Self {
-        let guarded = Guarded { replica, progress: Progress::default(), due_at: Time::ZERO };
-        let (waiters, alarm, blocked) = Default::default();
-        Self { guarded: guarded.into(), links, waiters, alarm, blocked }
+    pub fn new(
+        replica: Replica,
+        links: Links<Message, ()>,
+        lease_links: Links<Message, ()>,
+    ) -> Self {
+        let guarded = Guarded { replica, progress: Progress::default(), due_at: [Time::ZERO; 2] };
+        let (waiters, tick_alarm, cut_alarm, blocked) = Default::default();
+        Self {
+            guarded: guarded.into(),
+            links,
+            lease_links,
+            waiters,
+            tick_alarm,
+            cut_alarm,
+            blocked,
+        }
     }
 
     pub fn update<T>(&self, event: impl FnOnce(&mut Replica, Time) -> T) -> T {
+        self.update_over(&self.links, event)
+    }
+
+    /// For the leases' thread, whose messages must not wait for Raft's.
+    pub fn update_leases<T>(&self, event: impl FnOnce(&mut Replica, Time) -> T) -> T {
+        self.update_over(&self.lease_links, event)
+    }
+
+    fn update_over<T>(
+        &self,
+        links: &Links<Message, ()>,
+        event: impl FnOnce(&mut Replica, Time) -> T,
+    ) -> T {
         let mut guarded = self.guarded.lock();
         // Read under the lock: a time from before the wait for it could extend a lease.
         let now = clock::now();
         let outcome = event(&mut guarded.replica, now);
 
         for (to, message) in guarded.replica.messages() {
-            self.links.tell(to, &message);
+            links.tell(to, &message);
         }
-        let (progress, due_at) = (guarded.replica.progress(now), guarded.replica.due_at());
+        let (progress, due_at) =
+            (guarded.replica.progress(now), [guarded.replica.tick_at(), guarded.replica.cut_at()]);
         let earlier = std::mem::replace(&mut guarded.progress, progress);
-        let sooner = due_at < std::mem::replace(&mut guarded.due_at, due_at);
+        let was_due_at = std::mem::replace(&mut guarded.due_at, due_at);
         drop(guarded);
 
-        if sooner {
-            self.alarm.notify_one();
+        for (at, alarm) in [&self.tick_alarm, &self.cut_alarm].into_iter().enumerate() {
+            if due_at[at] < was_due_at[at] {
+                alarm.notify_one();
+            }
         }
         if progress != earlier {
             if progress.lease_lapsed_since(&earlier) {

@@ -91,6 +91,7 @@ impl Node {
         settings: Settings,
         port: Option<PeerPort>,
         clients: &Handle,
+        leases: &Handle,
     ) -> Result<Arc<Self>, Error> {
         let config = &settings.config;
         let directory = settings.open_directory()?;
@@ -123,7 +124,12 @@ impl Node {
             directory.vote_hold(),
             fastrand::u64(..),
         );
-        let replica = Arc::new(SharedReplica::new(replica, Links::start(&peers, Lane::Lease)));
+        let lease_links = {
+            let _context = leases.enter();
+            Links::start(&peers, Lane::Lease)
+        };
+        let replica =
+            Arc::new(SharedReplica::new(replica, Links::start(&peers, Lane::Lease), lease_links));
         let (interval, host) = (settings.heartbeat_interval, replica.clone());
         let consensus =
             Consensus::start(config, interval, host, &peers, log.clone(), state.clone()).await;
@@ -136,6 +142,7 @@ impl Node {
             causal,
             settings,
             replica,
+            leases: leases.clone(),
             consensus,
             log,
             state,
@@ -160,7 +167,8 @@ impl Node {
         if node.status().members.ids() == [node.id()].into() {
             node.propose_cluster_id().await;
         }
-        tokio::spawn(driver::run(node.clone()));
+        leases.spawn(driver::tick(node.clone()));
+        tokio::spawn(driver::cut_batches(node.clone()));
         tokio::spawn(expiry::run(node.clone()));
         tokio::spawn(upkeep::watch_pressure(node.clone()));
         tokio::spawn(upkeep::trim_memory());

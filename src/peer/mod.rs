@@ -11,6 +11,7 @@ pub mod handshake;
 mod link;
 mod listener;
 mod release;
+mod socket;
 mod strangers;
 mod version_1;
 mod wire;

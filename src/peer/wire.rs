@@ -10,6 +10,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::socket::Socket;
 use super::{Error, Peers, frame};
 use crate::support::{address, dial, tls};
 
@@ -47,28 +48,22 @@ impl Peers {
 
     /// The calling end of a connection to `address`.
     pub(super) async fn initiate(&self, stream: TcpStream, address: &str) -> Result<Wire, Error> {
-        let Some(tls) = &self.tls else { return Wire::plain(stream).await };
+        let Some(tls) = &self.tls else { return Wire::over(stream).await };
         let name = ServerName::try_from(address::host(address).to_owned());
         let name = name.map_err(|_| Error::Refused("no certificate can name that host".into()))?;
-        Wire::encrypted(tls.get().connector.connect(name, stream).await.map_err(explain)?).await
+        Wire::over(tls.get().connector.connect(name, stream).await.map_err(explain)?).await
     }
 
     pub(super) async fn accept(&self, stream: TcpStream) -> Result<Wire, Error> {
         stream.set_nodelay(true)?;
-        let Some(tls) = &self.tls else { return Wire::plain(stream).await };
-        Wire::encrypted(tls.get().acceptor.accept(stream).await.map_err(explain)?).await
+        let stream = Socket::new(stream);
+        let Some(tls) = &self.tls else { return Wire::over(stream).await };
+        Wire::over(tls.get().acceptor.accept(stream).await.map_err(explain)?).await
     }
 }
 
 impl Wire {
-    async fn plain(stream: TcpStream) -> Result<Self, Error> {
-        let (source, sink) = stream.into_split();
-        Self::open(Box::new(source), Box::new(sink)).await
-    }
-
-    async fn encrypted(
-        stream: impl AsyncRead + AsyncWrite + Send + 'static,
-    ) -> Result<Self, Error> {
+    async fn over(stream: impl AsyncRead + AsyncWrite + Send + 'static) -> Result<Self, Error> {
         let (source, sink) = tokio::io::split(stream);
         Self::open(Box::new(source), Box::new(sink)).await
     }

@@ -41,9 +41,7 @@ pub fn collection_type(_: &mut SchemaGenerator) -> Schema {
 /// The rule that the `elements` of a put are those of its `type`.
 pub(super) fn elements_suit_type() -> Value {
     let having = |field| json!({ "type": "object", "required": [field] });
-    let rule = |types: &[&str], element: Value| {
-        json!({ "properties": { "type": { "enum": types }, "elements": { "items": element } } })
-    };
+    let rule = |types: &[&str], element: Value| json!({ "properties": { "type": { "enum": types }, "elements": { "items": element } } });
     json!({ "oneOf": [
         rule(&["list", "set"], json!({ "anyOf": [{ "type": "string" }, having("base64")] })),
         rule(&["hash"], having("field")),
@@ -65,17 +63,58 @@ pub enum Element {
     /// Of a hash.
     Field { field: Text, value: Text },
     /// Of a sorted set. The score is text, since it may be `inf`.
-    Member { member: Text, #[schemars(regex(pattern = SCORE_PATTERN))] score: String },
+    Member {
+        member: Text,
+        #[schemars(regex(pattern = SCORE_PATTERN))]
+        score: String,
+    },
     /// Of a stream.
-    Entry { #[schemars(regex(pattern = ID_PATTERN))] id: String, #[schemars(length(min = 1))] fields: Vec<(Text, Text)> },
+    Entry {
+        #[schemars(regex(pattern = ID_PATTERN))]
+        id: String,
+        #[schemars(length(min = 1))]
+        fields: Vec<(Text, Text)>,
+    },
     /// What a stream remembers of entries that it may no longer have.
-    History { #[schemars(regex(pattern = ID_PATTERN))] last_id: String, #[schemars(regex(pattern = ID_PATTERN))] max_deleted_id: String, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] entries_added: u64 },
+    History {
+        #[schemars(regex(pattern = ID_PATTERN))]
+        last_id: String,
+        #[schemars(regex(pattern = ID_PATTERN))]
+        max_deleted_id: String,
+        #[serde(deserialize_with = "number::whole")]
+        #[schemars(range(max = u64::MAX))]
+        entries_added: u64,
+    },
     /// A consumer group.
-    Group { group: Text, #[schemars(regex(pattern = ID_PATTERN))] last_delivered_id: String, #[serde(default, deserialize_with = "number::optional")] #[schemars(range(max = u64::MAX))] entries_read: Option<u64> },
+    Group {
+        group: Text,
+        #[schemars(regex(pattern = ID_PATTERN))]
+        last_delivered_id: String,
+        #[serde(default, deserialize_with = "number::optional")]
+        #[schemars(range(max = u64::MAX))]
+        entries_read: Option<u64>,
+    },
     /// Times are in milliseconds since 1970.
-    Consumer { group: Text, consumer: Text, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] seen_at_ms: u64 },
+    Consumer {
+        group: Text,
+        consumer: Text,
+        #[serde(deserialize_with = "number::whole")]
+        #[schemars(range(max = u64::MAX))]
+        seen_at_ms: u64,
+    },
     /// An entry that was delivered, and is not acknowledged.
-    Pending { group: Text, consumer: Text, #[schemars(regex(pattern = ID_PATTERN))] id: String, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] delivered_at_ms: u64, #[serde(deserialize_with = "number::whole")] #[schemars(range(max = u64::MAX))] deliveries: u64 },
+    Pending {
+        group: Text,
+        consumer: Text,
+        #[schemars(regex(pattern = ID_PATTERN))]
+        id: String,
+        #[serde(deserialize_with = "number::whole")]
+        #[schemars(range(max = u64::MAX))]
+        delivered_at_ms: u64,
+        #[serde(deserialize_with = "number::whole")]
+        #[schemars(range(max = u64::MAX))]
+        deliveries: u64,
+    },
 }
 
 /// Some bytes: a string if they are UTF-8.
@@ -83,7 +122,10 @@ pub enum Element {
 #[serde(untagged, deny_unknown_fields)]
 pub enum Text {
     Plain(String),
-    Binary { #[schemars(regex(pattern = BASE64_PATTERN))] base64: String },
+    Binary {
+        #[schemars(regex(pattern = BASE64_PATTERN))]
+        base64: String,
+    },
 }
 
 impl From<&Bytes> for Text {

@@ -298,9 +298,19 @@ impl Replica {
 
     /// When [`Self::tick`] or [`Self::cut`] next has work. Being late is always safe.
     pub fn due_at(&self) -> Time {
+        self.tick_at().min(self.cut_at())
+    }
+
+    /// When [`Self::tick`] next has work.
+    pub fn tick_at(&self) -> Time {
+        self.next_tick_at
+    }
+
+    /// When [`Self::cut`] next has a batch.
+    pub fn cut_at(&self) -> Time {
         match &self.state {
-            State::Leading(leader) => self.next_tick_at.min(leader.sequencer.due_at()),
-            _ => self.next_tick_at,
+            State::Leading(leader) => leader.sequencer.due_at(),
+            _ => Time::NEVER,
         }
     }
 

@@ -75,6 +75,12 @@ pub fn run(flags: Flags) -> Result<(), Error> {
         .max_blocking_threads(MAX_DISK_THREADS)
         .enable_all()
         .build()?;
+    // A read lease is shorter than the rounds that Raft's thread makes under a heavy load.
+    let leases = runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .thread_name("leases")
+        .enable_all()
+        .build()?;
     // Before anything that takes time, since until now a signal kills the process.
     let orders = {
         let _context = clients.enter();
@@ -85,7 +91,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
     let settings = flags.membership.settings(flags.data_dir.clone(), &flags.tuning)?;
     logging::start(settings.config.id, flags.tuning.log_level, flags.tuning.log_format);
     // Tasks expect one another to be there, so the process ends with the runtimes still running.
-    conclude(cluster.block_on(serve(flags, settings, orders, clients.handle())))
+    conclude(cluster.block_on(serve(flags, settings, orders, clients.handle(), leases.handle())))
 }
 
 struct Ports {
@@ -109,6 +115,7 @@ async fn serve(
     settings: Settings,
     mut orders: StopOrders,
     clients: &Handle,
+    leases: &Handle,
 ) -> Result<(), Error> {
     // Looking up the node's own name can take any time, and so far there is nothing to drain.
     let ports = tokio::select! {
@@ -128,7 +135,7 @@ async fn serve(
     let own_addresses = [&flags.listen].into_iter().chain(&settings.own_address);
     let hosts = security.allowed_hosts(ports.http.local_addr()?, own_addresses);
 
-    let node = Node::start(settings, ports.peer, clients).await?;
+    let node = Node::start(settings, ports.peer, clients, leases).await?;
     {
         let _context = clients.enter();
         let announce = |scheme: &str, listener: TcpListener| {
