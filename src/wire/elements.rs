@@ -11,9 +11,10 @@ use crate::types::{Index, Kind};
 
 pub(super) const BASE64_PATTERN: &str =
     "^([A-Za-z0-9+/]{4})*([A-Za-z0-9+/][AQgw]==|[A-Za-z0-9+/]{2}[AEIMQUYcgkosw048]=)?$";
-/// Each number must also fit in 64 bits.
-const ID_PATTERN: &str = "^1?[0-9]{1,19}-1?[0-9]{1,19}$";
-const SCORE_PATTERN: &str = "^-?(inf|[0-9]{1,20}([.][0-9]{1,25})?(e-?[0-9]{1,3})?)$";
+/// These two stop just short of the limits of their numbers, which no short pattern can state.
+const ID_PATTERN: &str = "^(1[0-7][0-9]{18}|[0-9]{1,19})-(1[0-7][0-9]{18}|[0-9]{1,19})$";
+const SCORE_PATTERN: &str =
+    "^-?(inf|[0-9]{1,20}([.][0-9]{1,25})?|[1-9]([.][0-9]{1,25})?e-?[12]?[0-9]{1,2})$";
 
 /// A page of one collection's elements.
 #[derive(Serialize, Deserialize, JsonSchema)]
@@ -41,12 +42,14 @@ pub fn collection_type(_: &mut SchemaGenerator) -> Schema {
 /// The rule that the `elements` of a put are those of its `type`.
 pub(super) fn elements_suit_type() -> Value {
     let having = |field| json!({ "type": "object", "required": [field] });
+    let ids = ["id", "last_id", "max_deleted_id", "last_delivered_id"];
+    let ids: Value = ids.into_iter().map(|name| (name, json!({ "pattern": ID_PATTERN }))).collect();
     let rule = |types: &[&str], element: Value| json!({ "properties": { "type": { "enum": types }, "elements": { "items": element } } });
     json!({ "oneOf": [
         rule(&["list", "set"], json!({ "anyOf": [{ "type": "string" }, having("base64")] })),
         rule(&["hash"], having("field")),
-        rule(&["zset"], having("member")),
-        rule(&["stream"], json!({ "anyOf": (["fields", "last_id", "group"].map(having)) })),
+        rule(&["zset"], json!({ "allOf": [having("member"), { "properties": { "score": { "pattern": SCORE_PATTERN } } }] })),
+        rule(&["stream"], json!({ "anyOf": (["fields", "last_id", "group"].map(having)), "properties": ids })),
     ]})
 }
 
@@ -63,23 +66,16 @@ pub enum Element {
     /// Of a hash.
     Field { field: Text, value: Text },
     /// Of a sorted set. The score is text, since it may be `inf`.
-    Member {
-        member: Text,
-        #[schemars(regex(pattern = SCORE_PATTERN))]
-        score: String,
-    },
+    Member { member: Text, score: String },
     /// Of a stream.
     Entry {
-        #[schemars(regex(pattern = ID_PATTERN))]
         id: String,
         #[schemars(length(min = 1))]
         fields: Vec<(Text, Text)>,
     },
     /// What a stream remembers of entries that it may no longer have.
     History {
-        #[schemars(regex(pattern = ID_PATTERN))]
         last_id: String,
-        #[schemars(regex(pattern = ID_PATTERN))]
         max_deleted_id: String,
         #[serde(deserialize_with = "number::whole")]
         #[schemars(range(max = u64::MAX))]
@@ -88,7 +84,6 @@ pub enum Element {
     /// A consumer group.
     Group {
         group: Text,
-        #[schemars(regex(pattern = ID_PATTERN))]
         last_delivered_id: String,
         #[serde(default, deserialize_with = "number::optional")]
         #[schemars(range(max = u64::MAX))]
@@ -106,7 +101,6 @@ pub enum Element {
     Pending {
         group: Text,
         consumer: Text,
-        #[schemars(regex(pattern = ID_PATTERN))]
         id: String,
         #[serde(deserialize_with = "number::whole")]
         #[schemars(range(max = u64::MAX))]
