@@ -34,6 +34,9 @@ pub struct Pipeline {
     pub seed: u64,
     /// The only call is a blocking one, which has found nothing before.
     pub is_retry: bool,
+    /// The calls are separate commands. If they examine too much together they are to run one by one,
+    /// which takes less memory than long work does, and keeps no writer waiting.
+    pub is_divisible: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,6 +108,7 @@ impl Run for Pipeline {
         if self.calls.iter().map(Call::length).sum::<usize>() > MAX_TRANSACTION_BYTES {
             return Err(Abort::TooLarge.into());
         }
+        (view.only_reads, view.is_divisible) = (self.only_reads(), self.is_divisible);
         if self.is_spoilt(view)? {
             return Ok(Replied { replies: None, last_seen: None });
         }
@@ -113,7 +117,6 @@ impl Run for Pipeline {
             view.snapshot()?;
         }
         (view.random, view.is_retry) = (fastrand::Rng::with_seed(self.seed), self.is_retry);
-        view.only_reads = self.only_reads();
 
         let (mut replies, mut last_seen) = (Vec::with_capacity(self.calls.len()), None);
         let (mut outcome, mut weight) = (Ok(()), 0);

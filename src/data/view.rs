@@ -82,6 +82,7 @@ pub struct View<'a> {
     pub is_retry: bool,
     /// The request may then examine as much as it may hold, since no message need carry that.
     pub(super) only_reads: bool,
+    pub(super) is_divisible: bool,
     /// The database that keys refer to, and its space once that has been looked up.
     selected: (Database, Option<Space>),
     usage: Usage,
@@ -160,9 +161,8 @@ impl View<'_> {
             self.usage
                 .peeked
                 .insert(address.clone(), stored.map(|it| Stored { value: Bytes::new(), ..it }));
-            // The node fetches no more than this for one attempt.
             if self.usage.peeked_bytes > MAX_TRANSACTION_BYTES {
-                self.become_long()?;
+                self.outgrow_a_fetch()?;
                 self.spend(STEPS_BETWEEN_CLOCK_READINGS)?;
             }
         }
@@ -274,6 +274,7 @@ impl<'a> View<'a> {
             random: fastrand::Rng::with_seed(0),
             is_retry: false,
             only_reads: false,
+            is_divisible: false,
             selected: Default::default(),
             usage: Usage::default(),
             sightings: Sightings::default(),
@@ -308,7 +309,7 @@ impl<'a> View<'a> {
             Some(string) if is_string(string) && self.only_reads => {
                 self.usage.examined_bytes += string.value.len();
                 if self.usage.examined_bytes > MAX_TRANSACTION_BYTES {
-                    self.become_long()?;
+                    self.outgrow_a_fetch()?;
                 }
                 self.hold(string.value.len())?;
             }
@@ -320,6 +321,11 @@ impl<'a> View<'a> {
         }
         self.usage.examined.insert(address.clone(), stored.clone());
         Ok(stored)
+    }
+
+    /// The request has looked at more than the node fetches for one attempt.
+    fn outgrow_a_fetch(&mut self) -> Result<(), Miss> {
+        if self.is_divisible { Err(Abort::TooLarge.into()) } else { self.become_long() }
     }
 
     /// Looks at records only so that the examiner notes those that are overdue. Their values do not

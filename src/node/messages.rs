@@ -79,9 +79,15 @@ mod tests {
         let (command, arguments) = (Command::named(b"GET").unwrap(), vec![KEY.into_bytes()]);
         let calls = vec![Call { command, arguments, database, replies: Replies::Early }];
         let watched = vec![Watched { database, key: KEY, existed: true, since: INDEX }];
-        let golden = [2, 1, 5, 1, 77, 1, 3, 9, 1, 3, b'g', b'e', b't', 1, 1, 77, 5, 2, 6, 0];
+        let golden = [2, 1, 5, 1, 77, 1, 3, 9, 1, 3, b'g', b'e', b't', 1, 1, 77, 5, 2, 6, 0, 1];
         assert_golden(
-            &Program::Pipeline(Pipeline { watched, calls, seed: 6, is_retry: false }),
+            &Program::Pipeline(Pipeline {
+                watched,
+                calls,
+                seed: 6,
+                is_retry: false,
+                is_divisible: true,
+            }),
             &golden,
         );
         let scan = Scan::barrier(KeyRange::default().in_space(Space(4)), None);

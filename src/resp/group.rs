@@ -144,7 +144,8 @@ impl<'a> Replier<'a> {
             return;
         }
         let Group { calls, parts, .. } = mem::take(&mut self.group);
-        let program = Program::Pipeline(Pipeline::of(calls));
+        let is_divisible = parts.len() > 1;
+        let program = Program::Pipeline(Pipeline { is_divisible, ..Pipeline::of(calls) });
         match (self.run(&program).await, program) {
             // Nothing was done, and each command may well succeed alone. Boxed, since that is rare.
             (Err(Failure::Aborted(abort)), Program::Pipeline(Pipeline { calls, .. })) => {

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use ratchet_harness::{Cluster, RedisConnection, Shell, wait_until};
+use ratchet_harness::{Cluster, RedisConnection, RedisValue, Shell, wait_until};
 
 use crate::assert_mentions;
 
@@ -114,6 +114,20 @@ fn naming_a_large_value_many_times_makes_no_copies_and_breaks_no_link() {
     connection.call("SET a 2");
     let reply = connection.call(&format!("MULTI; GET a; SCAN x; {gets}; EXEC"));
     assert!(reply.len() > 20 * MEBIBYTE, "{reply:.200}");
+}
+
+#[test]
+fn long_pipelines_of_large_values_are_served_side_by_side() {
+    let cluster = Cluster::of(1).redis().start();
+    let mut clients = [(); 2].map(|()| cluster.node(1).redis());
+    let each =
+        |command: &str| (0..40).map(|it| command.replace('?', &it.to_string())).collect::<Vec<_>>();
+    clients[0].call(&each("SETRANGE ? 4000000 x").join(";"));
+    // Together the replies are more than the node may hold.
+    clients.iter_mut().for_each(|it| it.send(each("GET ?\r\n").concat()).unwrap());
+    for client in &mut clients {
+        (0..40).for_each(|_| assert!(matches!(client.value().unwrap(), RedisValue::Bulk(_))));
+    }
 }
 
 #[test]
