@@ -11,10 +11,17 @@ fn a_read_of_several_keys_waits_for_the_latest_write_that_it_examined() {
     let (mut stage, mut read) = (Stage::new(3), reading("MGET c b a"));
     stage.call("REPLIES durable; SET b first");
     stage.cut(1);
-    stage.replicate(1, 3);
+    stage.receive(1, 3);
+    stage.machine(3).flush(usize::MAX);
     stage.call("REPLIES durable; SET c second");
     stage.round(&[1, 2]);
-    // The write to `b` is durable. Node 3 serves, and lacks the write to `c`.
+    assert_eq!(stage.resume(2, &mut read), "waits");
+
+    // Now the write to `b` is durable. Node 3 serves, and lacks the write to `c`.
+    let now = stage.now;
+    stage.confirm(1, 3, now);
+    stage.exchange(&[1, 2]);
+    assert_eq!(stage.get(2, "b"), "first");
     assert_eq!(stage.resume(2, &mut read), "waits");
     stage.round(ALL);
     assert_eq!(stage.resume(2, &mut read), "second first old");
