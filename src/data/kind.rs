@@ -1,4 +1,4 @@
-//! How a record's type says what its key holds.
+//! Converts between a record's type byte and the [`Kind`] of value that its key holds.
 
 use crate::cad::{RecordType, Stored, Write};
 use crate::types::Kind;

@@ -82,6 +82,7 @@ pub struct View<'a> {
     pub is_retry: bool,
     /// The request may then examine as much as it may hold, since no message need carry that.
     pub(super) only_reads: bool,
+    /// The request's commands can also run one by one; see `Pipeline::is_divisible`.
     pub(super) is_divisible: bool,
     /// The database that keys refer to, and its space once that has been looked up.
     selected: (Database, Option<Space>),
@@ -146,8 +147,8 @@ impl View<'_> {
         self.latest(&address)
     }
 
-    /// Like [`Self::find`], for a command that does not need the value. It may come back empty, and
-    /// counts toward no limit.
+    /// Like [`Self::find`], for a command that does not need the value. The value may come back
+    /// empty. Peeking at more than one fetch brings makes the request long work.
     pub fn peek(&mut self, name: &Bytes) -> Result<Option<(Key, Stored)>, Miss> {
         let Ok(key) = Key::try_from(name.clone()) else { return Ok(None) };
         let address = self.address(&key)?;

@@ -19,7 +19,7 @@ use super::{Error, Lane, Peers};
 use crate::cad::NodeId;
 use crate::store::Gossip;
 
-/// Leases are renewed on this thread, so a peer with many requests waiting lets other tasks run this often.
+/// Raft's heartbeats share this thread, so a connection with many requests waiting yields this often.
 const LONGEST_TURN: Duration = Duration::from_millis(1);
 const MAX_CONNECTIONS: usize = 128;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);

@@ -61,7 +61,7 @@ impl RaftStateMachine<Types> for StateMachine {
             if let Some(responder) = responder {
                 responder.send(());
             }
-            // Leases are renewed on this thread, and a backlog of entries can take long to apply.
+            // Raft's heartbeats share this thread, and a backlog of entries can take long to apply.
             weight += entry.weight();
             if weight >= WEIGHT_PER_TURN {
                 weight = 0;

@@ -47,7 +47,7 @@ use crate::types::{Index, Key};
 pub trait Body: Clone + Default + Serialize + DeserializeOwned {
     const KIND: Kind;
 
-    /// Whether the key goes, as a list's does with its last element.
+    /// Whether saving the collection deletes its key. An empty list is deleted, and an empty stream stays.
     fn is_gone(&self) -> bool;
 
     /// Every tree that the collection has.

@@ -22,7 +22,7 @@ use crate::data::{Abort, Miss};
 /// How much of a key a branch keeps, and a leaf keeps of a spilled field.
 pub const HINT_BYTES: usize = 32;
 const MAX_INLINE_BYTES: usize = 512;
-/// Roughly what a child's numbers take.
+/// The typical bytes that a branch spends on one child's part number, count and length of hint.
 const CHILD_BYTES: usize = 7;
 
 pub enum Node {
