@@ -48,6 +48,7 @@ impl Run for Program {
         match self {
             Self::Get(database, key) => {
                 view.select(*database);
+                view.only_reads = true;
                 view.get(key).map(Output::Got)
             }
             Self::Transaction(transaction) => transaction.run(view).map(Output::Transacted),

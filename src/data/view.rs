@@ -19,6 +19,8 @@ use crate::cad::{
 };
 use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, MAX_WRITES};
 
+const SMALL_VALUE_BYTES: usize = 4096;
+
 /// Why a command stopped before its end.
 #[derive(Debug)]
 pub enum Miss {
@@ -320,7 +322,11 @@ impl<'a> View<'a> {
             Some(head) => self.hold(head.value.len())?,
             None => {}
         }
-        self.usage.examined.insert(address.clone(), stored.clone());
+        // A read loses less by looking a small record up again than by keeping it.
+        if !self.only_reads || stored.as_ref().is_some_and(|it| it.value.len() > SMALL_VALUE_BYTES)
+        {
+            self.usage.examined.insert(address.clone(), stored.clone());
+        }
         Ok(stored)
     }
 

@@ -2,9 +2,11 @@
 
 mod membership;
 
+use std::future::pending;
 use std::path::PathBuf;
 use std::thread::available_parallelism;
 use std::time::Duration;
+use std::{io, thread};
 
 use clap::Args;
 use tokio::net::TcpListener;
@@ -64,12 +66,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
     c_heap::limit_arenas();
     // The other half is for the kernel's network work, the log's thread and RocksDB's.
     let half_the_cores = || available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
-    let clients = runtime::Builder::new_multi_thread()
-        .worker_threads(flags.tuning.threads.map_or_else(half_the_cores, usize::from))
-        .thread_name("clients")
-        .max_blocking_threads(MAX_DISK_THREADS)
-        .enable_all()
-        .build()?;
+    let clients = start_clients(flags.tuning.threads.map_or_else(half_the_cores, usize::from))?;
     // On a runtime that clients share, each step of a heartbeat would queue behind all of them.
     let cluster = runtime::Builder::new_current_thread()
         .max_blocking_threads(MAX_DISK_THREADS)
@@ -91,7 +88,26 @@ pub fn run(flags: Flags) -> Result<(), Error> {
     let settings = flags.membership.settings(flags.data_dir.clone(), &flags.tuning)?;
     logging::start(settings.config.id, flags.tuning.log_level, flags.tuning.log_format);
     // Tasks expect one another to be there, so the process ends with the runtimes still running.
-    conclude(cluster.block_on(serve(flags, settings, orders, clients.handle(), leases.handle())))
+    conclude(cluster.block_on(serve(flags, settings, orders, &clients, leases.handle())))
+}
+
+/// Starts the threads that serve clients, which run until the process ends.
+///
+/// Tokio's scheduler for several threads runs the task that woke last first. With one thread the other
+/// scheduler is cheaper, and takes the commands of different connections in their order of arrival, as
+/// Redis does.
+fn start_clients(threads: usize) -> io::Result<Handle> {
+    let mut builder = match threads {
+        1 => runtime::Builder::new_current_thread(),
+        _ => runtime::Builder::new_multi_thread(),
+    };
+    builder.worker_threads(threads).thread_name("clients").max_blocking_threads(MAX_DISK_THREADS);
+    let clients = builder.enable_all().build()?;
+    let handle = clients.handle().clone();
+    thread::Builder::new()
+        .name("clients".into())
+        .spawn(move || clients.block_on(pending::<()>()))?;
+    Ok(handle)
 }
 
 struct Ports {

@@ -31,6 +31,8 @@ pub struct Delta {
     pub deadlines: BTreeSet<(Timestamp, Address)>,
     /// The collections whose heads were overwritten while they were still in `values`.
     released: BTreeSet<CollectionId>,
+    /// Whether it deletes a record or makes an orphan, and so is likely to free disk space.
+    pub has_deletes: bool,
     pub weight: usize,
 }
 
@@ -46,6 +48,7 @@ impl Delta {
         let deadline = |it: &Option<Stored>| Some((it.as_ref()?.deadline?, address.clone()));
         let new_deadline = deadline(&stored);
         self.weight += weigh(address, stored.as_ref());
+        self.has_deletes |= stored.is_none() || address.space == ORPHANS;
         if let Some(overwritten) = self.values.insert(address.clone(), stored) {
             self.weight -= weigh(address, overwritten.as_ref());
             deadline(&overwritten).map(|old| self.deadlines.remove(&old));

@@ -22,6 +22,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::time::Instant;
 
 use parking_lot::{Mutex, RwLock};
 use quick_cache::Weighter;
@@ -71,6 +72,8 @@ struct Layers {
     leaving: Arc<Delta>,
     /// Each deadline of `leaving` up to here is known to have been replaced in `fresh`.
     leaving_replaced: Option<(Timestamp, Address)>,
+    /// When the last write-back began.
+    written_back_at: Instant,
     database: Arc<Database>,
     /// Counts changes to the database, after which an earlier lookup must not be cached.
     revision: u64,
@@ -125,6 +128,7 @@ impl State {
             first_deadline: first_deadline(&database)?,
             leaving: Arc::default(),
             leaving_replaced: None,
+            written_back_at: Instant::now(),
             database: Arc::new(database),
             revision: 0,
             has_new_garbage: true,
@@ -209,7 +213,7 @@ impl State {
         let (leaving, applied, database) = {
             let mut layers = self.layers.lock();
             layers.leaving = Arc::new(mem::take(&mut layers.fresh));
-            layers.leaving_replaced = None;
+            (layers.leaving_replaced, layers.written_back_at) = (None, Instant::now());
             (layers.leaving.clone(), layers.applied.clone(), layers.database.clone())
         };
         let state = self.clone();

@@ -2,10 +2,16 @@
 
 use std::mem;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::layout::{RECORDS_END, RECORDS_START};
-use super::{MAX_FRESH_WEIGHT, State, WRITE_BACK_WEIGHT};
+use super::{Layers, MAX_FRESH_WEIGHT, State, WRITE_BACK_WEIGHT};
 use crate::store::on_disk;
+
+/// A small write can free much disk space, and could wait in memory for ever to fill a write-back. So
+/// a delete is written back within seconds. A put frees space only if it replaces a large collection,
+/// which it cannot know. It waits this long, since memory is the quickest place to read or overwrite it.
+const LONGEST_STAY: Duration = Duration::from_secs(30);
 
 impl State {
     /// Rises whenever the database changes.
@@ -32,9 +38,12 @@ impl State {
     /// Empties the orphans, and compacts where deleted keys cost much space or scan time. It does
     /// nothing if nothing has been written since the last call.
     pub async fn reclaim(self: Arc<Self>) {
-        // A delete, or a put over a large collection, is small, and could wait in memory for ever to
-        // fill a write-back.
-        if !self.layers.lock().fresh.values.is_empty() {
+        let is_worth_writing_back = {
+            let Layers { fresh, written_back_at, .. } = &*self.layers.lock();
+            let is_stale = !fresh.values.is_empty() && written_back_at.elapsed() >= LONGEST_STAY;
+            fresh.has_deletes || is_stale
+        };
+        if is_worth_writing_back {
             self.start_write_back().await.await;
         }
         let database = {
