@@ -14,7 +14,7 @@ use crate::peer::{frame, greeting, handshake};
 use crate::raft::messages;
 use crate::support::codec;
 use crate::types::Index;
-use crate::{resp, store};
+use crate::{resp, script, store};
 
 /// Takes the input both as a stream of frames and, to get past the checksum, as one's body.
 pub fn peer_frames(input: &[u8]) {
@@ -37,9 +37,11 @@ pub fn peer_frames(input: &[u8]) {
     codec::check::<causal::peers::Request>(input);
     codec::check::<causal::peers::Reply>(input);
     codec::check::<store::Entry>(input);
+    codec::check::<Vec<crate::data::messages::Message>>(input);
 }
 
 pub fn parsers(input: &[u8]) {
+    script::fuzz_decoders(input);
     let text = &*String::from_utf8_lossy(input);
     let headers = hyper::HeaderMap::new();
     let parameters = routes::ROUTES[0].parameters;

@@ -17,6 +17,7 @@
 //! | `raft` | the only place that names openraft |
 //! | `peer` | connections between nodes |
 //! | `store` | the data directory, and the only place that names RocksDB |
+//! | `script` | runs Lua, and is the only place that names the interpreter |
 //! | `data` | what commands mean, as plain functions over a view of the records |
 //! | `causal` | the rules of the causal keyspace, as synchronous state machines |
 //! | `cad` | the rules of the main keyspace, as synchronous state machines. Start reading here. |
@@ -55,6 +56,8 @@ mod peer;
 mod raft;
 #[cfg(feature = "server")]
 mod resp;
+#[cfg(feature = "server")]
+mod script;
 #[cfg(feature = "server")]
 mod store;
 mod support;

@@ -55,6 +55,15 @@ impl Write {
         Self { address, value: None, kind: RecordType::BYTES, deadline: None }
     }
 
+    /// The delete of an overdue record. It has a deadline, only so that it can be told from others.
+    pub fn expiry(address: Address) -> Self {
+        Self { deadline: Some(Timestamp(0)), ..Self::delete(address) }
+    }
+
+    pub fn is_expiry(&self) -> bool {
+        self.value.is_none() && self.deadline.is_some()
+    }
+
     /// Roughly the memory that holding this write takes, so that tiny writes count too. It is more
     /// than [`Self::encoded_bytes`], so a bound on weight bounds the encoding as well.
     pub fn weight(&self) -> usize {

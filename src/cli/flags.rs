@@ -58,6 +58,11 @@ pub struct Tuning {
     #[arg(value_name = "DURATION", value_parser = timeout)]
     pub request_timeout: Duration,
 
+    /// How long a Lua script may run before it is undone; other writers wait for it meanwhile
+    #[arg(long, env = "RATCHET_SCRIPT_TIMEOUT", default_value = "5s")]
+    #[arg(value_name = "DURATION", value_parser = timeout)]
+    pub script_timeout: Duration,
+
     /// How long a client may idle, or take to send a request or to read a reply; counts as at
     /// least twice the request timeout
     #[arg(long, env = "RATCHET_CLIENT_TIMEOUT", default_value = "60s")]

@@ -19,7 +19,7 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use clap_complete::Shell;
 
-use crate::support::exit::exit;
+use crate::support::exit::{abort_on_panic, exit};
 
 type Error = Box<dyn std::error::Error>;
 
@@ -64,6 +64,7 @@ enum Command {
 }
 
 pub fn main() -> ! {
+    abort_on_panic();
     let matches = without_empty_variables(interface()).get_matches();
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let (name, own_matches) = matches.subcommand().expect("clap requires a subcommand");

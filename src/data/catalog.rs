@@ -9,6 +9,8 @@
 //! | [`CATALOG`] | one byte, a database's number | its space | that number |
 //! | [`CATALOG`] | `next` | the first unused space | 16 |
 //! | [`CATALOG`] | `version` | the cluster's version | 1 |
+//! | [`CATALOG`] | `notifications` | the [events](super::events) that are announced | none |
+//! | [`CATALOG`] | `scripts`, `functions` | how often that [`Shelf`] has been flushed | 0 |
 //! | [`ORPHANS`] | a space, big-endian | empty | the space is in use, or gone |
 //! | [`ORPHANS`] | [`PARTS`], big-endian, and a collection's id | empty | the collection is in use, or gone |
 //!
@@ -25,7 +27,13 @@ use crate::types::{Database, Index, Key};
 pub const CATALOG: Space = Space(u64::MAX);
 pub const ORPHANS: Space = Space(u64::MAX - 1);
 pub const PARTS: Space = Space(u64::MAX - 2);
+/// The spaces from here on hold no keys of users.
+const FIRST_RESERVED: Space = Space(1 << 63);
 
+/// A write to this address carries an update's [messages](super::messages), and is never stored.
+pub const MESSAGES: Address = Address { space: Space(u64::MAX - 3), key: Key::from_static(b"m") };
+pub const NOTIFICATIONS: Address =
+    Address { space: CATALOG, key: Key::from_static(b"notifications") };
 pub const NEXT_SPACE: Address = Address { space: CATALOG, key: Key::from_static(b"next") };
 pub const VERSION: Address = Address { space: CATALOG, key: Key::from_static(b"version") };
 
@@ -52,6 +60,27 @@ impl Location {
     pub fn new(database: Database, record: Option<&Stored>) -> Self {
         let space = Space(number(record).unwrap_or(database.number().into()));
         Self { space, since: record.map(|it| it.index).unwrap_or_default() }
+    }
+}
+
+/// Where the cluster keeps code. Like a database, a shelf is flushed by giving it a new space.
+#[derive(Clone, Copy)]
+pub enum Shelf {
+    Scripts = 0,
+    Functions = 1,
+}
+
+impl Shelf {
+    /// The catalog's entry, which counts the shelf's flushes.
+    pub fn address(self) -> Address {
+        CATALOG.address(Key::from_static(match self {
+            Self::Scripts => b"scripts",
+            Self::Functions => b"functions",
+        }))
+    }
+
+    pub fn space(self, flushes: u64) -> Space {
+        Space(FIRST_RESERVED.0 + 2 * flushes + self as u64)
     }
 }
 
@@ -107,7 +136,7 @@ impl CollectionId {
 
 /// Whether the records of a space are keys that users have written.
 pub fn holds_keys(space: Space) -> bool {
-    space < PARTS
+    space < FIRST_RESERVED
 }
 
 /// The record that makes a space an orphan.
@@ -133,6 +162,6 @@ pub fn value(number: u64) -> Bytes {
     Bytes::copy_from_slice(&number.to_be_bytes())
 }
 
-fn number(record: Option<&Stored>) -> Option<u64> {
+pub fn number(record: Option<&Stored>) -> Option<u64> {
     Some(u64::from_be_bytes(record?.value[..].try_into().ok()?))
 }

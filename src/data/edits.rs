@@ -10,6 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::events::{EventClass, STRINGS};
 use super::{Miss, View, float, is_string};
 use crate::cad::{Stored, Timestamp};
 use crate::types::{Key, MAX_KEY_BYTES, MAX_VALUE_BYTES};
@@ -65,16 +66,18 @@ pub fn string(stored: &Option<Stored>) -> Result<Option<&Bytes>, EditError> {
     }
 }
 
-/// Replaces the value with what `change` makes of it, and returns that.
+/// Replaces the value with what `change` makes of it, announces that as `event`, and returns it.
 pub fn edit(
     view: &mut View,
     key: &Key,
+    event: &str,
     change: impl FnOnce(Option<&Bytes>) -> Result<Bytes, EditError>,
 ) -> Edited<Bytes> {
     let stored = view.get(key)?;
     let value = string(&stored).and_then(change);
     if let Ok(value) = &value {
         view.put(key, value.clone(), stored.and_then(|it| it.deadline))?;
+        view.notify(STRINGS, event, key.as_bytes())?;
     }
     Ok(value)
 }
@@ -96,18 +99,19 @@ pub fn increment(
     if let Ok(sum) = sum {
         let deadline = stored.and_then(|it| it.deadline).or(expiry.deadline(view)?);
         view.put(key, sum.to_string().into(), deadline)?;
+        view.notify(STRINGS, "incrby", key.as_bytes())?;
     }
     Ok(sum)
 }
 
 /// Adds `by`, which is decimal text, and returns the sum as text.
 pub fn increment_float(view: &mut View, key: &Key, by: &[u8]) -> Edited<Bytes> {
-    edit(view, key, |old| float::add(old.map_or(b"0", |it| it), by))
+    edit(view, key, "incrbyfloat", |old| float::add(old.map_or(b"0", |it| it), by))
 }
 
 /// Writes `bytes` at `offset`, or at the end if there is none. A gap is filled with zeros.
 pub fn overwrite(view: &mut View, key: &Key, offset: Option<u64>, bytes: &[u8]) -> Edited<Bytes> {
-    edit(view, key, |old| {
+    edit(view, key, if offset.is_some() { "setrange" } else { "append" }, |old| {
         let old = old.map_or(&[][..], |it| it);
         let start = offset.map_or(Some(old.len()), |offset| usize::try_from(offset).ok());
         let end = start.and_then(|start| start.checked_add(bytes.len()));
@@ -134,10 +138,14 @@ pub fn set_deadline(
         condition.has_deadline.is_none_or(|has| has == stored.deadline.is_some())
             && condition.later.is_none_or(|later| new.cmp(&old) == direction(later))
     };
-    match stored.filter(holds) {
-        Some(stored) => view.store(key, Stored { deadline, ..stored }).map(|()| true),
-        None => Ok(false),
-    }
+    let Some(stored) = stored.filter(holds) else { return Ok(false) };
+    let event = match deadline {
+        None => "persist",
+        Some(deadline) if deadline <= view.time()? => "del",
+        Some(_) => "expire",
+    };
+    view.store(key, Stored { deadline, ..stored })?;
+    view.notify(EventClass::Generic, event, key.as_bytes()).map(|()| true)
 }
 
 /// An integer as HTTP takes it: decimal digits, perhaps after a minus sign.

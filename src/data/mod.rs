@@ -16,6 +16,8 @@
 //! | [`edits`] | the changes to a string or a deadline that both protocols share |
 //! | [`collections`] | lists, sets, hashes, sorted sets and streams, as trees of records |
 //! | [`elements`] | a collection as HTTP shows it, and as an export carries it |
+//! | [`messages`], [`events`] | what commands publish, and the notifications of their changes |
+//! | [`interpreter`] | what scripts need from outside |
 //! | [`catalog`] | which space holds each database |
 //! | [`view`], [`source`] | the records, as a command sees them |
 //! | [`effort`], [`part_writes`] | how long a request may run, and how it writes more than one entry holds |
@@ -28,10 +30,13 @@ pub mod edits;
 mod effort;
 pub mod elements;
 mod error;
+pub mod events;
 mod float;
 pub mod glob;
 mod hyperloglog;
+pub mod interpreter;
 mod kind;
+pub mod messages;
 mod murmur;
 mod overlay;
 mod part_writes;
@@ -58,5 +63,5 @@ pub use reply::{OK, Reply, excerpt};
 pub use run::{Run, evaluate, evaluate_in_stages};
 pub use source::{Census, Snapshot, Source};
 pub use transaction::{Operation, OperationResult, Outcome, Oversized, Test, Transaction};
-pub use view::{Abort, DAMAGED, Miss, NEEDS_UPGRADE, View};
+pub use view::{Abort, DAMAGED, Miss, NEEDS_UPGRADE, ScriptLimit, View};
 pub use watched::Watched;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::commands::{Class, Command};
+use super::commands::{Class, Command, Family};
 use super::{Abort, Error, MAX_HELD_BYTES, Miss, Reply, Run, View, Watched};
 use crate::cad::{Disclosure, WRITE_OVERHEAD_WEIGHT};
 use crate::types::limits::fits_a_message;
@@ -62,7 +62,7 @@ impl Pipeline {
     /// Whether any node of the active set may run it. The outcome of a `WATCH` is for the leader to
     /// decide, since it must reflect every acknowledged write.
     pub fn only_reads(&self) -> bool {
-        self.watched.is_empty() && self.calls.iter().all(|call| !call.class().writes())
+        self.watched.is_empty() && self.calls.iter().all(|call| !call.class().needs_leader())
     }
 
     /// Replies that are too heavy for a message must be made on the node that was asked. Only long
@@ -98,6 +98,10 @@ impl Run for Pipeline {
         self.calls.len()
     }
 
+    fn has_scripts(&self) -> bool {
+        self.calls.iter().any(|call| call.command.family == Family::Scripts)
+    }
+
     fn weight(&self) -> usize {
         let writes = self.calls.iter().filter(|call| call.class().writes());
         let keys = |call: &Call| call.command.keys_in(&call.arguments).count().max(1);
@@ -112,9 +116,12 @@ impl Run for Pipeline {
         if self.is_spoilt(view)? {
             return Ok(Replied { replies: None, last_seen: None });
         }
+        // At once, rather than after the calls before these have run in vain.
         if self.calls.iter().any(|call| call.command.class == Class::Walk) {
-            // At once, rather than after the calls before it have run in vain.
             view.snapshot()?;
+        }
+        if self.has_scripts() {
+            view.become_long()?;
         }
         (view.random, view.is_retry) = (fastrand::Rng::with_seed(self.seed), self.is_retry);
 

@@ -77,6 +77,10 @@ impl Run for Program {
         }
     }
 
+    fn has_scripts(&self) -> bool {
+        matches!(self, Self::Pipeline(pipeline) if pipeline.has_scripts())
+    }
+
     fn writes(&self) -> usize {
         match self {
             Self::Transaction(transaction) => transaction.writes(),

@@ -9,8 +9,8 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::Double;
 
-/// The deepest that a reply from another node may nest.
-const MAX_DEPTH: usize = 32;
+/// The deepest that a reply from another node may nest. A script's reply stays within this.
+const MAX_DEPTH: usize = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
@@ -35,6 +35,13 @@ pub enum Reply {
     Keyed(#[serde(deserialize_with = "nested")] Vec<(Reply, Reply)>),
     /// A null array from a blocking command, which is to try again with these arguments.
     NotYet(Vec<Bytes>),
+    /// An integer in RESP2.
+    Boolean(bool),
+    BigNumber(String),
+    /// Text in the format that the three letters name.
+    Verbatim([u8; 3], Bytes),
+    /// What a subscriber gets without asking. An array in RESP2.
+    Push(#[serde(deserialize_with = "nested")] Vec<Reply>),
 }
 
 pub const OK: Reply = Reply::status("OK");
@@ -113,14 +120,18 @@ impl Reply {
         size_of::<Self>()
             + match self {
                 Self::Status(text) => text.len(),
-                Self::Error(text) | Self::Text(text) | Self::Decimal(text) => text.len(),
-                Self::Bulk(bytes) => bytes.len(),
-                Self::Array(items) | Self::Set(items) => items.iter().map(Self::weight).sum(),
+                Self::Error(text) | Self::Text(text) => text.len(),
+                Self::Decimal(digits) | Self::BigNumber(digits) => digits.len(),
+                Self::Bulk(bytes) | Self::Verbatim(_, bytes) => bytes.len(),
+                Self::Array(items) | Self::Set(items) | Self::Push(items) => {
+                    items.iter().map(Self::weight).sum()
+                }
                 Self::Map(pairs) | Self::Pairs(pairs) | Self::Keyed(pairs) => {
                     pairs.iter().map(|it| it.0.weight() + it.1.weight()).sum()
                 }
                 Self::NotYet(words) => words.iter().map(|it| size_of::<Bytes>() + it.len()).sum(),
-                Self::Integer(_) | Self::Double(_) | Self::Null | Self::NullArray => 0,
+                Self::Integer(_) | Self::Double(_) | Self::Boolean(_) => 0,
+                Self::Null | Self::NullArray => 0,
             }
     }
 }

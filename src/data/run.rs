@@ -14,6 +14,11 @@ pub trait Run {
 
     /// Roughly how many records it will write.
     fn writes(&self) -> usize;
+
+    /// Such a program is always long work, and has the time limit of scripts.
+    fn has_scripts(&self) -> bool {
+        false
+    }
 }
 
 /// Makes one attempt. `None` if the source or the examiner could not answer, or if the writes are too
@@ -40,6 +45,7 @@ pub fn evaluate_in_stages<R: Run>(
     let mut view = View::new(examiner, source);
     let ran = program.run(&mut view).and_then(|output| {
         let (mut update, time) = (view.overlay.into_update(), view.examiner.moment().time);
+        update.extend(view.outbox.into_write(time));
         let staging = view.part_writes.finish(&mut update, time.unwrap_or_default())?;
         Ok((Evaluation { outcome: Ok(output), update, disclosure: view.disclosure }, staging))
     });

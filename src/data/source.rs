@@ -1,7 +1,11 @@
 //! What a view needs from the stored state.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+use super::interpreter::{Limits, Scripting};
+use super::messages::Audience;
 use super::{Miss, is_string};
 use crate::cad::{Address, KeyRange, Lookup, Page, Space, Stored, Timestamp};
 use crate::types::{Index, Key};
@@ -35,6 +39,16 @@ pub trait Source {
 
     /// Only long work has a snapshot.
     fn snapshot(&mut self) -> Option<&mut dyn Snapshot>;
+
+    /// What runs a script, and within which limits. Only long work can.
+    fn scripting(&self) -> Option<(Arc<dyn Scripting>, Limits)> {
+        None
+    }
+
+    /// The cluster's subscribers, of whom only the leader knows.
+    fn audience(&self) -> Audience {
+        Audience::new()
+    }
 }
 
 /// The stored state at one instant, for the commands that look at whole spaces.

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::edits::{self, EditError, Expiry};
 use super::elements::{self, Element};
+use super::events::EventClass;
 use super::{Abort, Kind, Miss, Run, View, is_string};
 use crate::cad::{Disclosure, Stored, WRITE_OVERHEAD_WEIGHT};
 use crate::types::limits::MAX_RECORD_BYTES;
@@ -178,14 +179,20 @@ impl Operation {
         match *self {
             Self::Put { ref value, ttl } => {
                 let deadline = Expiry::after(ttl).deadline(view)?;
-                view.put(key, value.clone(), deadline).map(|()| OperationResult::Put)
+                view.set(key, value.clone(), deadline).map(|()| OperationResult::Put)
             }
             Self::PutElements { kind, offset, ref elements, ttl } => {
                 let deadline = Expiry::after(ttl).deadline(view)?;
                 elements::put(view, key, kind, offset, elements, deadline)
                     .map(|()| OperationResult::Put)
             }
-            Self::Delete => view.delete(key).map(|()| OperationResult::Deleted),
+            Self::Delete => {
+                // Only a notification needs to know whether the key exists.
+                let is_announced = view.notifications()?.announces(EventClass::Generic)
+                    && view.glance(&key.clone().into_bytes())?.is_some();
+                if is_announced { view.remove(key) } else { view.delete(key) }?;
+                Ok(OperationResult::Deleted)
+            }
             Self::Get => {
                 let stored = view.get(key)?;
                 view.disclose_sightings();

@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::catalog::{self, Location};
 use super::collections::PartCache;
 use super::effort::{Effort, STEPS_BETWEEN_CLOCK_READINGS};
+use super::events::{EventClass, Notifications};
+use super::messages::Outbox;
 use super::overlay::Overlay;
 use super::part_writes::{MAX_PART_WRITES_BYTES, PartWrites};
 use super::{Kind, Source, is_string};
@@ -20,6 +22,8 @@ use crate::cad::{
 use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, MAX_WRITES};
 
 const SMALL_VALUE_BYTES: usize = 4096;
+/// Roughly the memory that the view takes to note a lookup or a write, beside its key and value.
+const NOTE_BYTES: usize = 128;
 
 /// Why a command stopped before its end.
 #[derive(Debug)]
@@ -54,6 +58,16 @@ pub enum Abort {
     Damaged,
     /// HTTP asked for the value of a key that holds a collection, or gave elements that do not fit it.
     WrongType(Key),
+    Script(ScriptLimit),
+}
+
+/// What stopped a script.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum ScriptLimit {
+    Time,
+    Memory,
+    Depth,
+    Killed,
 }
 
 impl From<Abort> for Miss {
@@ -74,6 +88,9 @@ pub struct View<'a> {
     pub(super) overlay: Overlay,
     pub(super) part_writes: PartWrites,
     pub(super) part_cache: PartCache,
+    pub(super) outbox: Outbox,
+    /// Once it has been looked up.
+    pub(super) notifications: Option<Notifications>,
     pub(super) disclosure: Disclosure,
     pub(super) effort: Effort,
     /// The attempt has missed because it is too long to go on under the lock.
@@ -160,6 +177,7 @@ impl View<'_> {
         self.spend(1)?;
         if !self.usage.peeked.contains_key(&address) {
             let stored = self.underlying(&address)?;
+            self.hold(NOTE_BYTES + name.len())?;
             self.usage.peeked_bytes += stored.as_ref().map_or(0, |it| it.value.len());
             self.usage
                 .peeked
@@ -190,6 +208,9 @@ impl View<'_> {
             return self.delete(key);
         }
         let (address, Stored { value, kind, deadline, .. }) = (self.address(key)?, record);
+        if self.notifications()?.announces(EventClass::New) && self.latest(&address)?.is_none() {
+            self.notify(EventClass::New, "new", key.as_bytes())?;
+        }
         let kind = match Kind::of(kind) {
             Kind::String => RecordType::BYTES,
             kind => kind.record_type(self.original(&address)?.as_ref().is_some_and(is_string)),
@@ -271,6 +292,8 @@ impl<'a> View<'a> {
             overlay: Overlay::default(),
             part_writes: PartWrites::default(),
             part_cache: PartCache::default(),
+            outbox: Outbox::default(),
+            notifications: None,
             disclosure: Disclosure::Nothing,
             effort: Effort::default(),
             is_spent: false,
@@ -325,6 +348,7 @@ impl<'a> View<'a> {
         // A read loses less by looking a small record up again than by keeping it.
         if !self.only_reads || stored.as_ref().is_some_and(|it| it.value.len() > SMALL_VALUE_BYTES)
         {
+            self.hold(NOTE_BYTES + address.key.as_bytes().len())?;
             self.usage.examined.insert(address.clone(), stored.clone());
         }
         Ok(stored)
@@ -341,7 +365,7 @@ impl<'a> View<'a> {
         self.each(addresses, |view, address| view.latest(address).map(drop))
     }
 
-    fn latest(&mut self, address: &Address) -> Result<Option<Stored>, Miss> {
+    pub(super) fn latest(&mut self, address: &Address) -> Result<Option<Stored>, Miss> {
         let Some(write) = self.overlay.get(address) else { return self.underlying(address) };
         self.sightings.own_write = true;
         Ok(write.outcome(self.examiner.moment().next_index))
@@ -356,9 +380,9 @@ impl<'a> View<'a> {
 
     pub(super) fn write(&mut self, write: Write) -> Result<(), Miss> {
         self.spend(1)?;
-        let is_new = write.address.space != Space::FIRST || write.kind != RecordType::BYTES;
-        if is_new && catalog::version(self.latest(&catalog::VERSION)?.as_ref()) < 2 {
-            return Err(Abort::NeedsUpgrade.into());
+        self.hold(NOTE_BYTES)?;
+        if write.address.space != Space::FIRST || write.kind != RecordType::BYTES {
+            self.require_version_2()?;
         }
         let string_length = |write: &Write| match (&write.value, write.kind) {
             (Some(value), RecordType::BYTES) => value.len(),
@@ -373,6 +397,14 @@ impl<'a> View<'a> {
         match self.overlay.addresses() {
             ..=MAX_WRITES => Ok(()),
             _ => Err(Abort::TooLarge.into()),
+        }
+    }
+
+    /// Version 1 has only strings in the first space.
+    pub(super) fn require_version_2(&mut self) -> Result<(), Miss> {
+        match catalog::version(self.latest(&catalog::VERSION)?.as_ref()) {
+            ..2 => Err(Abort::NeedsUpgrade.into()),
+            _ => Ok(()),
         }
     }
 
@@ -395,16 +427,10 @@ impl<'a> View<'a> {
         &mut self,
         keys: impl IntoIterator<Item = K>,
     ) -> Result<(), Miss> {
-        let mut outcome = Ok(());
-        for key in keys {
-            self.disclose(Disclosure::Examined);
-            match self.get(key.borrow()) {
-                Ok(_) => {}
-                Err(Miss::Unknown) if !self.is_spent => outcome = Err(Miss::Unknown),
-                Err(miss) => return outcome.and(Err(miss)),
-            }
-        }
-        outcome
+        self.each(keys, |view, key| {
+            view.disclose(Disclosure::Examined);
+            view.get(key.borrow()).map(drop)
+        })
     }
 }
 

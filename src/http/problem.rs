@@ -255,7 +255,9 @@ impl From<Failure> for Problem {
             Failure::Aborted(Abort::WrongType(key)) => Self::WrongType(excerpt(key.as_bytes())),
             Failure::Aborted(Abort::Damaged) => Self::Damaged,
             Failure::Aborted(Abort::TooLarge) => Self::TransactionTooLarge,
-            Failure::Aborted(Abort::TooSlow | Abort::TooMuchAtOnce) => Self::TooMuchWork,
+            Failure::Aborted(Abort::TooSlow | Abort::TooMuchAtOnce | Abort::Script(_)) => {
+                Self::TooMuchWork
+            }
             Failure::Aborted(Abort::NeedsUpgrade) => Self::NeedsUpgrade,
             Failure::Objected(objection) => Self::Objected(objection),
         }

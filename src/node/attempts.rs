@@ -3,15 +3,14 @@
 //! An attempt that misses is dropped. The node fetches what was missing, and tries again.
 
 use std::mem;
-use std::sync::Arc;
 
 use itertools::Itertools;
 
 use super::Node;
-use super::cursors::Cursors;
 use crate::cad::{Address, Lookup};
+use crate::data::messages::Audience;
 use crate::data::{Miss, Snapshot, Source};
-use crate::store::{Fetched, State};
+use crate::store::Fetched;
 use crate::types::{Index, Key, MAX_TRANSACTION_BYTES};
 
 /// A write-back voids what was fetched and is too large for the cache, so a command could go on
@@ -21,8 +20,7 @@ const MAX_FETCHES: usize = 16;
 
 /// What one request keeps from each attempt to the next.
 pub struct Attempts<'a> {
-    state: &'a Arc<State>,
-    cursors: &'a Cursors,
+    node: &'a Node,
     fetched: Fetched,
     missing: Vec<Address>,
     fetches: usize,
@@ -32,7 +30,7 @@ pub struct Attempts<'a> {
 impl<'a> Attempts<'a> {
     pub fn new(node: &'a Node) -> Self {
         let (fetched, missing, fetches, is_long) = Default::default();
-        Self { state: &node.state, cursors: &node.cursors, fetched, missing, fetches, is_long }
+        Self { node, fetched, missing, fetches, is_long }
     }
 
     /// The source for a new attempt.
@@ -49,14 +47,14 @@ impl<'a> Attempts<'a> {
         }
         let missing = mem::take(&mut self.missing).into_iter().unique().collect();
         let fetched = mem::take(&mut self.fetched);
-        self.fetched = self.state.fetch(missing, fetched, MAX_TRANSACTION_BYTES).await;
+        self.fetched = self.node.state.fetch(missing, fetched, MAX_TRANSACTION_BYTES).await;
         true
     }
 }
 
 impl Source for Attempts<'_> {
     fn get(&mut self, address: &Address) -> Lookup {
-        let lookup = self.state.lookup(address, &self.fetched);
+        let lookup = self.node.state.lookup(address, &self.fetched);
         if let Lookup::Unknown = lookup {
             self.missing.push(address.clone());
         }
@@ -64,7 +62,7 @@ impl Source for Attempts<'_> {
     }
 
     fn may_have_deleted(&self, address: &Address, index: Index) -> bool {
-        self.state.may_have_deleted(address, index)
+        self.node.state.may_have_deleted(address, index)
     }
 
     fn allows_long_work(&mut self) -> bool {
@@ -73,12 +71,12 @@ impl Source for Attempts<'_> {
     }
 
     fn issue_cursor(&mut self, place: Key) -> u64 {
-        self.cursors.issue(place)
+        self.node.cursors.issue(place)
     }
 
     /// Asking the other nodes is long work.
     fn find_cursor(&mut self, cursor: u64) -> Result<Option<Key>, Miss> {
-        let place = self.cursors.last_key(cursor);
+        let place = self.node.cursors.last_key(cursor);
         self.is_long |= place.is_none();
         place.map(Some).ok_or(Miss::Unknown)
     }
@@ -86,5 +84,9 @@ impl Source for Attempts<'_> {
     fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {
         self.is_long = true;
         None
+    }
+
+    fn audience(&self) -> Audience {
+        self.node.subscriptions.audience()
     }
 }

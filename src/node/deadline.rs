@@ -4,9 +4,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::futures::Notified;
+use tokio::time::timeout;
 
-use super::Node;
 use super::answer::Failure;
+use super::{Node, clock};
 use crate::cad::{Replica, Time, Wait};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,6 +48,16 @@ impl<'a> RequestDeadline<'a> {
 
     pub fn extend(&mut self, by: Duration) {
         self.end = self.end.map(|end| end + by);
+    }
+
+    /// A later deadline, for a wait that includes the running of a script.
+    pub fn later_by(&mut self, more: Duration) -> Self {
+        Self { end: Some(self.end(clock::now()) + more), ..*self }
+    }
+
+    /// Gives up on `waiting` at the deadline.
+    pub async fn bound<T>(&mut self, waiting: impl Future<Output = T>) -> Result<T, Failure> {
+        timeout(self.time_left(clock::now()), waiting).await.or(Err(Failure::Unavailable))
     }
 
     pub fn check(&mut self, now: Time) -> Result<(), Failure> {

@@ -17,7 +17,16 @@ impl Node {
         request: &Request,
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<Reply, Failure> {
-        let pending = self.send(leader, request)?;
+        self.await_answer(leader, self.send(leader, request)?, deadline).await
+    }
+
+    /// The second half of [`Self::ask_leader`].
+    pub(super) async fn await_answer(
+        &self,
+        leader: NodeId,
+        pending: Pending<Reply>,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<Reply, Failure> {
         match self.await_reply(leader, pending, Duration::ZERO, deadline).await {
             Ok(Reply::Failed(Failure::Unknown)) | Err(Lost) => Err(Failure::Unavailable),
             Ok(Reply::Failed(failure)) => Err(failure),
@@ -42,7 +51,11 @@ impl Node {
         }
     }
 
-    fn send(&self, leader: NodeId, request: &Request) -> Result<Pending<Reply>, Failure> {
+    pub(super) fn send(
+        &self,
+        leader: NodeId,
+        request: &Request,
+    ) -> Result<Pending<Reply>, Failure> {
         self.forwarding.call(leader, request).map_err(|NotSent| Failure::Unavailable)
     }
 

@@ -10,6 +10,8 @@ use super::answer::Failure;
 use super::deadline::{Origin, RequestDeadline};
 use super::messages::{Reply, Request};
 use super::queries::RollCall;
+use super::subscriptions::reports::TOPICS_PER_REPORT;
+use crate::cad::NodeId;
 use crate::data::{Output, Program};
 use crate::peer::{self, Incoming, Invalid, Lane};
 
@@ -21,7 +23,7 @@ impl Node {
         match incoming.lane {
             Lane::Log | Lane::Control => self.consensus.serve(incoming).await,
             Lane::Snapshot => self.consensus.receive_snapshot(incoming).await,
-            Lane::Forward => incoming.serve(|request| self.serve_forwarded(request)).await,
+            Lane::Forward => incoming.serve(|request| self.serve_forwarded(from, request)).await,
             Lane::Causal => self.causal.clone().serve(incoming).await,
             Lane::Join => self.admit(incoming).await,
             Lane::ClusterId => self.answer_proposer(incoming).await,
@@ -37,13 +39,18 @@ impl Node {
         }
     }
 
-    async fn serve_forwarded(self: &Arc<Self>, request: Request) -> Result<Reply, Invalid> {
+    async fn serve_forwarded(
+        self: &Arc<Self>,
+        from: NodeId,
+        request: Request,
+    ) -> Result<Reply, Invalid> {
         let leads = || self.replica.update(|replica, now| replica.leader(now)) == Some(self.id());
         let outcome = match request {
             // A follower lacks the marks of the writes that the caller has forwarded (G4).
             Request::Read(..)
             | Request::ReadAtLength(..)
             | Request::Scan(_)
+            | Request::Subscriptions(_)
             | Request::ReadV1(_)
             | Request::ScanV1(_)
                 if !leads() =>
@@ -79,6 +86,13 @@ impl Node {
                 self.change_for(Origin::Peer, change, newcomer).await.map(Reply::Changed)
             }
             Request::Cursor(cursor) => Ok(Reply::Cursor(self.cursors.last_key(cursor))),
+            Request::Subscriptions(report) if report.counts.len() > TOPICS_PER_REPORT => {
+                return Err(Invalid("a report of too many topics"));
+            }
+            Request::Subscriptions(report) => {
+                detached(self.clone().answer_report(from, report)).await
+            }
+            Request::KillScripts => Ok(Reply::Killed(self.scripts.kill())),
             Request::ReadV1(read) => detached(self.clone().serve_read_v1(read)).await,
             Request::ScanV1(scan) => self.serve_scan_v1(scan).await,
             Request::WriteV1(transaction, _) if !transaction.fits() => return Err(OVER_THE_LIMIT),

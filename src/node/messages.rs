@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::answer::{Answer, Executed, Failure};
+use super::subscriptions::Report;
 use super::version_1::messages as version_1;
 use crate::cad::{Change, Footprint, Page, Roll, Scan, Stored};
 use crate::data::Program;
@@ -24,6 +25,8 @@ pub enum Request {
     /// The only request that goes to any node, and not just to the leader.
     Cursor(u64),
     ReadAtLength(Program, Consistency, Option<Index>),
+    Subscriptions(Report),
+    KillScripts,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -40,6 +43,13 @@ pub enum Reply {
     Read(Option<Answer<Executed>>),
     Written(Answer<Executed>, Footprint),
     Cursor(Option<Key>),
+    Subscribed {
+        index: Index,
+        /// Otherwise the leader has missed an earlier report.
+        is_in_step: bool,
+    },
+    /// Whether any script was running.
+    Killed(bool),
 }
 
 /// What is known of a node to add.
@@ -56,6 +66,7 @@ mod tests {
     use super::*;
     use crate::cad::{Attendance, ChangeRefusal, KeyRange, ReadRefusal, Space, Timestamp};
     use crate::data::commands::Command;
+    use crate::data::messages::{Message, TopicKind};
     use crate::data::{
         self, Abort, Call, Operation, Output, Pipeline, Replied, Transaction, Watched,
     };
@@ -101,6 +112,16 @@ mod tests {
         };
         let written = Reply::Written(answer(executed), Footprint::Everything);
         assert_golden(&written, &[8, 2, 1, 1, 7, 1, 2, 2, 0, 3, 9, 7, 8, 1]);
+    }
+
+    #[test]
+    fn subscriptions_and_messages_keep_their_encoding() {
+        let channel = TopicKind::Shard.topic(KEY.into_bytes());
+        let report = Report { number: 4, starts_afresh: true, counts: vec![(channel.clone(), 5)] };
+        assert_golden(&Request::Subscriptions(report), &[11, 4, 1, 1, 2, 1, 77, 5]);
+        assert_golden(&Reply::Subscribed { index: INDEX, is_in_step: true }, &[10, 3, 9, 1]);
+        assert_golden(&(Request::KillScripts, Reply::Killed(true)), &[12, 11, 1]);
+        assert_golden(&Message { channel, payload: "a".into() }, &[2, 1, 77, 1, b'a']);
     }
 
     #[test]

@@ -8,10 +8,10 @@
 //! | [`start`], [`founding`], [`join`], [`cluster_id`], [`upgrade`] | becoming, and being, part of a cluster |
 //! | [`driver`], [`expiry`], [`upkeep`] | tasks that run all the time |
 //! | [`inbound`] | answers the other nodes |
-//! | [`watch`], [`backup`], [`scans`], [`members`], [`readiness`] | requests that are built of others |
+//! | [`watch`], [`subscriptions`], [`backup`], [`scans`], [`members`], [`readiness`] | requests that are built of others |
 //! | [`reads`], [`writes`], [`long_work`], [`queries`] | take a request through the replica's steps |
 //! | [`forward`], [`version_1`], [`admission`], [`deadline`] | what those steps wait for |
-//! | [`shared`], [`blocked`], [`throttle`], [`cursors`], [`messages`], [`settings`], [`causal`] | the parts |
+//! | [`shared`], [`blocked`], [`throttle`], [`cursors`], [`scripts`], [`messages`], [`settings`], [`causal`] | the parts |
 
 mod admission;
 mod answer;
@@ -36,12 +36,14 @@ mod queries;
 mod readiness;
 mod reads;
 mod scans;
+mod scripts;
 mod settings;
 mod shared;
 #[cfg(test)]
 mod sizes;
 mod slow_links;
 mod start;
+mod subscriptions;
 mod throttle;
 mod upgrade;
 mod upkeep;
@@ -59,8 +61,9 @@ pub use blocked::{Blocked, MAX_BLOCKED_KEYS, PLACE_BYTES, Woken};
 pub use founding::Found;
 pub use readiness::Unready;
 pub use settings::{PeerPort, Settings};
+pub use subscriptions::{Received, SubscribeError, Subscriber};
 use tokio::runtime::Handle;
-use tokio::sync::{Mutex, Notify, Semaphore};
+use tokio::sync::{Mutex, Notify, RwLock, Semaphore};
 use tracing::{info, warn};
 pub use watch::{Scope, Updates, Watch};
 
@@ -97,8 +100,11 @@ pub struct Node {
     long_reads: Arc<Semaphore>,
     /// Only one of them at a time may gather much memory.
     heavy_read: parking_lot::Mutex<()>,
-    /// Long writes queue here for the writer's turn.
-    long_writes: Mutex<()>,
+    /// The queue for the writer's turn. A long write takes it alone, and the ordinary writes that it has
+    /// kept waiting share it, so that they go before the next long one.
+    turns: RwLock<()>,
+    scripts: Arc<scripts::Scripts>,
+    subscriptions: subscriptions::Subscriptions,
     peers: Arc<Peers>,
     has_peer_port: bool,
     forwarding: Links<messages::Request, messages::Reply>,

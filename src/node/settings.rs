@@ -24,6 +24,7 @@ pub struct Settings {
     pub found: Found,
     pub heartbeat_interval: Duration,
     pub request_timeout: Duration,
+    pub script_timeout: Duration,
     pub log_retention_bytes: u64,
     pub cache_bytes: usize,
     pub causal_replicas: usize,

@@ -11,8 +11,8 @@ use crate::peer::Links;
 use crate::raft::Host;
 use crate::support::metrics::METRICS;
 
-const WAITS: [Wait; 5] =
-    [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Room, Wait::Leadership];
+const WAITS: [Wait; 6] =
+    [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Room, Wait::Leadership, Wait::Turn];
 
 struct Guarded {
     replica: Replica,
@@ -54,6 +54,11 @@ impl SharedReplica {
 
     pub fn update<T>(&self, event: impl FnOnce(&mut Replica, Time) -> T) -> T {
         self.update_over(&self.links, event)
+    }
+
+    /// For a look that changes nothing, and needs no clock.
+    pub fn inspect<T>(&self, look: impl FnOnce(&Replica) -> T) -> T {
+        look(&self.guarded.lock().replica)
     }
 
     /// For the leases' thread, whose messages must not wait for Raft's.

@@ -12,7 +12,8 @@ use super::causal::Causal;
 use super::settings::{PeerPort, Settings};
 use super::shared::SharedReplica;
 use super::{
-    Node, clock, driver, expiry, founding, join, long_work, members, upgrade, upkeep, watch,
+    Node, clock, driver, expiry, founding, join, long_work, members, subscriptions, upgrade,
+    upkeep, watch,
 };
 use crate::cad::{Config, Members, Replica};
 use crate::peer::{Lane, Links, Peers};
@@ -151,7 +152,9 @@ impl Node {
             cursors: Default::default(),
             long_reads: Arc::new(Semaphore::new(long_work::MAX_LONG_READS)),
             heavy_read: Default::default(),
-            long_writes: Default::default(),
+            turns: Default::default(),
+            scripts: Default::default(),
+            subscriptions: Default::default(),
             forwarding: Links::start(&peers, Lane::Forward),
             peers: peers.clone(),
             has_peer_port: listener.is_some(),
@@ -175,6 +178,8 @@ impl Node {
         let state = node.state.clone();
         tokio::spawn(upkeep::keep_reclaiming(move || state.clone().reclaim()));
         tokio::spawn(watch::wake_waiters(node.clone()));
+        clients.spawn(subscriptions::delivery::run(node.clone()));
+        tokio::spawn(subscriptions::reports::run(node.clone()));
         tokio::spawn(node.clone().take_part());
         tokio::spawn(members::finish_changes(node.clone()));
         tokio::spawn(upgrade::raise_version(node.clone()));

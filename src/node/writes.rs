@@ -7,7 +7,9 @@ use super::attempts::Attempts;
 use super::deadline::{Origin, RequestDeadline};
 use super::messages::{Reply, Request};
 use super::{Node, Woken, clock};
-use crate::cad::{Acknowledgement, Address, Decision, Footprint, NodeId, SizeClass, WriteStep};
+use crate::cad::{
+    Acknowledgement, Address, Decision, Footprint, NodeId, SizeClass, Wait, WriteStep,
+};
 use crate::data::catalog::LATEST_VERSION;
 use crate::data::{self, Abort, Program, Run};
 use crate::types::Durability;
@@ -114,6 +116,8 @@ impl Node {
         let (mut weight, mut admitted, mut place) = (program.weight(), false, None);
         let (mut attempts, mut footprint) = (Attempts::new(self), Footprint::Addresses(Vec::new()));
         let (is_forwarded, mut was_latest) = (deadline.origin == Origin::Peer, false);
+        // Held from the end of another command's turn until this one has had its attempt.
+        let mut between_turns = None;
         loop {
             let class = SizeClass::of(weight);
             let attempt = self.replica.update(|replica, now| {
@@ -134,6 +138,7 @@ impl Node {
                 })
             });
             let Some((step, waking, time)) = attempt else {
+                between_turns = None;
                 // Boxed, here and below, or every write would carry room for it.
                 place =
                     Some(Box::pin(self.await_admission(weight, program.writes(), deadline)).await?);
@@ -150,12 +155,19 @@ impl Node {
                     (weight, admitted) = (actual, false);
                     None
                 }
-                WriteStep::Wait(_) => {
+                WriteStep::Wait(Wait::Turn) if !program.has_scripts() => {
+                    drop(between_turns.take());
+                    between_turns = Some(Box::pin(deadline.bound(self.turns.read())).await?);
+                    None
+                }
+                WriteStep::Wait(wait) if wait != Wait::Turn => {
+                    between_turns = None;
                     waking.ok_or(Failure::Unavailable)?.await;
                     None
                 }
                 WriteStep::Fetch if attempts.fetch().await => None,
-                WriteStep::Fetch => {
+                WriteStep::Fetch | WriteStep::Wait(_) => {
+                    between_turns = None;
                     match Box::pin(self.write_at_length(program, durability, deadline)).await? {
                         Some((decision, written)) => {
                             footprint = written;
@@ -221,10 +233,10 @@ impl Node {
         if self.speaks_only_version_1(leader) {
             return Box::pin(self.forward_write_v1(leader, program, durability, deadline)).await;
         }
-        match self
-            .order_leader(leader, &Request::Write(program.clone(), durability), deadline)
-            .await?
-        {
+        let for_scripts = program.has_scripts().then_some(self.settings.script_timeout);
+        let deadline = &mut deadline.later_by(for_scripts.unwrap_or_default());
+        let request = Request::Write(program.clone(), durability);
+        match self.order_leader(leader, &request, deadline).await? {
             Reply::Written(answer, footprint) => Ok((answer, footprint)),
             _ => Err(Failure::Unknown),
         }

@@ -40,7 +40,8 @@ pub async fn run(
             // The wait outlasts an election. A null would claim that the keys were empty at some
             // moment, so it needs one attempt that has found them so.
             Err(Failure::Unavailable) if waiting.is_some() || !time_is_up() => false,
-            Err(failure) => return Some(failure.into()),
+            Err(Failure::Unknown) if replier.dialect.hangs_up_in_doubt() => return None,
+            Err(failure) => return Some(replier.explain(failure)),
         };
         if has_looked {
             blocked.on_nothing_found();

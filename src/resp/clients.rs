@@ -20,6 +20,7 @@ const FORMS: &[&str] = &[
     "LIST [TYPE <type> | ID <id> [<id> ...]]",
     "NO-EVICT (ON|OFF)",
     "NO-TOUCH (ON|OFF)",
+    "REPLY (ON|OFF|SKIP)",
     "SETINFO (LIB-NAME|LIB-VER) <value>",
     "SETNAME <name>",
     "UNBLOCK <id> [TIMEOUT|ERROR]",
@@ -38,6 +39,16 @@ pub fn client(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outc
             "on" | "off" => Ok(OK),
             _ => Err(Reply::syntax_error()),
         },
+        ("reply", [mode]) => {
+            client.muted_replies = match &*lowercase(mode) {
+                "on" => 0,
+                "off" => u64::MAX,
+                // This command, and the next.
+                "skip" => client.muted_replies.max(2),
+                _ => return Err(Reply::syntax_error()),
+            };
+            Ok(OK)
+        }
         ("info", []) => Ok(Reply::Text(
             server.registry.get(client.id).map(|it| describe(&it)).unwrap_or_default(),
         )),
@@ -50,7 +61,7 @@ pub fn client(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outc
         }
         (
             "help" | "setname" | "getname" | "id" | "setinfo" | "no-evict" | "no-touch" | "info"
-            | "kill" | "unblock",
+            | "kill" | "unblock" | "reply",
             _,
         ) => Err(Reply::wrong_arity(&format!("client|{subcommand}"))),
         _ => Err(Reply::unknown_subcommand(&arguments[0], "CLIENT")),
@@ -80,6 +91,7 @@ fn describe(registration: &Registration) -> String {
     };
     let flags = match queued {
         _ if registration.is_blocked() => "b",
+        _ if client.is_subscriber() => "P",
         Some(_) => "x",
         None => "N",
     };
@@ -92,8 +104,9 @@ fn describe(registration: &Registration) -> String {
         ("idle", active_at.elapsed().as_secs().to_string()),
         ("flags", flags.into()),
         ("db", client.database.to_string()),
-        ("sub", "0".into()),
-        ("psub", "0".into()),
+        ("sub", client.subscriptions[0].to_string()),
+        ("psub", client.subscriptions[1].to_string()),
+        ("ssub", client.subscriptions[2].to_string()),
         ("multi", queued.map_or(-1, |count| count as i64).to_string()),
         ("cmd", last_command.into()),
         ("user", "default".into()),
@@ -104,20 +117,25 @@ fn describe(registration: &Registration) -> String {
     fields.map(|(name, value)| format!("{name}={value}")).join(" ") + "\n"
 }
 
-/// Every connection is a normal one.
-fn is_normal(kind: &[u8]) -> Result<bool, Reply> {
-    match &*lowercase(kind) {
-        "normal" => Ok(true),
-        "master" | "slave" | "replica" | "pubsub" => Ok(false),
-        _ => Err(Reply::error(format_args!("ERR Unknown client type '{}'", excerpt(kind)))),
-    }
+/// Tells the connections of a type. None is a master's or a replica's.
+fn of_type(kind: &[u8]) -> Result<impl Fn(&Registration) -> bool + use<>, Reply> {
+    let subscribes = match &*lowercase(kind) {
+        "normal" => Some(false),
+        "pubsub" => Some(true),
+        "master" | "slave" | "replica" => None,
+        _ => return Err(Reply::error(format_args!("ERR Unknown client type '{}'", excerpt(kind)))),
+    };
+    Ok(move |it: &Registration| Some(it.doings.lock().client.is_subscriber()) == subscribes)
 }
 
 fn list(server: &Server, options: &[Bytes]) -> Outcome {
     let mut all = server.registry.all();
     match (options.first().map(|it| lowercase(it)).as_deref(), options) {
         (None, _) => {}
-        (Some("type"), [_, kind]) => all.truncate(if is_normal(kind)? { usize::MAX } else { 0 }),
+        (Some("type"), [_, kind]) => {
+            let is_wanted = of_type(kind)?;
+            all.retain(|(_, it)| is_wanted(it));
+        }
         (Some("id"), [_, ids @ ..]) if !ids.is_empty() => {
             let ids = ids
                 .iter()
@@ -148,8 +166,10 @@ fn kill(server: &Server, client: &mut Client, filters: &[Bytes]) -> Outcome {
                     wanted.ok_or_else(|| Reply::error("ERR client-id should be greater than 0"))?;
                 keep(&|id, _| id == wanted as u64);
             }
-            ("type", Some(kind)) if is_normal(kind)? => {}
-            ("type", Some(_)) => keep(&|_, _| false),
+            ("type", Some(kind)) => {
+                let is_wanted = of_type(kind)?;
+                keep(&|_, it| is_wanted(it));
+            }
             ("user", Some(name)) if name == "default" => {}
             ("user", Some(name)) => {
                 return Err(Reply::error(format_args!("ERR No such user '{}'", excerpt(name))));

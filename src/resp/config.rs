@@ -1,17 +1,23 @@
-//! CONFIG. A node takes its settings as flags, so little can be set here.
+//! CONFIG. A node takes its settings as flags, so little can be set here. Only `notify-keyspace-events`
+//! has any effect. It holds for the whole cluster, and so is a record.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
 use super::client::Client;
+use super::plan::Plan;
 use super::server::Server;
+use crate::data::commands::Command;
 use crate::data::commands::arguments::lowercase;
+use crate::data::commands::messages::NOTIFICATIONS_SETTING;
+use crate::data::events::Notifications;
 use crate::data::glob::Glob;
 use crate::data::{OK, Reply, canonical_integer, excerpt};
 use crate::types::{Database, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
-type Outcome = Result<Reply, Reply>;
+/// The node's own reply, and the arguments of a call that reads or writes the cluster's setting.
+type Outcome = Result<(Reply, Option<Vec<Bytes>>), Reply>;
 
 /// The settings that only tune how Redis lays values out in memory, with Redis's defaults. Each may
 /// also be spelt with `ziplist` for `listpack`. They change nothing here. A node remembers them until it
@@ -32,33 +38,44 @@ const ENCODINGS: [(&str, i64); 12] = [
 ];
 
 /// What Ratchet does, in the words of Redis's settings.
-fn facts(server: &Server) -> [(&'static str, String); 9] {
+fn facts(server: &Server) -> [(&'static str, String); 8] {
     [
         ("appendonly", "yes".into()),
         ("databases", Database::COUNT.to_string()),
         ("maxclients", server.gate.limits.max_connections.to_string()),
         ("maxmemory", "0".into()),
         ("maxmemory-policy", "noeviction".into()),
-        ("notify-keyspace-events", String::new()),
         ("proto-max-bulk-len", MAX_VALUE_BYTES.to_string()),
         ("save", String::new()),
         ("timeout", "0".into()),
     ]
 }
 
-pub fn config(server: &Server, client: &Client, arguments: &[Bytes]) -> Outcome {
+pub fn config(
+    server: &Server,
+    client: &Client,
+    command: &'static Command,
+    arguments: &[Bytes],
+) -> Plan {
+    match run(server, client, arguments) {
+        Ok((own, Some(arguments))) => Plan::Joint(own, client.call(command, arguments)),
+        Ok((reply, None)) | Err(reply) => reply.into(),
+    }
+}
+
+fn run(server: &Server, client: &Client, arguments: &[Bytes]) -> Outcome {
     const FORMS: &[&str] =
         &["GET <pattern> [<pattern> ...]", "SET <name> <value> [<name> <value> ...]", "RESETSTAT"];
     let subcommand = lowercase(&arguments[0]);
     match (&*subcommand, &arguments[1..]) {
-        ("help", []) => Ok(Reply::help("CONFIG", FORMS)),
-        ("get", patterns @ [_, ..]) => Ok(get(server, patterns)),
+        ("help", []) => Ok((Reply::help("CONFIG", FORMS), None)),
+        ("get", patterns @ [_, ..]) => get(server, patterns),
         ("set", pairs @ [_, _, ..]) => {
             client.check_may_write("config|set").and_then(|()| set(server, pairs))
         }
         ("resetstat", []) => client.check_may_write("config|resetstat").map(|()| {
             server.statistics.reset(server.registry.total());
-            OK
+            (OK, None)
         }),
         ("rewrite", []) => Err(Reply::error("ERR The server is running without a config file")),
         ("help" | "get" | "set" | "resetstat" | "rewrite", _) => {
@@ -68,7 +85,7 @@ pub fn config(server: &Server, client: &Client, arguments: &[Bytes]) -> Outcome 
     }
 }
 
-fn get(server: &Server, patterns: &[Bytes]) -> Reply {
+fn get(server: &Server, patterns: &[Bytes]) -> Outcome {
     let short = patterns.iter().filter(|it| it.len() <= MAX_KEY_BYTES).take(64);
     let globs: Vec<_> = short.map(|it| Glob::new(&it.to_ascii_lowercase())).collect();
     let mut settings: BTreeMap<_, _> =
@@ -80,15 +97,15 @@ fn get(server: &Server, patterns: &[Bytes]) -> Reply {
                 .map(|it| (it, value.to_string())),
         );
     }
-    settings.retain(|name, _| globs.iter().any(|glob| glob.matches(name.as_bytes())));
-    Reply::Map(
-        settings.into_iter().map(|(name, value)| (Reply::bulk(name), Reply::bulk(value))).collect(),
-    )
+    let is_wanted = |name: &str| globs.iter().any(|glob| glob.matches(name.as_bytes()));
+    let settings = settings.into_iter().filter(|(name, _)| is_wanted(name));
+    let own = Reply::Map(settings.map(|(name, it)| (Reply::bulk(name), Reply::bulk(it))).collect());
+    Ok((own, is_wanted(NOTIFICATIONS_SETTING).then(|| vec!["get".into()])))
 }
 
 /// Sets all or none. A fact can be set only to what it is.
 fn set(server: &Server, pairs: &[Bytes]) -> Outcome {
-    let (facts, mut changed) = (facts(server), BTreeMap::new());
+    let (facts, mut changed, mut call) = (facts(server), BTreeMap::new(), None);
     for pair in pairs.chunks(2) {
         let [given, value] = pair else { return Err(Reply::syntax_error()) };
         let name = lowercase(given).replace("ziplist", "listpack");
@@ -99,6 +116,10 @@ fn set(server: &Server, pairs: &[Bytes]) -> Outcome {
             ))
         };
         match (ENCODINGS.iter().find(|it| it.0 == name), facts.iter().find(|it| it.0 == name)) {
+            _ if name == NOTIFICATIONS_SETTING => {
+                Notifications::parse(value).map_err(failure)?;
+                call = Some(vec!["set".into(), value.clone()]);
+            }
             (Some(&(name, _)), _) => {
                 let number = canonical_integer(value);
                 changed.insert(
@@ -120,5 +141,5 @@ fn set(server: &Server, pairs: &[Bytes]) -> Outcome {
         }
     }
     server.encodings.lock().extend(changed);
-    Ok(OK)
+    Ok((OK, call))
 }

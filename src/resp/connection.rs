@@ -22,6 +22,13 @@ const LARGE_READ_BYTES: usize = 64 << 10;
 /// The connection is of no more use.
 pub struct Gone;
 
+pub enum Progress {
+    Received,
+    Sent,
+    /// The client will send no more.
+    Ended,
+}
+
 pub struct Connection<'a> {
     stream: &'a mut dyn Stream,
     pub activity: &'a Activity,
@@ -42,11 +49,12 @@ impl<'a> Connection<'a> {
         Self { stream, activity, budget, share, input, output, held_elsewhere, last_read, swollen }
     }
 
-    /// Sends meanwhile. Returns false at the end of the input.
-    pub async fn receive(&mut self, may_idle: bool) -> Result<bool, Gone> {
+    /// Sends meanwhile. With `until_sent`, it also ends once all the output has gone.
+    pub async fn receive(&mut self, may_idle: bool, until_sent: bool) -> Result<Progress, Gone> {
         let busy = self.last_read >= SMALL_READ_BYTES;
         let read = poll_fn(|context| {
-            if self.poll_send(context)?.is_ready() && self.input.is_empty() {
+            let is_sent = self.poll_send(context)?.is_ready();
+            if is_sent && self.input.is_empty() {
                 if std::mem::take(&mut self.swollen) {
                     (self.input, self.output) = Default::default();
                 }
@@ -55,12 +63,16 @@ impl<'a> Connection<'a> {
             }
             self.swollen |= busy;
             self.input.reserve(if busy { LARGE_READ_BYTES } else { SMALL_READ_BYTES });
-            poll_read_buf(Pin::new(&mut *self.stream), context, &mut self.input).map_err(|_| Gone)
+            match poll_read_buf(Pin::new(&mut *self.stream), context, &mut self.input) {
+                Poll::Pending if is_sent && until_sent => Poll::Ready(Ok(None)),
+                read => read.map(|length| length.map(Some).or(Err(Gone))),
+            }
         });
         let length = read.await;
         self.activity.excuse(false);
-        self.last_read = length?;
-        Ok(self.last_read > 0)
+        let Some(length) = length? else { return Ok(Progress::Sent) };
+        self.last_read = length;
+        Ok(if length > 0 { Progress::Received } else { Progress::Ended })
     }
 
     /// For a client that is blocked. Sends what it is owed, and ends if it hangs up. What it sends

@@ -5,10 +5,15 @@ use bytes::Bytes;
 use crate::data::commands::arguments::lowercase;
 use crate::data::edits::EditError;
 use crate::data::{
-    Abort, DAMAGED, MAX_HELD_BYTES, MAX_PART_WRITES_BYTES, NEEDS_UPGRADE, Reply, excerpt,
+    Abort, DAMAGED, MAX_HELD_BYTES, MAX_PART_WRITES_BYTES, NEEDS_UPGRADE, Reply, ScriptLimit,
+    excerpt,
 };
 use crate::node::Failure;
+use crate::script::MAX_MEMORY_BYTES;
 use crate::types::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, MAX_WRITES};
+
+pub const UNAVAILABLE: &str = "no leader with a majority is within reach, or it is holding writers \
+                               back; nothing was done";
 
 pub fn too_large() -> Reply {
     Reply::error(format_args!(
@@ -77,15 +82,26 @@ impl From<Failure> for Reply {
             }
             Failure::Aborted(Abort::TooSlow) => Self::error(
                 "ERR this took too long, and nothing was done: a write may keep other writers waiting for \
-                 --request-timeout, and a read may compute for 30 s; take fewer elements at a time, and \
+                 --request-timeout, a script may run for --script-timeout, and a read may compute for 30 s; take fewer elements at a time, and \
                  keep KEYS out of transactions",
             ),
+            Failure::Aborted(Abort::Script(limit)) => Self::error(format_args!(
+                "ERR {}, and nothing was done",
+                match limit {
+                    ScriptLimit::Time => "the script ran for longer than --script-timeout".into(),
+                    ScriptLimit::Memory => {
+                        format!(
+                            "the script went over its limit of {MAX_MEMORY_BYTES} bytes of memory"
+                        )
+                    }
+                    ScriptLimit::Depth => "the script had a stack overflow".into(),
+                    ScriptLimit::Killed => "Script killed by user with SCRIPT KILL".into(),
+                }
+            )),
             Failure::Aborted(Abort::Damaged) => Self::error(format_args!("ERR {DAMAGED}")),
             Failure::Aborted(Abort::WrongType(_)) => EditError::WrongType.into(),
             Failure::Refused(refusal) => Self::error(format_args!("LOST {refusal}")),
-            _ => {
-                Self::error("TRYAGAIN no leader with a majority is within reach; nothing was done")
-            }
+            _ => Self::error(format_args!("TRYAGAIN {UNAVAILABLE}")),
         }
     }
 }

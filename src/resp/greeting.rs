@@ -6,22 +6,23 @@ use super::client::Client;
 use super::render::Version;
 use super::server::Server;
 use crate::data::commands::arguments::{database, lowercase};
+use crate::data::commands::{REDIS_VERSION, basics};
 use crate::data::{Abort, OK, Reply, canonical_integer, excerpt};
 use crate::gate::{Credential, Right};
 use crate::node::Failure;
 use crate::types::{Database, Replies};
 
-/// The release whose commands these are. Clients choose features by it.
-pub const REDIS_VERSION: &str = "7.2.0";
 const MAX_NAME_BYTES: usize = 1024;
 
 type Outcome = Result<Reply, Reply>;
 
-pub fn ping(arguments: &[Bytes]) -> Outcome {
+/// PING and ECHO.
+pub fn ping(client: &Client, arguments: &[Bytes]) -> Outcome {
     match arguments {
-        [] => Ok(Reply::status("PONG")),
-        [text] => Ok(Reply::Bulk(text.clone())),
-        _ => Err(Reply::wrong_arity("ping")),
+        [] | [_] if client.only_listens() => {
+            Ok(Reply::bulks(["pong".into(), arguments.first().cloned().unwrap_or_default()]))
+        }
+        _ => basics::ping(arguments),
     }
 }
 

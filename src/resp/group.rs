@@ -5,6 +5,7 @@ use std::{iter, mem};
 use tokio::time::Instant;
 
 use super::connection::Connection;
+use super::dialect::Dialect;
 use super::errors::out_of_memory;
 use super::plan::{Plan, Shape};
 use super::render::{Renderer, Version};
@@ -28,8 +29,8 @@ struct Part {
     command: Option<&'static Command>,
     shape: Shape,
     calls: usize,
-    /// A later command in the group may change the connection's.
-    version: Version,
+    /// A later command in the group may change the connection's. `None` if no reply is wanted.
+    version: Option<Version>,
 }
 
 #[derive(Default)]
@@ -57,23 +58,34 @@ pub struct Replier<'a> {
     pub received_at: Instant,
     /// No more commands are taken, and none that were are begun.
     pub is_over: bool,
+    pub dialect: Dialect,
 }
 
 impl<'a> Replier<'a> {
     pub fn new(server: &'a Server, connection: Connection<'a>) -> Self {
-        let (group, woken, unconfirmed, last_index, is_over) = Default::default();
+        let (group, woken, unconfirmed, last_index, is_over, dialect) = Default::default();
         let received_at = Instant::now();
-        Self { server, connection, group, woken, unconfirmed, last_index, received_at, is_over }
+        Self {
+            server,
+            connection,
+            group,
+            woken,
+            unconfirmed,
+            last_index,
+            received_at,
+            is_over,
+            dialect,
+        }
     }
 
     pub async fn submit(
         &mut self,
         command: Option<&'static Command>,
         plan: Plan,
-        version: Version,
+        version: Option<Version>,
     ) {
         let (group, weight) = (&self.group, plan.weight());
-        let writes = plan.has_call(|call| call.class().writes());
+        let writes = plan.has_call(|call| call.class().needs_leader());
         // In a group with a write, a walk would keep every other writer waiting.
         let walks = plan.has_call(|call| call.command.class == Class::Walk);
         // The reads before a pipeline's first write need not go to the leader with it.
@@ -98,7 +110,7 @@ impl<'a> Replier<'a> {
         &mut self,
         command: &'static Command,
         plan: Plan,
-        version: Version,
+        version: Option<Version>,
         watched: Vec<Watched>,
     ) -> bool {
         self.run_group().await;
@@ -111,9 +123,23 @@ impl<'a> Replier<'a> {
     }
 
     /// For a command that has run by itself, after all before it.
-    pub async fn send_alone(&mut self, command: &'static Command, reply: Reply, version: Version) {
+    pub async fn send_alone(
+        &mut self,
+        command: &'static Command,
+        reply: Reply,
+        version: Option<Version>,
+    ) {
         let part = Part { command: Some(command), shape: Shape::Call, calls: 1, version };
         self.reply(vec![part], Ok(Some(vec![reply]))).await;
+    }
+
+    /// For what a subscriber gets, which is sent even if the client wants no replies.
+    pub fn push(&mut self, reply: Reply, version: Version) {
+        Renderer::new(reply, version).write(&mut self.connection.output, usize::MAX);
+    }
+
+    pub fn explain(&self, failure: Failure) -> Reply {
+        self.dialect.explain(failure)
     }
 
     /// Runs the commands so far, and waits for the clients that they have woken.
@@ -132,7 +158,7 @@ impl<'a> Replier<'a> {
         }
     }
 
-    fn add(&mut self, command: Option<&'static Command>, plan: Plan, version: Version) {
+    fn add(&mut self, command: Option<&'static Command>, plan: Plan, version: Option<Version>) {
         let Group { calls, parts, .. } = &mut self.group;
         let before = calls.len();
         let shape = plan.move_calls_to(calls);
@@ -201,7 +227,8 @@ impl<'a> Replier<'a> {
             true => activity.during(node.read(program, Consistency::Monotonic, None)).await,
             // Each command's class says what its reply waits for.
             false => {
-                let written = node.write_and_wake(program, Durability::Memory).await;
+                let written =
+                    activity.during(node.write_and_wake(program, Durability::Memory)).await;
                 written.map(|(answer, woken)| {
                     self.woken = woken;
                     answer
@@ -227,17 +254,25 @@ impl<'a> Replier<'a> {
         let weight: usize = ran.iter().flatten().flatten().map(Reply::weight).sum();
         let (is_heavy, held_before) = (weight > HEAVY_WEIGHT, self.connection.held_elsewhere);
         let mut ran = match ran {
+            Err(Failure::Unknown) if self.dialect.hangs_up_in_doubt() => {
+                // Nor is any later command answered, or its reply would be taken for this one's.
+                self.connection.flush().await;
+                return self.hang_up().await;
+            }
             Ok(_) if is_heavy && !self.connection.hold(weight) => Err(out_of_memory()),
-            ran => ran.map(|replies| replies.map(Vec::into_iter)).map_err(Reply::from),
+            ran => ran.map(|replies| replies.map(Vec::into_iter)).map_err(|it| self.explain(it)),
         };
         for Part { command, shape, version, .. } in parts {
             let reply = match (&mut ran, shape) {
                 (Ok(Some(replies)), shape) => shape.fill(replies),
                 (Ok(None), _) => Reply::NullArray,
-                (Err(error), Shape::Call | Shape::All(_)) => error.clone(),
+                (Err(error), Shape::Call | Shape::All(_) | Shape::Joint(Reply::Status(_))) => {
+                    error.clone()
+                }
                 (Err(_), shape) => shape.fill(&mut iter::empty()),
             };
             self.server.statistics.on_reply(command, &reply, seconds);
+            let Some(version) = version else { continue };
             let mut renderer = Renderer::new(reply, version);
             match is_heavy {
                 true => Box::pin(self.send_by_pieces(renderer, held_before)).await,
@@ -263,12 +298,16 @@ impl<'a> Replier<'a> {
         }
     }
 
-    async fn make_room(&mut self) {
+    pub async fn make_room(&mut self) {
         if self.connection.make_room().await.is_err() {
-            self.connection.output.clear();
-            self.connection.activity.hang_up();
-            // The gate now ends the connection, and so this wait.
-            std::future::pending().await
+            self.hang_up().await;
         }
+    }
+
+    /// Never returns: the gate ends the connection, and so this wait.
+    async fn hang_up(&mut self) {
+        self.connection.output.clear();
+        self.connection.activity.hang_up();
+        std::future::pending().await
     }
 }

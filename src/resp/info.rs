@@ -5,10 +5,10 @@ use std::fs;
 use bytes::Bytes;
 use bytesize::ByteSize;
 
-use super::greeting::REDIS_VERSION;
 use super::plan::Plan;
 use super::server::Server;
 use super::statistics::Usage;
+use crate::data::commands::REDIS_VERSION;
 use crate::data::{Call, Reply};
 
 type Fields = Vec<(String, String)>;
@@ -55,7 +55,7 @@ pub fn info(server: &Server, wanted: &[Bytes], keyspace: Call) -> Plan {
     let text = texts.collect::<Vec<_>>().join("\r\n");
     // A node without a lease may take long to count the keys, and the other sections must not wait.
     match (default && server.node.status().active) || asks_for("keyspace") {
-        true => Plan::Info(text, keyspace),
+        true => Plan::Joint(Reply::Text(text), keyspace),
         false => Reply::Text(text).into(),
     }
 }

@@ -1,11 +1,10 @@
-//! COMMAND, FUNCTION and TIME.
+//! COMMAND, which describes the table of commands.
 
 use bytes::Bytes;
 
-use super::server::Server;
+use crate::data::Reply;
 use crate::data::commands::arguments::lowercase;
-use crate::data::commands::{COMMANDS, Class, Command};
-use crate::data::{OK, Reply};
+use crate::data::commands::{COMMANDS, Class, Command, Family};
 
 type Outcome = Result<Reply, Reply>;
 
@@ -37,7 +36,9 @@ fn keys(name: &[u8], arguments: &[Bytes]) -> Outcome {
         () if command.check_arity(arguments).is_err() => {
             "Invalid number of arguments specified for command"
         }
-        () if keys.is_empty() => "Invalid arguments specified for command",
+        () if keys.is_empty() && command.family != Family::Scripts => {
+            "Invalid arguments specified for command"
+        }
         () => return Ok(Reply::bulks(keys)),
     };
     Err(Reply::error(format_args!("ERR {fault}")))
@@ -55,21 +56,4 @@ fn describe(command: &Command) -> Reply {
     // Categories, tips, specifications of keys, and subcommands.
     let none = std::iter::repeat_n(Reply::Array(Vec::new()), 4);
     Reply::Array(head.into_iter().chain(command.keys.map(Reply::Integer)).chain(none).collect())
-}
-
-/// There are no functions, so there is nothing to flush or list.
-pub fn function(arguments: &[Bytes]) -> Outcome {
-    match &*lowercase(&arguments[0]) {
-        "flush" => Ok(OK),
-        "list" => Ok(Reply::Array(Vec::new())),
-        _ => Err(Reply::unknown_subcommand(&arguments[0], "FUNCTION")),
-    }
-}
-
-/// Cluster time, against which a deadline is held.
-pub fn time(server: &Server) -> Reply {
-    let micros = server.node.status().cluster_time.0;
-    Reply::Array(
-        [micros / 1_000_000, micros % 1_000_000].map(|it| Reply::bulk(it.to_string())).into(),
-    )
 }

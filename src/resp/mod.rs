@@ -10,8 +10,8 @@
 //! | [`session`] | reads commands, checks rights, and carries out those that need the connection |
 //! | [`blocking`] | runs a command again and again, until it finds something |
 //! | [`group`] | runs plans, and writes their replies |
-//! | [`greeting`], [`clients`], [`config`], [`info`], [`introspection`], [`multi`], [`waiting`] | the commands that need the connection or the node |
-//! | [`client`], [`registry`], [`server`], [`plan`] | what a connection and a node remember |
+//! | [`greeting`], [`clients`], [`config`], [`info`], [`introspection`], [`multi`], [`subscribing`], [`waiting`] | the commands that need the connection or the node |
+//! | [`client`], [`dialect`], [`registry`], [`server`], [`plan`] | what a connection and a node remember |
 //! | [`connection`], [`request`], [`render`], [`errors`] | bytes in and out |
 
 mod blocking;
@@ -19,6 +19,7 @@ mod client;
 mod clients;
 mod config;
 mod connection;
+mod dialect;
 #[cfg(test)]
 mod docs;
 mod errors;
@@ -34,6 +35,7 @@ pub mod request;
 mod server;
 mod session;
 mod statistics;
+mod subscribing;
 mod waiting;
 
 use std::sync::Arc;
@@ -68,6 +70,7 @@ impl Protocol for Server {
                 "ERR this port takes only TLS; use rediss:// or --tls"
             }
         });
+        self.statistics.on_reply(None, &reply, 0.0);
         let mut bytes = BytesMut::new();
         Renderer::new(reply, Version::Two).write(&mut bytes, usize::MAX);
         let _ = stream.write_all(&bytes).await;

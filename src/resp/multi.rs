@@ -12,6 +12,8 @@ use crate::data::{OK, Reply, Watched};
 use crate::support::budget::SMALL_BYTES;
 use crate::types::{Database, Key};
 
+const NOT_ALLOWED: &str = "ERR Command not allowed inside a transaction";
+
 pub type Queued = Vec<(&'static Command, Vec<Bytes>)>;
 
 #[derive(Default)]
@@ -81,9 +83,8 @@ impl Multi {
                 return Reply::error("ERR WATCH inside MULTI is not allowed");
             }
             // These are about writes that have already happened.
-            (Some(Local::Wait | Local::WaitAof | Local::LastIndex), _) => {
-                Reply::error("ERR Command not allowed inside a transaction")
-            }
+            (Some(Local::Wait | Local::WaitAof | Local::LastIndex), _) => Reply::error(NOT_ALLOWED),
+            (Some(Local::Subscribe(_) | Local::Unsubscribe(_)), _) => Reply::error(NOT_ALLOWED),
             (_, Queue::Open(_)) if weight > MAX_COMMAND_WEIGHT => too_large(),
             (_, queue) => {
                 if let Queue::Open(commands) = queue {

@@ -7,8 +7,8 @@ pub enum Plan {
     /// The command has taken effect already, or has been refused.
     Ready(Reply),
     Call(Call),
-    /// INFO: the node's own sections, and the call that counts the keys.
-    Info(String, Call),
+    /// INFO and CONFIG: what the node knows itself, and a call that adds to that.
+    Joint(Reply, Call),
     /// EXEC: an array of the replies to these.
     All(Vec<Plan>),
 }
@@ -17,7 +17,7 @@ pub enum Plan {
 pub enum Shape {
     Ready(Reply),
     Call,
-    Info(String),
+    Joint(Reply),
     All(Vec<Shape>),
 }
 
@@ -37,9 +37,8 @@ impl Plan {
     /// Roughly the memory that it holds.
     pub fn weight(&self) -> usize {
         match self {
-            Self::Ready(reply) => reply.weight(),
+            Self::Ready(reply) | Self::Joint(reply, _) => reply.weight(),
             Self::Call(call) => weigh(&call.arguments),
-            Self::Info(text, _) => text.len(),
             Self::All(plans) => plans.iter().map(Self::weight).sum(),
         }
     }
@@ -47,7 +46,7 @@ impl Plan {
     pub fn has_call(&self, matches: fn(&Call) -> bool) -> bool {
         match self {
             Self::Ready(_) => false,
-            Self::Call(call) | Self::Info(_, call) => matches(call),
+            Self::Call(call) | Self::Joint(_, call) => matches(call),
             Self::All(plans) => plans.iter().any(|plan| plan.has_call(matches)),
         }
     }
@@ -56,7 +55,7 @@ impl Plan {
         let (shape, call) = match self {
             Self::Ready(reply) => (Shape::Ready(reply), None),
             Self::Call(call) => (Shape::Call, Some(call)),
-            Self::Info(text, call) => (Shape::Info(text), Some(call)),
+            Self::Joint(own, call) => (Shape::Joint(own), Some(call)),
             Self::All(plans) => {
                 (Shape::All(plans.into_iter().map(|it| it.move_calls_to(calls)).collect()), None)
             }
@@ -72,13 +71,15 @@ impl Shape {
         match self {
             Self::Ready(reply) => reply,
             Self::Call => replies.next().unwrap_or(Reply::Null),
-            Self::Info(text) => match replies.next() {
-                Some(Reply::Text(keyspace)) => {
+            Self::Joint(own) => match (own, replies.next()) {
+                (Reply::Text(text), Some(Reply::Text(keyspace))) => {
                     let gap = if text.is_empty() { "" } else { "\r\n" };
                     Reply::Text(format!("{text}{gap}# Keyspace\r\n{keyspace}"))
                 }
+                (Reply::Map(own), Some(Reply::Map(more))) => Reply::Map([own, more].concat()),
                 // INFO is for finding out what is wrong, so it must not fail with the cluster.
-                _ => Reply::Text(text),
+                (own @ Reply::Text(_), _) | (own, None) => own,
+                (_, Some(reply)) => reply,
             },
             Self::All(shapes) => {
                 Reply::Array(shapes.into_iter().map(|it| it.fill(replies)).collect())

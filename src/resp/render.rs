@@ -6,7 +6,6 @@ use std::fmt::{Display, Write};
 use bytes::BytesMut;
 
 use crate::data::Reply;
-use crate::support::metrics::METRICS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Version {
@@ -24,10 +23,6 @@ pub struct Renderer {
 
 impl Renderer {
     pub fn new(reply: Reply, version: Version) -> Self {
-        if let Reply::Error(text) = &reply {
-            let code = text.split(' ').next().unwrap_or_default();
-            METRICS.request_errors.with_label_values(&[format!("redis_{code}")]).inc();
-        }
         Self { version, first: Some(reply), open: Vec::new() }
     }
 
@@ -60,13 +55,22 @@ impl Renderer {
             (Reply::Decimal(text), Three) => line(output, ',', text),
             (Reply::Double(number), Two) => bulk(output, '$', number.to_string().as_bytes()),
             (Reply::Double(number), Three) => line(output, ',', number),
+            (Reply::Boolean(truth), Two) => line(output, ':', u8::from(truth)),
+            (Reply::Boolean(truth), Three) => line(output, '#', if truth { 't' } else { 'f' }),
+            (Reply::BigNumber(digits), Two) => bulk(output, '$', digits.as_bytes()),
+            (Reply::BigNumber(digits), Three) => line(output, '(', digits),
+            (Reply::Verbatim(_, text), Two) => bulk(output, '$', &text),
+            (Reply::Verbatim(format, text), Three) => {
+                bulk(output, '=', &[&format[..], b":", &text].concat());
+            }
             (Reply::Null, Two) => output.extend_from_slice(b"$-1\r\n"),
             (Reply::NullArray | Reply::NotYet(_), Two) => output.extend_from_slice(b"*-1\r\n"),
             (Reply::Null | Reply::NullArray | Reply::NotYet(_), Three) => {
                 output.extend_from_slice(b"_\r\n")
             }
             (Reply::Set(items), Three) => self.open(output, '~', items.len(), items.into_iter()),
-            (Reply::Array(items) | Reply::Set(items), _) => {
+            (Reply::Push(items), Three) => self.open(output, '>', items.len(), items.into_iter()),
+            (Reply::Array(items) | Reply::Set(items) | Reply::Push(items), _) => {
                 self.open(output, '*', items.len(), items.into_iter())
             }
             (Reply::Map(pairs) | Reply::Keyed(pairs), Three) => {

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::client::Client;
-use super::connection::Connection;
+use super::connection::{Connection, Gone, Progress};
 use super::errors::{out_of_memory, too_large, unknown_command};
 use super::group::Replier;
 use super::multi::Multi;
@@ -14,9 +14,11 @@ use super::plan::Plan;
 use super::registry::{Doings, Registration};
 use super::request::{MAX_COMMAND_WEIGHT, Malformed, Parser, Request, weigh};
 use super::server::Server;
+use super::subscribing::{self, News, Subscriptions};
 use super::{blocking, clients, config, greeting, info, introspection};
 use crate::data::commands::blocking::Wait;
-use crate::data::commands::{Command, Local};
+use crate::data::commands::scripts::{NOT_BUSY, is_kill};
+use crate::data::commands::{Command, Local, basics};
 use crate::data::{OK, Output, Program, Reply};
 use crate::gate::Right;
 use crate::node::{Failure, MAX_BLOCKED_KEYS, PLACE_BYTES};
@@ -28,6 +30,7 @@ pub struct Session<'a> {
     registration: &'a Registration,
     last_command: &'static str,
     multi: Multi,
+    subscriptions: Subscriptions,
     replier: Replier<'a>,
 }
 
@@ -39,7 +42,15 @@ impl<'a> Session<'a> {
         connection: Connection<'a>,
     ) -> Self {
         let (multi, replier) = (Multi::default(), Replier::new(server, connection));
-        Self { server, client, registration, last_command: "NULL", multi, replier }
+        Self {
+            server,
+            client,
+            registration,
+            last_command: "NULL",
+            multi,
+            subscriptions: Subscriptions::default(),
+            replier,
+        }
     }
 
     pub async fn converse(mut self) {
@@ -50,18 +61,33 @@ impl<'a> Session<'a> {
             let may_idle = self.client.right > Right::None
                 && parser.is_between_commands()
                 && self.multi.is_idle();
-            let received = tokio::select! {
+            let is_backlogged = self.subscriptions.is_backlogged(&self.replier);
+            tokio::select! {
                 biased;
-                () = &mut closing => Ok(false),
-                received = self.replier.connection.receive(may_idle) => received,
-            };
-            match received {
-                Ok(true) => self.answer(&mut parser).await,
-                Ok(false) => break,
-                Err(_) => return,
+                () = &mut closing => break,
+                progress = self.replier.connection.receive(may_idle, is_backlogged) => match progress {
+                    Ok(Progress::Received) => self.answer(&mut parser).await,
+                    Ok(Progress::Sent) => {}
+                    Ok(Progress::Ended) => break,
+                    Err(Gone) => return,
+                },
+                news = self.subscriptions.news(is_backlogged) => match news {
+                    // The token may have been taken away meanwhile.
+                    News::Messages if gate.right(self.client.credential) > Right::None => {
+                        Box::pin(self.deliver()).await;
+                    }
+                    News::Messages | News::CutOff => return,
+                },
             }
         }
         self.replier.connection.flush().await;
+    }
+
+    async fn deliver(&mut self) {
+        self.replier.connection.activity.excuse(false);
+        self.subscriptions.deliver(&mut self.replier, self.client.version);
+        self.replier.make_room().await;
+        tokio::task::consume_budget().await;
     }
 
     /// Deals with every whole command in the input.
@@ -115,6 +141,7 @@ impl<'a> Session<'a> {
             Err(error) => return self.reject(error).await,
         };
         self.last_command = command.name;
+        self.replier.dialect.on_command(command);
         let plan = match command.local {
             // Boxed, here and below, or every connection would carry room for it.
             Some(Local::Exec) => return Box::pin(self.exec(command)).await,
@@ -124,6 +151,11 @@ impl<'a> Session<'a> {
             Some(local @ (Local::Watch | Local::Wait | Local::WaitAof | Local::LastIndex)) => {
                 Box::pin(self.after_earlier_commands(local, &arguments)).await.into()
             }
+            Some(Local::Subscribe(_) | Local::Unsubscribe(_)) => {
+                return Box::pin(self.change_subscriptions(command, arguments)).await;
+            }
+            // It must not queue behind the script that it is to stop.
+            None if is_kill(command, &arguments) => Box::pin(self.kill_scripts()).await.into(),
             None if let Some(wait) = command.wait_of(&arguments) => {
                 return Box::pin(self.block(command, arguments, wait)).await;
             }
@@ -135,6 +167,38 @@ impl<'a> Session<'a> {
             _ => self.plan(command, arguments),
         };
         self.submit(Some(command), plan).await;
+    }
+
+    async fn change_subscriptions(&mut self, command: &'static Command, names: Vec<Bytes>) {
+        self.replier.run_group().await;
+        let (version, Self { subscriptions, replier, .. }) = (self.client.version, &mut *self);
+        let confirmations = match command.local {
+            _ if replier.is_over => return,
+            Some(Local::Subscribe(kind)) => {
+                subscriptions.subscribe(replier, command, kind, &names).await
+            }
+            Some(Local::Unsubscribe(kind)) => {
+                Ok(subscriptions.unsubscribe(replier, version, command, kind, names).await)
+            }
+            _ => unreachable!("`take` passes on only those"),
+        };
+        self.client.subscriptions = self.subscriptions.counts();
+        match confirmations {
+            Ok(_) if self.replier.is_over => {}
+            Ok(confirmations) => {
+                confirmations.into_iter().for_each(|it| self.replier.push(it, version));
+                self.client.next_version();
+                // The command is counted like any other, and needs no further reply.
+                self.replier.send_alone(command, OK, None).await;
+            }
+            Err(error) => self.submit(Some(command), error.into()).await,
+        }
+    }
+
+    async fn kill_scripts(&mut self) -> Result<Reply, Reply> {
+        let was_busy =
+            self.server.node.kill_scripts().await.map_err(|it| self.replier.explain(it))?;
+        if was_busy { Ok(OK) } else { Err(Reply::error(NOT_BUSY)) }
     }
 
     async fn block(&mut self, command: &'static Command, arguments: Vec<Bytes>, wait: Wait) {
@@ -160,16 +224,20 @@ impl<'a> Session<'a> {
         // The time that a client chooses to wait says nothing of the node's speed.
         self.replier.received_at = Instant::now();
         match reply {
-            Some(reply) => self.replier.send_alone(command, reply, self.client.version).await,
+            Some(reply) => {
+                self.replier.send_alone(command, reply, self.client.next_version()).await
+            }
             None => self.replier.is_over = true,
         }
     }
 
     fn admit(&self, name: &[u8], arguments: &[Bytes]) -> Result<&'static Command, Reply> {
         let command = Command::named(name).ok_or_else(|| unknown_command(name, arguments))?;
+        let command = self.client.form_of(command);
         let checked = command
             .check_arity(arguments)
-            .and_then(|()| self.client.check_right(command, arguments));
+            .and_then(|()| self.client.check_right(command, arguments))
+            .and_then(|()| subscribing::check_command(&self.client, command));
         checked.map(|()| command).inspect_err(|_| self.server.statistics.on_rejected(command))
     }
 
@@ -189,6 +257,7 @@ impl<'a> Session<'a> {
             }
             Local::Reset => {
                 (*client, self.multi) = (server.new_client(client.id), Multi::default());
+                self.subscriptions = Subscriptions::default();
                 Ok(Reply::status("RESET"))
             }
             Local::Hello => greeting::hello(server, client, &arguments),
@@ -196,11 +265,10 @@ impl<'a> Session<'a> {
             Local::Select => greeting::select(server, client, &arguments),
             Local::Replies => greeting::replies(client, &arguments),
             Local::Client => clients::client(server, client, &arguments),
-            Local::Ping => greeting::ping(&arguments),
+            Local::Ping => greeting::ping(client, &arguments),
             Local::Command => introspection::command(&arguments),
-            Local::Config => config::config(server, client, &arguments),
-            Local::Function => introspection::function(&arguments),
-            Local::Time => Ok(introspection::time(server)),
+            Local::Config => return config::config(server, client, command, &arguments),
+            Local::Time => Ok(basics::time(server.node.status().cluster_time)),
             Local::Info => {
                 return info::info(server, &arguments, client.call(command, Vec::new()));
             }
@@ -209,6 +277,8 @@ impl<'a> Session<'a> {
             | Local::Watch
             | Local::Wait
             | Local::WaitAof
+            | Local::Subscribe(_)
+            | Local::Unsubscribe(_)
             | Local::LastIndex => {
                 unreachable!("`take` deals with these, and MULTI does not queue them")
             }
@@ -239,7 +309,8 @@ impl<'a> Session<'a> {
         // A name that cannot be a key cannot change.
         let keys: Vec<_> = names.iter().filter_map(|it| Key::try_from(it.clone()).ok()).collect();
         let program = Program::Watch(self.client.database, keys);
-        let answer = self.server.node.read(&program, Consistency::Monotonic, None).await?;
+        let answer = self.server.node.read(&program, Consistency::Monotonic, None).await;
+        let answer = answer.map_err(|failure| self.replier.explain(failure))?;
         let Output::Watching(watched) = answer.found.output else {
             return Err(Failure::Unavailable.into());
         };
@@ -275,7 +346,9 @@ impl<'a> Session<'a> {
             Some(plan) if watched.is_empty() && !changes_settings => {
                 return self.submit(Some(exec), plan).await;
             }
-            Some(plan) => self.replier.submit_alone(exec, plan, self.client.version, watched).await,
+            Some(plan) => {
+                self.replier.submit_alone(exec, plan, self.client.next_version(), watched).await
+            }
         };
         if !ran {
             // Commands such as SELECT took effect as they were planned.
@@ -284,7 +357,7 @@ impl<'a> Session<'a> {
     }
 
     async fn submit(&mut self, command: Option<&'static Command>, plan: Plan) {
-        self.replier.submit(command, plan, self.client.version).await;
+        self.replier.submit(command, plan, self.client.next_version()).await;
     }
 
     async fn reject(&mut self, error: Reply) {

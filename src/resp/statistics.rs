@@ -1,6 +1,6 @@
 //! Counts of commands and errors, for `INFO` and the metrics.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::OnceLock;
 
 use parking_lot::Mutex;
@@ -18,6 +18,7 @@ pub struct Statistics {
     /// first call, or the metrics would list hundreds that are empty.
     durations: Vec<OnceLock<Histogram>>,
     period: Mutex<Period>,
+    error_codes: Mutex<BTreeSet<String>>,
 }
 
 /// The time since the last `CONFIG RESETSTAT`, which does not reset the metrics.
@@ -41,7 +42,11 @@ pub struct Usage {
 
 impl Default for Statistics {
     fn default() -> Self {
-        Self { durations: vec![OnceLock::new(); COMMANDS.len()], period: Mutex::default() }
+        Self {
+            durations: vec![OnceLock::new(); COMMANDS.len()],
+            period: Mutex::default(),
+            error_codes: Mutex::default(),
+        }
     }
 }
 
@@ -54,11 +59,13 @@ impl Statistics {
             self.durations[command.number()].get_or_init(make).observe(seconds);
         }
         let Reply::Error(text) = reply else { return };
-        let (code, period) = (text.split(' ').next().unwrap_or_default(), &mut *self.period.lock());
+        let (code, period) = (code_of(text), &mut *self.period.lock());
         period.errors += 1;
-        if period.errors_by_code.len() < MAX_ERROR_CODES || period.errors_by_code.contains_key(code)
-        {
+        // A script can make up any number of codes, and the metrics never forget one.
+        let mut known = self.error_codes.lock();
+        if known.contains(code) || (known.len() < MAX_ERROR_CODES && known.insert(code.into())) {
             *period.errors_by_code.entry(code.into()).or_default() += 1;
+            METRICS.request_errors.with_label_values(&[format!("redis_{code}")]).inc();
         }
         command.inspect(|command| period.commands.entry(command.name).or_default().failed += 1);
     }
@@ -105,4 +112,13 @@ impl Statistics {
             (command.name, Usage { calls, seconds, ..Usage::default() })
         })
     }
+}
+
+/// An error's first word. That of a script can be any text, which then counts as `ERR`.
+fn code_of(error: &str) -> &str {
+    let is_plain = |code: &&str| {
+        (1..=32).contains(&code.len())
+            && code.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'_')
+    };
+    error.split(' ').next().filter(is_plain).unwrap_or("ERR")
 }

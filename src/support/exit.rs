@@ -9,6 +9,16 @@ pub fn halt(reason: impl Display) -> ! {
     exit(1)
 }
 
+/// Makes a panic on any thread end the process. Tasks expect one another to be there, and one that
+/// unwound could leave the state half changed.
+pub fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+}
+
 /// Skips the C++ destructors that `std::process::exit` would run under RocksDB's live threads.
 #[allow(unsafe_code)]
 pub fn exit(code: i32) -> ! {

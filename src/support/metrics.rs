@@ -25,6 +25,7 @@ pub struct Metrics {
     pub admissions: IntCounter,
     pub removals: IntCounter,
     pub lease_lapses: IntCounter,
+    pub dropped_subscribers: IntCounter,
     pub stalled: Gauge,
     pub expiry_lag_seconds: Gauge,
     pub fsync_seconds: Histogram,
@@ -69,6 +70,10 @@ impl Metrics {
             lease_lapses: counter(
                 "ratchet_lease_lapses_total",
                 "Times that this node lost its lease, other than to a new epoch or a planned stop.",
+            ),
+            dropped_subscribers: counter(
+                "ratchet_dropped_subscribers_total",
+                "Subscribers that were disconnected, since they would have missed a message.",
             ),
             stalled: gauge("ratchet_stalled", "Whether this node leads, and commits nothing."),
             expiry_lag_seconds: gauge(

@@ -41,7 +41,7 @@ impl Replica {
     /// Sequences the delete of a record whose latest version is overdue.
     pub(super) fn expire(&mut self, address: Address) {
         let State::Leading(leader) = &mut self.state else { return };
-        let delete = Write::delete(address);
+        let delete = Write::expiry(address);
         let index = leader.sequencer.push(vec![delete.clone()], Time::ZERO);
         self.common.pending.mark(index, &delete);
     }

@@ -360,7 +360,7 @@ impl Replica {
     }
 
     /// The last write in this node's memory: in its sequencer if it leads, and otherwise in its log.
-    fn last_index(&self) -> Index {
+    pub fn last_index(&self) -> Index {
         match &self.state {
             State::Leading(leader) => leader.sequencer.last_index(),
             _ => self.common.received_index,

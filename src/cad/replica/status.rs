@@ -56,6 +56,8 @@ pub enum Wait {
     Room,
     /// A leader, a lease, or room in the pending set.
     Leadership,
+    /// The end of another command's writer's turn.
+    Turn,
 }
 
 /// Compared before and after an event, this tells which requests to wake.
@@ -69,6 +71,7 @@ pub struct Progress {
     reachable_leader: Option<NodeId>,
     active: bool,
     writable: bool,
+    turn_is_taken: bool,
     /// The node is stopping, or handing its leadership over.
     leaving: bool,
 }
@@ -85,6 +88,7 @@ impl Progress {
                 Wait::Majority => majority(self) != majority(earlier),
                 Wait::Room => backlog(self) != backlog(earlier),
                 Wait::Leadership => false,
+                Wait::Turn => self.turn_is_taken != earlier.turn_is_taken,
             }
     }
 
@@ -108,7 +112,8 @@ impl Replica {
             epoch: common.epoch,
             reachable_leader: self.reachable_leader(now),
             active: self.is_active(now),
-            writable: self.is_writable(now),
+            writable: self.can_sequence(now),
+            turn_is_taken: self.is_turn_taken(),
             leaving: common.stopping.is_some()
                 || matches!(&self.state, State::Leading(leader) if leader.lease.is_given_up()),
         }

@@ -1,9 +1,14 @@
 //! The writer's turn, for a command that may write and is too long to run under the replica's lock.
 //!
-//! While one command holds the turn, the leader sequences no other write. Once every earlier write
-//! is settled the stored state stands still, and the command can read it from another thread.
-//! Leases, heartbeats and reads go on meanwhile.
+//! While one command holds the turn, the leader sequences no other write. So the latest version of
+//! each record stands still, and the command can look records up one by one from another thread: first
+//! [among the pending writes](Replica::pending_in_turn), and then in the stored state. Leases, heartbeats
+//! and reads go on meanwhile.
 //!
+//! - **Its reply.** Nothing notes which pending writes the command met, so the reply waits until all
+//!   that came before the turn is durable.
+//! - **A walk over many keys** reads the stored state alone, and first waits until that has every
+//!   earlier write.
 //! - **A change of leader.** The command's writes are sequenced only if they would come directly
 //!   after the state that it read. Otherwise nothing of it happens, and it can run again.
 //! - **Expiry.** A command that meets overdue keys has them deleted, and runs again. Time stands
@@ -14,7 +19,7 @@
 
 use super::write::bounded;
 use super::{Decision, Replica, State, UpdateTooLarge};
-use crate::cad::{Disclosure, Evaluation, Findings, Moment, Time, Update};
+use crate::cad::{Address, Disclosure, Evaluation, Findings, Moment, Stored, Time, Update};
 use crate::types::{Durability, Index};
 
 /// The right to make the next write.
@@ -29,7 +34,7 @@ pub struct WritersTurn {
 pub enum TurnStep {
     /// Wait for [`Wait::Settled`](super::Wait::Settled), and ask again.
     Wait,
-    /// Run the command on a snapshot of the stored state, and then call [`Replica::commit_turn`].
+    /// Every earlier write is settled, so the command can run on the stored state alone.
     Run(Moment),
     /// This node can no longer write. Nothing was done.
     Lost,
@@ -56,7 +61,20 @@ impl Replica {
         }
     }
 
-    /// Sequences what the command wrote. After `None`, go back to [`Self::turn_step`].
+    /// The index and the outcome of the pending write to an address. If there is none, the stored state
+    /// has the latest version, and keeps it for the rest of the turn.
+    pub fn pending_in_turn(
+        &self,
+        turn: &WritersTurn,
+        address: &Address,
+    ) -> Option<(Index, Option<Stored>)> {
+        // The writes of earlier leaders are either applied or lost.
+        let version =
+            self.common.pending.get(address).filter(|it| it.index.epoch == turn.basis.epoch);
+        version.map(|it| (it.index, it.stored.clone()))
+    }
+
+    /// Sequences what the command wrote. After `None`, run it again, unless the turn is lost.
     pub fn commit_turn<T, E: From<UpdateTooLarge>>(
         &mut self,
         now: Time,
@@ -73,7 +91,10 @@ impl Replica {
             turn.basis = self.last_index();
             return None;
         }
-        let decision = self.decide(now, turn.moment(), &findings, bounded(evaluation), durability);
+        let findings = Findings { highest_pending: Some(turn.basis), ..findings };
+        let disclosure = evaluation.disclosure.max(Disclosure::Examined);
+        let evaluation = bounded(Evaluation { disclosure, ..evaluation });
+        let decision = self.decide(now, turn.moment(), &findings, evaluation, durability);
         turn.basis = self.last_index();
         Some(decision)
     }
@@ -102,7 +123,8 @@ impl Replica {
 }
 
 impl WritersTurn {
-    fn moment(&self) -> Moment {
+    /// The instant at which the command runs.
+    pub fn moment(&self) -> Moment {
         Moment { durable_index: self.basis, next_index: self.basis.plus(1), ..self.moment }
     }
 }

@@ -76,6 +76,9 @@ impl Replica {
         admitted: SizeClass,
         mut evaluate: impl FnMut(Examiner) -> Option<Evaluation<T, E>>,
     ) -> WriteStep<T, E> {
+        if self.is_turn_taken() && self.can_sequence(now) {
+            return WriteStep::Wait(Wait::Turn);
+        }
         if !self.is_writable(now) {
             return self.write_later(now);
         }
@@ -195,8 +198,11 @@ impl Replica {
 
     /// Whether this node may sequence a write now, for anyone but the holder of the writer's turn.
     pub(super) fn is_writable(&self, now: Time) -> bool {
-        matches!(&self.state, State::Leading(leader) if !leader.turn_is_taken)
-            && self.can_sequence(now)
+        !self.is_turn_taken() && self.can_sequence(now)
+    }
+
+    pub(super) fn is_turn_taken(&self) -> bool {
+        matches!(&self.state, State::Leading(leader) if leader.turn_is_taken)
     }
 
     pub(super) fn can_sequence(&self, now: Time) -> bool {

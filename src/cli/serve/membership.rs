@@ -96,6 +96,7 @@ impl Membership {
             found: self.found,
             heartbeat_interval: tuning.heartbeat_interval,
             request_timeout: tuning.request_timeout,
+            script_timeout: tuning.script_timeout,
             log_retention_bytes: tuning.log_retention,
             causal_replicas: tuning.causal_replicas.into(),
             cache_bytes: usize::try_from(tuning.cache_size)?,

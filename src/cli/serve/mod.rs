@@ -21,6 +21,7 @@ use super::sockets::{affordable_connections, listen};
 use super::{Error, conclude, logging, signals};
 use crate::gate::{Gate, Limits};
 use crate::node::{Node, PeerPort, Settings};
+use crate::script::THREAD_STACK_BYTES;
 use crate::support::{address, c_heap};
 use crate::{http, resp};
 
@@ -70,6 +71,7 @@ pub fn run(flags: Flags) -> Result<(), Error> {
     // On a runtime that clients share, each step of a heartbeat would queue behind all of them.
     let cluster = runtime::Builder::new_current_thread()
         .max_blocking_threads(MAX_DISK_THREADS)
+        .thread_stack_size(THREAD_STACK_BYTES)
         .enable_all()
         .build()?;
     // A read lease is shorter than the rounds that Raft's thread makes under a heavy load.
@@ -102,7 +104,7 @@ fn start_clients(threads: usize) -> io::Result<Handle> {
         _ => runtime::Builder::new_multi_thread(),
     };
     builder.worker_threads(threads).thread_name("clients").max_blocking_threads(MAX_DISK_THREADS);
-    let clients = builder.enable_all().build()?;
+    let clients = builder.thread_stack_size(THREAD_STACK_BYTES).enable_all().build()?;
     let handle = clients.handle().clone();
     thread::Builder::new()
         .name("clients".into())

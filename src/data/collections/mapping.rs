@@ -40,12 +40,17 @@ impl<const IS_SET: bool> Mapping<IS_SET> {
     }
 
     /// Removes some names, and saves the collection if any was there. Returns how many were.
-    pub fn remove(&mut self, view: &mut View, names: &[Bytes]) -> Result<usize, Error> {
+    pub fn remove(
+        &mut self,
+        view: &mut View,
+        names: &[Bytes],
+        event: &str,
+    ) -> Result<usize, Error> {
         let remove =
             |view: &mut View, name: &Bytes| self.with(view, |map, pager| map.remove(pager, name));
         let removed = view.count(names, remove)?;
         if removed > 0 {
-            self.save(view)?;
+            self.save(view, event)?;
         }
         Ok(removed)
     }

@@ -38,6 +38,7 @@ pub use self::stream::Stream;
 pub use self::tree::{Flow, GO_ON, Item, Tree, Walk, stop_if};
 use super::catalog::CollectionId;
 use super::edits::EditError;
+use super::events::EventClass;
 use super::{Abort, Error, Kind, Miss, View};
 use crate::cad::{Stored, Timestamp};
 use crate::support::codec;
@@ -97,17 +98,31 @@ impl<T: Body> Collection<T> {
         self.exists
     }
 
-    pub fn save(&self, view: &mut View) -> Result<(), Error> {
+    /// Writes the head, and announces the change as `event`.
+    pub fn save(&self, view: &mut View, event: &str) -> Result<(), Error> {
         if !self.body.is_gone() {
-            return Ok(view.store(&Key::try_from(self.name.clone())?, self.encode())?);
+            self.save_quietly(view)?;
+            return Ok(self.notify(view, event)?);
         }
-        match view.find(&self.name)? {
-            Some((key, _)) => Ok(view.delete(&key)?),
-            None => Ok(()),
+        if self.exists {
+            self.notify(view, event)?;
         }
+        if let Some((key, _)) = view.find(&self.name)? {
+            view.remove(&key)?;
+        }
+        Ok(())
     }
 
-    /// Like [`Self::save`], with a new deadline.
+    /// For a change that Redis does not announce, and that leaves the collection in existence.
+    pub fn save_quietly(&self, view: &mut View) -> Result<(), Error> {
+        Ok(view.store(&Key::try_from(self.name.clone())?, self.encode())?)
+    }
+
+    pub fn notify(&self, view: &mut View, event: &str) -> Result<(), Miss> {
+        view.notify(EventClass::Of(T::KIND), event, &self.name)
+    }
+
+    /// Writes the head with a new deadline, and announces nothing.
     pub fn save_as(
         mut self,
         view: &mut View,

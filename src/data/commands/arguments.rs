@@ -53,6 +53,10 @@ pub fn ranks(start: i64, stop: i64, len: u64) -> Range<u64> {
 }
 
 impl End {
+    pub fn choose<T>(self, [left, right]: [T; 2]) -> T {
+        if self == Self::Left { left } else { right }
+    }
+
     /// `names` are the words for the left and the right.
     pub fn parse(word: &[u8], [left, right]: [&str; 2]) -> Result<Self, Reply> {
         match lowercase(word) {

@@ -51,7 +51,7 @@ pub fn edit<T>(
     new.resize(length.max(old.len()), 0);
     let outcome = change(&mut new);
     if new != old {
-        edits::edit(view, &key, |_| Ok(new.into()))??;
+        edits::edit(view, &key, "setbit", |_| Ok(new.into()))??;
     }
     Ok(outcome)
 }
@@ -158,9 +158,9 @@ pub fn bitop(view: &mut View, arguments: &[Bytes]) -> Outcome {
     }
     let length = result.len();
     if length > 0 {
-        view.put(&target, result.into_boxed_slice().into(), None)?;
+        view.set(&target, result.into_boxed_slice().into(), None)?;
     } else if view.get(&target)?.is_some() {
-        view.delete(&target)?;
+        view.remove(&target)?;
     }
     Ok(Reply::count(length))
 }

@@ -13,6 +13,8 @@ pub enum Class {
     Read,
     /// It only reads, but looks at a whole database. That is always long work.
     Walk,
+    /// It only reads, and what only the leader knows.
+    Inquiry,
     /// A write whose reply is the same whatever the keys hold.
     Blind,
     /// A write that adds or trims, and whose reply few callers act on, as with `LPUSH`. That reply is
@@ -29,10 +31,14 @@ impl Class {
         self >= Self::Blind
     }
 
+    pub fn needs_leader(self) -> bool {
+        self >= Self::Inquiry
+    }
+
     /// `None` for a read, which waits for whatever it has seen.
     pub fn disclosure(self, replies: Replies) -> Option<Disclosure> {
         let is_early = match self {
-            Self::Open | Self::Connection | Self::Read | Self::Walk => return None,
+            Self::Open | Self::Connection | Self::Read | Self::Walk | Self::Inquiry => return None,
             Self::Blind => replies != Replies::Durable,
             Self::Plain if replies == Replies::Safe => return Some(Disclosure::Examined),
             Self::Plain | Self::Counted => replies == Replies::Early,

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::Outcome;
 use super::arguments::{database, lowercase};
 use crate::cad::Write;
+use crate::data::events::EventClass::Generic;
 use crate::data::{Miss, OK, Reply, View, canonical_integer, catalog};
 use crate::types::Database;
 
@@ -23,6 +24,9 @@ pub fn move_key(view: &mut View, arguments: &[Bytes]) -> Outcome {
     view.store(&key, stored)?;
     view.select(source);
     view.delete(&key)?;
+    view.notify(Generic, "move_from", key.as_bytes())?;
+    view.select(target);
+    view.notify(Generic, "move_to", key.as_bytes())?;
     Ok(Reply::flag(true))
 }
 
@@ -62,7 +66,7 @@ pub fn info(view: &mut View, _: &[Bytes]) -> Outcome {
 }
 
 /// SYNC and ASYNC mean the same: the keys are gone at once, and their disk space comes back later.
-fn check_flush_options(options: &[Bytes]) -> Result<(), Reply> {
+pub(super) fn check_flush_options(options: &[Bytes]) -> Result<(), Reply> {
     match options {
         [] => Ok(()),
         [option] if matches!(&*lowercase(option), "sync" | "async") => Ok(()),

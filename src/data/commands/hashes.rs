@@ -26,7 +26,7 @@ fn set(view: &mut View, arguments: &[Bytes], name: &str) -> Result<usize, Error>
     let added = view.count(pairs, |view, [field, value]| {
         hash.with(view, |map, pager| map.put(pager, field, value))
     })?;
-    hash.save(view).map(|()| added)
+    hash.save(view, "hset").map(|()| added)
 }
 
 pub fn hset(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -41,14 +41,14 @@ pub fn hsetnx(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let mut hash = Hash::open(view, &arguments[0])?;
     let is_new = hash.with(view, |map, pager| map.add(pager, &arguments[1], &arguments[2]))?;
     if is_new {
-        hash.save(view)?;
+        hash.save(view, "hset")?;
     }
     Ok(Reply::flag(is_new))
 }
 
 pub fn hdel(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let mut hash = Hash::open(view, &arguments[0])?;
-    hash.remove(view, &arguments[1..]).map(Reply::count)
+    hash.remove(view, &arguments[1..], "hdel").map(Reply::count)
 }
 
 pub fn hget(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -95,17 +95,18 @@ pub fn hvals(view: &mut View, arguments: &[Bytes]) -> Outcome {
 fn edit(
     view: &mut View,
     arguments: &[Bytes],
+    event: &str,
     change: impl FnOnce(&[u8]) -> Result<(Bytes, Reply), Error>,
 ) -> Outcome {
     let mut hash = Hash::open(view, &arguments[0])?;
     let (value, reply) = change(get(view, &mut hash, &arguments[1])?.as_deref().unwrap_or(b"0"))?;
     hash.with(view, |map, pager| map.put(pager, &arguments[1], &value))?;
-    hash.save(view).map(|()| reply)
+    hash.save(view, event).map(|()| reply)
 }
 
 pub fn hincrby(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let by = integer(&arguments[2])?;
-    edit(view, arguments, |old| {
+    edit(view, arguments, "hincrby", |old| {
         let Some(old) = canonical_integer(old) else {
             return refuse("ERR hash value is not an integer");
         };
@@ -118,7 +119,7 @@ pub fn hincrbyfloat(view: &mut View, arguments: &[Bytes]) -> Outcome {
     if Double::parse_loosely(&arguments[2]).ok_or(EditError::NotAFloat)?.is_infinite() {
         return refuse("ERR value is NaN or Infinity");
     }
-    edit(view, arguments, |old| {
+    edit(view, arguments, "hincrbyfloat", |old| {
         if Double::parse_loosely(old).is_none() {
             return refuse("ERR hash value is not a float");
         }

@@ -22,7 +22,7 @@ fn open(view: &mut View, name: &Bytes) -> Result<Option<HyperLogLog>, Error> {
 
 fn save(view: &mut View, name: &Bytes, sketch: &HyperLogLog) -> Result<(), Error> {
     view.spend(STEPS)?;
-    edits::edit(view, &key(name)?, |_| Ok(sketch.encode()))??;
+    edits::edit(view, &key(name)?, "pfadd", |_| Ok(sketch.encode()))??;
     Ok(())
 }
 

@@ -4,13 +4,14 @@ use bytes::Bytes;
 
 use super::arguments::{database, key, lowercase};
 use super::{Class, Error, Outcome};
+use crate::data::events::EventClass::Generic;
 use crate::data::{Kind, OK, Reply, View, collections, edits, refuse};
 
 pub fn del(view: &mut View, names: &[Bytes]) -> Outcome {
     let mut deleted = 0;
     for name in names {
         if let Some((key, _)) = view.peek(name)? {
-            view.delete(&key)?;
+            view.remove(&key)?;
             deleted += 1;
         }
     }
@@ -61,6 +62,8 @@ fn rename_key(view: &mut View, arguments: &[Bytes], overwrites: bool) -> Result<
     }
     view.store(&new, stored)?;
     view.delete(&old)?;
+    view.notify(Generic, "rename_from", old.as_bytes())?;
+    view.notify(Generic, "rename_to", new.as_bytes())?;
     Ok(true)
 }
 
@@ -84,6 +87,7 @@ pub fn copy(view: &mut View, arguments: &[Bytes]) -> Outcome {
     }
     let copy = collections::duplicate(view, stored)?;
     view.store(&new, copy)?;
+    view.notify(Generic, "copy_to", new.as_bytes())?;
     Ok(Reply::flag(true))
 }
 

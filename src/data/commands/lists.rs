@@ -13,12 +13,14 @@ use crate::data::collections::{End, List, Walk, stop_if};
 use crate::data::{Kind, Miss, OK, Reply, View, refuse};
 
 const ENDS: [&str; 2] = ["left", "right"];
+const PUSHES: [&str; 2] = ["lpush", "rpush"];
+const POPS: [&str; 2] = ["lpop", "rpop"];
 
 pub fn push(view: &mut View, arguments: &[Bytes], end: End, creates: bool) -> Outcome {
     let mut list = List::open(view, &arguments[0])?;
     if creates || list.exists() {
         list.push(view, end, &arguments[1..])?;
-        list.save(view)?;
+        list.save(view, end.choose(PUSHES))?;
     }
     Ok(Reply::count(list.len()))
 }
@@ -40,7 +42,7 @@ pub fn pop(view: &mut View, arguments: &[Bytes], end: End, name: &str) -> Outcom
 fn take(view: &mut View, list: &mut List, end: End, count: u64) -> Result<Vec<Bytes>, Error> {
     let popped = list.pop(view, end, count)?;
     if !popped.is_empty() {
-        list.save(view)?;
+        list.save(view, end.choose(POPS))?;
     }
     Ok(popped)
 }
@@ -87,12 +89,15 @@ pub fn lmove(view: &mut View, arguments: &[Bytes]) -> Outcome {
 
     let mut moved = List::pop(&mut source, view, from, 1)?;
     if source.name() == target.name() {
-        target = source;
-    } else {
-        source.save(view)?;
+        target = source.clone();
     }
     target.push(view, to, &moved)?;
-    target.save(view)?;
+    target.save(view, to.choose(PUSHES))?;
+    if source.name() == target.name() {
+        source.notify(view, from.choose(POPS))?;
+    } else {
+        source.save(view, from.choose(POPS))?;
+    }
     Ok(Reply::optional(moved.pop()))
 }
 
@@ -136,7 +141,7 @@ pub fn lset(view: &mut View, arguments: &[Bytes]) -> Outcome {
         return refuse("ERR index out of range");
     }
     list.splice(view, rank, &arguments[2..])?;
-    list.save(view).map(|()| OK)
+    list.save(view, "lset").map(|()| OK)
 }
 
 pub fn ltrim(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -145,7 +150,7 @@ pub fn ltrim(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let kept = ranks(start, stop, list.len());
     list.remove(view, kept.end..list.len())?;
     list.remove(view, 0..kept.start)?;
-    list.save(view).map(|()| OK)
+    list.save(view, "ltrim").map(|()| OK)
 }
 
 /// Which of the elements that equal a given one to find.
@@ -190,7 +195,7 @@ pub fn linsert(view: &mut View, arguments: &[Bytes]) -> Outcome {
     };
     let rank = pivot + u64::from(side == End::Right);
     list.splice(view, rank..rank, &arguments[3..])?;
-    list.save(view).map(|()| Reply::count(list.len()))
+    list.save(view, "linsert").map(|()| Reply::count(list.len()))
 }
 
 pub fn lrem(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -203,7 +208,7 @@ pub fn lrem(view: &mut View, arguments: &[Bytes]) -> Outcome {
         list.remove(view, run[0]..run[0] + run.len() as u64)?;
     }
     if !found.is_empty() {
-        list.save(view)?;
+        list.save(view, "lrem")?;
     }
     Ok(Reply::count(found.len()))
 }

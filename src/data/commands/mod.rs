@@ -4,6 +4,7 @@
 //! checks everything before it writes anything: as in Redis, an error undoes nothing.
 
 pub mod arguments;
+pub mod basics;
 mod bitfield;
 mod bits;
 pub mod blocking;
@@ -18,8 +19,10 @@ mod keys;
 mod lcs;
 mod listing;
 mod lists;
+pub mod messages;
 mod objects;
 mod picks;
+pub mod scripts;
 mod sets;
 mod sort;
 mod sorted_sets;
@@ -39,6 +42,9 @@ use self::key_positions::FindKeys;
 pub use self::table::{COMMANDS, Family, Local};
 use super::{Error, Reply, View};
 
+/// The release whose commands these are. Clients choose features by it.
+pub const REDIS_VERSION: &str = "7.2.0";
+
 pub type Function = fn(&mut View, &[Bytes]) -> Outcome;
 pub type Outcome = Result<Reply, Error>;
 
@@ -52,8 +58,6 @@ pub struct Command {
     pub keys: [i64; 3],
     /// For a command that has further keys, in no fixed place.
     pub movable_keys: Option<FindKeys>,
-    /// Only the docs go by it.
-    #[cfg_attr(not(test), allow(dead_code))]
     pub family: Family,
     pub class: Class,
     /// For a command whose class depends on its options. `class` is then that of the plain form, or of

@@ -38,7 +38,7 @@ fn add(view: &mut View, set: &mut Set, members: &[Bytes]) -> Result<usize, Error
         |view: &mut View, member: &Bytes| set.with(view, |map, pager| map.add(pager, member, &[]));
     let added = view.count(members, add)?;
     if added > 0 {
-        set.save(view)?;
+        set.save(view, "sadd")?;
     }
     Ok(added)
 }
@@ -49,7 +49,7 @@ pub fn sadd(view: &mut View, arguments: &[Bytes]) -> Outcome {
 }
 
 pub fn srem(view: &mut View, arguments: &[Bytes]) -> Outcome {
-    Set::open(view, &arguments[0])?.remove(view, &arguments[1..]).map(Reply::count)
+    Set::open(view, &arguments[0])?.remove(view, &arguments[1..], "srem").map(Reply::count)
 }
 
 pub fn smove(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -61,7 +61,7 @@ pub fn smove(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let is_member = source.contains(view, &arguments[2])?;
     if is_member && source.name() != target.name() {
         key(target.name())?;
-        source.remove(view, &arguments[2..])?;
+        source.remove(view, &arguments[2..], "srem")?;
         add(view, &mut target, &arguments[2..])?;
     }
     Ok(Reply::flag(is_member))
@@ -108,9 +108,10 @@ pub fn spop(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let mut set = Set::open(view, &arguments[0])?;
     let mut popped = pick(view, &mut set, count.unwrap_or(1) as i64)?;
     if popped.len() as u64 == set.len() {
-        Set::new(set.name()).save(view)?;
+        set.clear();
+        set.save(view, "spop")?;
     } else {
-        set.remove(view, &popped)?;
+        set.remove(view, &popped, "spop")?;
     }
     Ok(if count.is_some() { reply_with(popped) } else { Reply::optional(popped.pop()) })
 }
@@ -165,13 +166,13 @@ pub fn combination(view: &mut View, names: &[Bytes], operator: Operator) -> Outc
 }
 
 /// SUNIONSTORE, SINTERSTORE and SDIFFSTORE.
-pub fn store(view: &mut View, arguments: &[Bytes], operator: Operator) -> Outcome {
+pub fn store(view: &mut View, arguments: &[Bytes], operator: Operator, name: &str) -> Outcome {
     let members = combine(view, &arguments[1..], operator, u64::MAX)?;
     let mut set = Set::new(&arguments[0]);
     set.with(view, |map, pager| {
         Map::build(pager, members.iter().map(|member| (member, []))).map(|built| *map = built)
     })?;
-    set.save(view).map(|()| Reply::count(members.len()))
+    set.save(view, name).map(|()| Reply::count(members.len()))
 }
 
 pub fn sintercard(view: &mut View, arguments: &[Bytes]) -> Outcome {

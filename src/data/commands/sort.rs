@@ -153,5 +153,5 @@ pub fn sort(view: &mut View, arguments: &[Bytes], may_store: bool) -> Outcome {
     };
     let (mut list, values) = (List::new(target), values.into_iter().map(Option::unwrap_or_default));
     list.push(view, End::Right, &values.collect::<Vec<_>>())?;
-    list.save(view).map(|()| Reply::count(list.len()))
+    list.save(view, "sortstore").map(|()| Reply::count(list.len()))
 }

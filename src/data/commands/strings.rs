@@ -7,6 +7,7 @@ use super::deadlines::IF_EXPIRING;
 use super::{Class, Error, Outcome};
 use crate::cad::Stored;
 use crate::data::edits::{self, ExpireCondition, Expiry};
+use crate::data::events::STRINGS;
 use crate::data::{Miss, OK, Reply, Test, View, canonical_integer, is_string};
 use crate::types::Key;
 
@@ -133,11 +134,13 @@ pub fn set(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let old_value = if options.returns_old || compares { value(&old)? } else { Reply::Null };
     let holds = options.test.is_none_or(|test| test.holds(old.as_ref()));
     if holds {
-        let deadline = match options.lifetime {
-            Some(Lifetime::Flag) => old.as_ref().and_then(|old| old.deadline),
-            _ => expiry.deadline(view)?,
-        };
-        view.put(&key, arguments[1].clone(), deadline)?;
+        if let Some(Lifetime::Flag) = options.lifetime {
+            view.put(&key, arguments[1].clone(), old.and_then(|old| old.deadline))?;
+            view.notify(STRINGS, "set", key.as_bytes())?;
+        } else {
+            let deadline = expiry.deadline(view)?;
+            view.set(&key, arguments[1].clone(), deadline)?;
+        }
     }
     Ok(match (options.returns_old, holds) {
         (true, _) => old_value,
@@ -148,21 +151,21 @@ pub fn set(view: &mut View, arguments: &[Bytes]) -> Outcome {
 
 pub fn setex(view: &mut View, arguments: &[Bytes], unit: Unit, name: &str) -> Outcome {
     let deadline = unit.expiry(view, &arguments[1], 1, name)?.deadline(view)?;
-    view.put(&key(&arguments[0])?, arguments[2].clone(), deadline)?;
+    view.set(&key(&arguments[0])?, arguments[2].clone(), deadline)?;
     Ok(OK)
 }
 
 pub fn getset(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let key = key(&arguments[0])?;
     let old = value(&view.get(&key)?)?;
-    view.put(&key, arguments[1].clone(), None)?;
+    view.set(&key, arguments[1].clone(), None)?;
     Ok(old)
 }
 
 pub fn getdel(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let Some((key, stored)) = view.find(&arguments[0])? else { return Ok(Reply::Null) };
     let old = value(&Some(stored))?;
-    view.delete(&key)?;
+    view.remove(&key)?;
     Ok(old)
 }
 
@@ -192,7 +195,7 @@ fn pairs(arguments: &[Bytes], name: &str) -> Result<Vec<(Key, Bytes)>, Reply> {
 
 pub fn mset(view: &mut View, arguments: &[Bytes]) -> Outcome {
     for (key, value) in pairs(arguments, "mset")? {
-        view.put(&key, value, None)?;
+        view.set(&key, value, None)?;
     }
     Ok(OK)
 }

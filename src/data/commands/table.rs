@@ -5,22 +5,24 @@ use bytes::Bytes;
 
 use self::Family::{
     Bits, Connection, Databases, Deadlines, Durability, Geo, Hashes, HyperLogLogs, Keys, Lists,
-    Sets, SortedSets, Streams, Strings, Transactions,
+    Messages, Scripts, Sets, SortedSets, Streams, Strings, Transactions,
 };
-use super::Class::{self, Blind, Counted, Plain, Read, Revealing, Walk};
+use super::Class::{self, Blind, Counted, Inquiry, Plain, Read, Revealing, Walk};
 use super::arguments::Unit::{Millis, Seconds, UnixMillis, UnixSeconds};
 use super::blocking::FindWait;
 use super::geo::search::Form::{Radius, Search, SearchStore};
 use super::key_positions::{FindKeys, counted, stored};
+use super::scripts::{Access, functions};
 use super::sets::Operator::{Difference, Intersection, Union};
 use super::sorted_sets::ranges::By::{Lex, Rank, Score};
 use super::sorted_sets::{algebra, ranges};
 use super::streams::{claims, groups, info, reads};
 use super::{
     Command, Function, bitfield, bits, databases, deadlines, geo, hashes, hyperloglogs, keys, lcs,
-    listing, lists, objects, sets, sort, sorted_sets, streams, strings,
+    listing, lists, messages, objects, scripts, sets, sort, sorted_sets, streams, strings,
 };
 use crate::data::collections::End::{Left, Right};
+use crate::data::messages::TopicKind::{self, Channel, Pattern, Shard};
 use crate::data::{Abort, Miss};
 
 /// The heading under which the docs list a command.
@@ -39,6 +41,8 @@ pub enum Family {
     Deadlines,
     Databases,
     Transactions,
+    Scripts,
+    Messages,
     Durability,
     Connection,
 }
@@ -64,9 +68,10 @@ pub enum Local {
     Client,
     Command,
     Config,
-    Function,
     Info,
     Time,
+    Subscribe(TopicKind),
+    Unsubscribe(TopicKind),
 }
 
 const NONE: [i64; 3] = [0, 0, 0];
@@ -169,9 +174,9 @@ pub static COMMANDS: &[Command] = &[
     row("sinter",      -2, ALL,  Sets, Read,      |view, it| sets::combination(view, it, Intersection)),
     row("sdiff",       -2, ALL,  Sets, Read,      |view, it| sets::combination(view, it, Difference)),
     row("sintercard",  -3, NONE, Sets, Read,      sets::sintercard).movable(counted::<0>),
-    row("sunionstore", -3, ALL,  Sets, Counted,   |view, it| sets::store(view, it, Union)),
-    row("sinterstore", -3, ALL,  Sets, Counted,   |view, it| sets::store(view, it, Intersection)),
-    row("sdiffstore",  -3, ALL,  Sets, Counted,   |view, it| sets::store(view, it, Difference)),
+    row("sunionstore", -3, ALL,  Sets, Counted,   |view, it| sets::store(view, it, Union, "sunionstore")),
+    row("sinterstore", -3, ALL,  Sets, Counted,   |view, it| sets::store(view, it, Intersection, "sinterstore")),
+    row("sdiffstore",  -3, ALL,  Sets, Counted,   |view, it| sets::store(view, it, Difference, "sdiffstore")),
 
     row("zadd",             -4, ONE,      SortedSets, Plain,     sorted_sets::zadd).classified(sorted_sets::class_of_zadd),
     row("zincrby",           4, ONE,      SortedSets, Counted,   sorted_sets::zincrby),
@@ -276,6 +281,26 @@ pub static COMMANDS: &[Command] = &[
     local("watch",     -2, Transactions, Local::Watch),
     local("unwatch",    1, Transactions, Local::Unwatch),
 
+    row("eval",       -3, NONE, Scripts, Revealing, |view, it| scripts::eval(view, it, Access::Write)).movable(counted::<1>),
+    row("evalsha",    -3, NONE, Scripts, Revealing, |view, it| scripts::evalsha(view, it, Access::Write)).movable(counted::<1>),
+    row("eval_ro",    -3, NONE, Scripts, Read,      |view, it| scripts::eval(view, it, Access::Read)).movable(counted::<1>),
+    row("evalsha_ro", -3, NONE, Scripts, Read,      |view, it| scripts::evalsha(view, it, Access::Read)).movable(counted::<1>),
+    row("script",     -2, NONE, Scripts, Revealing, |view, it| scripts::script(view, it, Access::Write)).classified(scripts::class_of_script),
+    row("script_ro",  -2, NONE, Scripts, Read,      |view, it| scripts::script(view, it, Access::Read)),
+    row("fcall",      -3, NONE, Scripts, Revealing, |view, it| functions::fcall(view, it, Access::Write)).movable(counted::<1>),
+    row("fcall_ro",   -3, NONE, Scripts, Read,      |view, it| functions::fcall(view, it, Access::Read)).movable(counted::<1>),
+    row("function",   -2, NONE, Scripts, Revealing, functions::function).classified(functions::class_of_function),
+
+    row("publish",         3, NONE, Messages, Blind,   |view, it| messages::publish(view, it, Channel)),
+    row("spublish",        3, NONE, Messages, Blind,   |view, it| messages::publish(view, it, Shard)),
+    row("pubsub",         -2, NONE, Messages, Inquiry, messages::pubsub),
+    local("subscribe",    -2, Messages, Local::Subscribe(Channel)),
+    local("psubscribe",   -2, Messages, Local::Subscribe(Pattern)),
+    local("ssubscribe",   -2, Messages, Local::Subscribe(Shard)),
+    local("unsubscribe",  -1, Messages, Local::Unsubscribe(Channel)),
+    local("punsubscribe", -1, Messages, Local::Unsubscribe(Pattern)),
+    local("sunsubscribe", -1, Messages, Local::Unsubscribe(Shard)),
+
     local("wait",       3, Durability, Local::Wait),
     local("waitaof",    4, Durability, Local::WaitAof),
     local("lastindex",  1, Durability, Local::LastIndex),
@@ -289,10 +314,9 @@ pub static COMMANDS: &[Command] = &[
     local("echo",       2, Connection, Local::Ping),
     local("client",    -2, Connection, Local::Client),
     local("command",   -1, Connection, Local::Command),
-    local("config",    -2, Connection, Local::Config),
-    local("function",  -2, Connection, Local::Function),
     local("time",       1, Connection, Local::Time),
-    // The node adds its own sections to the one that this function makes.
+    // For these two, the node adds what it knows itself to the function's reply.
+    Command { local: Some(Local::Config), ..row("config", -2, NONE, Connection, Read, messages::config).classified(messages::class_of_config) },
     Command { local: Some(Local::Info), ..row("info", -1, NONE, Connection, Walk, databases::info) },
 ];
 

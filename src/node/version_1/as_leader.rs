@@ -128,7 +128,7 @@ fn take(view: &mut View, key: &Key, action: &Action) -> Result<Effect, Miss> {
 
 fn make(view: &mut View, key: &Key, edit: &Edit) -> Result<Effect, Miss> {
     let error = match edit {
-        Edit::Replace(value) => edits::edit(view, key, |_| Ok(value.clone()))?.err(),
+        Edit::Replace(value) => edits::edit(view, key, "set", |_| Ok(value.clone()))?.err(),
         Edit::Append(bytes) => edits::overwrite(view, key, None, bytes)?.err(),
         Edit::Overwrite { offset, bytes } => {
             edits::overwrite(view, key, Some(*offset), bytes)?.err()

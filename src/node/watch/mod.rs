@@ -29,7 +29,7 @@ pub struct Updates {
 }
 
 /// The log no longer has the entry.
-struct Gone;
+pub(super) struct Gone;
 
 /// Watches with the same scope give the same events.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -118,7 +118,7 @@ impl Node {
     }
 
     /// The entries from `slot` on that may be revealed; none if there are none yet.
-    async fn durable_entries(&self, slot: u64) -> Result<Vec<Entry>, Gone> {
+    pub(super) async fn durable_entries(&self, slot: u64) -> Result<Vec<Entry>, Gone> {
         let (end, _) = self.state.applied_end();
         if slot >= end {
             return Ok(Vec::new());

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, watch};
 
-use crate::data::catalog::{CATALOG, PARTS};
+use crate::data::catalog::{CATALOG, holds_keys};
 use crate::store::Entry;
 use crate::types::Index;
 
@@ -120,7 +120,7 @@ impl PrefixWaiters {
                 match write.address.space {
                     // A flush or a swap concerns every prefix.
                     CATALOG => sleeping.wake_all(),
-                    PARTS => {}
+                    space if !holds_keys(space) => {}
                     _ => sleeping.wake_prefixes_of(write.address.key.as_bytes()),
                 }
             }

@@ -11,7 +11,7 @@ use super::pages::{Hole, Pages};
 use super::source::{Logged, Source};
 use crate::cad::{Address, Batch, History, Space, Stored};
 use crate::causal::{Header, Object, PARTITIONS};
-use crate::data::catalog::{PARTS, holds_keys};
+use crate::data::catalog::{CATALOG, ORPHANS, PARTS, holds_keys};
 use crate::store::backup::Contents;
 use crate::store::causal::{HEADER, OBJECT, WriteLog};
 use crate::store::database::{BlockCache, Database, Kind};
@@ -348,7 +348,8 @@ fn quote_record(name: &[u8]) -> String {
     match split_record_key(name).unwrap_or((Space::FIRST, name)) {
         (Space::FIRST, key) => quote(key),
         (PARTS, _) => "some parts of large collections".into(),
-        (space, _) if !holds_keys(space) => "the catalog of databases".into(),
+        (CATALOG | ORPHANS, _) => "the catalog of databases".into(),
+        (space, _) if !holds_keys(space) => "some scripts or functions".into(),
         (Space(id), key) => format!("{} of space {id}", quote(key)),
     }
 }

@@ -50,25 +50,24 @@ impl State {
         work: impl FnOnce(&Frozen) -> T + Send + 'static,
     ) -> T {
         let state = self.clone();
-        on_disk(move || {
-            loop {
-                let (database, revision) = {
-                    let layers = state.layers.lock();
-                    (layers.database.clone(), layers.revision)
-                };
-                // Not under the lock, which applying needs: this can wait for a compaction, and
-                // leases are renewed on the thread that applies.
-                let (instant, layers) = (database.instant(), state.layers.lock());
-                // Under the same revision, all that the instant lacks is still in memory.
-                if layers.revision == revision {
-                    let memory = [&layers.fresh, &layers.leaving].map(|delta| delta.values.clone());
-                    let index = layers.applied.history.last_index();
-                    drop(layers);
-                    return Ok(work(&Frozen { database: &database, instant, memory, index }));
-                }
+        on_disk(move || Ok(state.with_frozen(work))).await
+    }
+
+    /// Like [`Self::freeze`], for a caller whose thread may wait for the disk.
+    pub fn with_frozen<T>(&self, work: impl FnOnce(&Frozen) -> T) -> T {
+        loop {
+            let (database, revision) = self.database();
+            // Not under the lock, which applying needs: this can wait for a compaction, and
+            // Raft's heartbeats come from the thread that applies.
+            let (instant, layers) = (database.instant(), self.layers.lock());
+            // Under the same revision, all that the instant lacks is still in memory.
+            if layers.revision == revision {
+                let memory = [&layers.fresh, &layers.leaving].map(|delta| delta.values.clone());
+                let index = layers.applied.history.last_index();
+                drop(layers);
+                return work(&Frozen { database: &database, instant, memory, index });
             }
-        })
-        .await
+        }
     }
 
     /// Like [`Self::freeze`], but it first waits for a write-back.

@@ -7,7 +7,8 @@ use super::layout::record_key;
 use super::{MAX_CACHED_WEIGHT, State, weigh};
 use crate::cad::{Address, Lookup, Stored};
 use crate::data::catalog::{self, CATALOG};
-use crate::store::on_disk;
+use crate::store::database::Database;
+use crate::store::{Error, OrHalt, on_disk};
 use crate::types::Index;
 
 /// What the database held at some addresses. It counts only until the database changes.
@@ -22,7 +23,7 @@ impl State {
     /// What the address holds now, if that can be told without the disk.
     pub fn lookup(&self, address: &Address, fetched: &Fetched) -> Lookup {
         if address.space == CATALOG {
-            return Lookup::Known(self.catalog.read().get(&address.key).cloned());
+            return Lookup::Known(self.in_catalog(address));
         }
         if let Some(stored) = self.cache.get(address) {
             return Lookup::Known(stored);
@@ -44,24 +45,16 @@ impl State {
         mut fetched: Fetched,
         max_bytes: usize,
     ) -> Fetched {
-        let database = {
-            let layers = self.layers.lock();
-            // Overdue values do not count toward a request's limit, so it can come back for more
-            // after fetching the most that it may. Dropping them bounds its memory.
-            if fetched.revision != layers.revision || fetched.bytes > max_bytes {
-                fetched = Fetched { revision: layers.revision, ..Fetched::default() };
-            }
-            layers.database.clone()
-        };
+        let (database, revision) = self.database();
+        // Overdue values do not count toward a request's limit, so it can come back for more
+        // after fetching the most that it may. Dropping them bounds its memory.
+        if fetched.revision != revision || fetched.bytes > max_bytes {
+            fetched = Fetched { revision, ..Fetched::default() };
+        }
         let state = self.clone();
         on_disk(move || {
             for address in addresses {
-                let stored: Option<Stored> = database.get(&record_key(&address))?;
-                let layers = state.layers.lock();
-                if layers.revision == fetched.revision && layers.get(&address).is_none() {
-                    state.remember(&address, &stored);
-                }
-                drop(layers);
+                let stored = state.read_through(&database, revision, &address)?;
                 fetched.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
                 fetched.values.insert(address, stored);
                 if fetched.bytes > max_bytes {
@@ -71,6 +64,36 @@ impl State {
             Ok(fetched)
         })
         .await
+    }
+
+    /// For an address to which no write is applied meanwhile. It may wait for the disk.
+    pub fn get_unchanging(&self, address: &Address) -> Option<Stored> {
+        if let Lookup::Known(stored) = self.lookup(address, &Fetched::default()) {
+            return stored;
+        }
+        let (database, revision) = self.database();
+        self.read_through(&database, revision, address).or_halt()
+    }
+
+    /// The database, and its revision.
+    pub(super) fn database(&self) -> (Arc<Database>, u64) {
+        let layers = self.layers.lock();
+        (layers.database.clone(), layers.revision)
+    }
+
+    /// Caches the record, unless it may have changed since `revision`.
+    fn read_through(
+        &self,
+        database: &Database,
+        revision: u64,
+        address: &Address,
+    ) -> Result<Option<Stored>, Error> {
+        let stored = database.get(&record_key(address))?;
+        let layers = self.layers.lock();
+        if layers.revision == revision && layers.get(address).is_none() {
+            self.remember(address, &stored);
+        }
+        Ok(stored)
     }
 
     /// The caller holds the lock on the layers.
@@ -83,6 +106,11 @@ impl State {
     /// Whether a delete of the record was applied after `index`. True if that is no longer known.
     pub fn may_have_deleted(&self, address: &Address, index: Index) -> bool {
         self.layers.lock().recent_deletes.may_include(address, index)
+    }
+
+    /// A record of the catalog, as far as the log is applied.
+    pub fn in_catalog(&self, address: &Address) -> Option<Stored> {
+        self.catalog.read().get(&address.key).cloned()
     }
 
     /// The cluster's version, as far as the log is applied.

@@ -182,6 +182,9 @@ impl State {
     }
 
     fn apply_write(&self, layers: &mut Layers, index: Index, write: &Write) {
+        if write.address.space == catalog::MESSAGES.space {
+            return;
+        }
         let (address, stored) = (&write.address, write.outcome(index));
         if address.space == CATALOG {
             let mut catalog = self.catalog.write();

@@ -5,4 +5,8 @@ mod clients;
 mod databases;
 mod differential;
 mod durability;
+mod functions;
 mod guards;
+mod messages;
+mod notifications;
+mod scripts;

@@ -8,11 +8,14 @@ use std::sync::Arc;
 use crate::cad::{
     Address, Batch, Config, Evaluation, Examiner, Findings, Footprint, History, Members, Moment,
     NodeId, Page, Read, ReadStep, Replica, Scan, Seen, SizeClass, Stored, Time, Update, WriteStep,
+    WritersTurn,
 };
 use crate::data::{self, Abort, Run};
 use crate::entry::{Entry, is_majority, last_index};
 use crate::source::MemorySource;
 use crate::types::{Durability, Index, WriteState};
+
+type Evaluated<T> = (Findings, Evaluation<T, Abort>);
 
 pub struct Machine {
     pub replica: Replica,
@@ -69,7 +72,7 @@ impl Machine {
         read: &mut Read<Result<R::Output, Abort>>,
     ) -> ReadStep<Seen<Result<R::Output, Abort>>> {
         let (applied, is_cold) = (&self.log[..self.applied], mem::take(&mut self.is_cold));
-        let source = &mut MemorySource { values: &self.values, applied, is_cold };
+        let source = &mut MemorySource { values: &self.values, applied, is_cold, turn: None };
         self.replica.read(now, read, |it| Some(data::evaluate(program, it, source)?.outcome))
     }
 
@@ -90,7 +93,7 @@ impl Machine {
         durability: Durability,
     ) -> WriteStep<R::Output, Abort> {
         let (applied, is_cold) = (&self.log[..self.applied], mem::take(&mut self.is_cold));
-        let source = &mut MemorySource { values: &self.values, applied, is_cold };
+        let source = &mut MemorySource { values: &self.values, applied, is_cold, turn: None };
         self.replica.write(now, durability, admitted, |examiner| {
             let evaluation = data::evaluate(program, examiner, source)?;
             self.footprint = Footprint::of(&evaluation.update);
@@ -98,14 +101,24 @@ impl Machine {
         })
     }
 
-    /// Long work: runs on the stored state alone.
-    pub fn evaluate<R: Run>(
+    /// Long work that runs on the stored state alone.
+    pub fn evaluate<R: Run>(&self, program: &R, moment: Moment) -> Evaluated<R::Output> {
+        self.evaluate_at_length(program, moment, None)
+    }
+
+    /// Long work that also sees the pending writes.
+    pub fn evaluate_in_turn<R: Run>(&self, program: &R, turn: WritersTurn) -> Evaluated<R::Output> {
+        self.evaluate_at_length(program, turn.moment(), Some((&self.replica, turn)))
+    }
+
+    fn evaluate_at_length<R: Run>(
         &self,
         program: &R,
         moment: Moment,
-    ) -> (Findings, Evaluation<R::Output, Abort>) {
+        turn: Option<(&Replica, WritersTurn)>,
+    ) -> Evaluated<R::Output> {
         let (applied, mut findings) = (&self.log[..self.applied], Findings::default());
-        let source = &mut MemorySource { values: &self.values, applied, is_cold: false };
+        let source = &mut MemorySource { values: &self.values, applied, is_cold: false, turn };
         let evaluation =
             data::evaluate(program, Examiner::of_snapshot(moment, &mut findings), source);
         (findings, evaluation.expect("nothing is missing"))

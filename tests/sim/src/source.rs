@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::cad::{Address, Lookup, Stored, Write};
+use crate::cad::{Address, Lookup, Replica, Stored, Write, WritersTurn};
 use crate::data::{Miss, Snapshot, Source, catalog};
 use crate::entry::Entry;
 use crate::types::{Index, Key};
@@ -12,6 +12,14 @@ pub struct MemorySource<'a> {
     pub applied: &'a [Entry],
     /// Then every lookup misses, as with an empty cache.
     pub is_cold: bool,
+    /// For long work that does not wait for earlier writes to settle.
+    pub turn: Option<(&'a Replica, WritersTurn)>,
+}
+
+impl MemorySource<'_> {
+    fn pending(&self, address: &Address) -> Option<(Index, Option<Stored>)> {
+        self.turn.and_then(|(replica, turn)| replica.pending_in_turn(&turn, address))
+    }
 }
 
 impl Source for MemorySource<'_> {
@@ -19,6 +27,8 @@ impl Source for MemorySource<'_> {
         if *address == catalog::VERSION {
             let version = catalog::value(catalog::LATEST_VERSION.into());
             Lookup::Known(Write::put(catalog::VERSION, version, None).outcome(Index::ZERO))
+        } else if let Some((_, stored)) = self.pending(address) {
+            Lookup::Known(stored)
         } else if self.is_cold && address.space != catalog::CATALOG {
             Lookup::Unknown
         } else {
@@ -28,7 +38,9 @@ impl Source for MemorySource<'_> {
 
     fn may_have_deleted(&self, address: &Address, after: Index) -> bool {
         let mut writes = self.applied.iter().filter_map(Entry::batch).flat_map(|it| it.iter());
-        writes.any(|(index, it)| index > after && it.address == *address && it.value.is_none())
+        self.pending(address).is_some_and(|(written, _)| written > after)
+            || writes
+                .any(|(index, it)| index > after && it.address == *address && it.value.is_none())
     }
 
     fn allows_long_work(&mut self) -> bool {

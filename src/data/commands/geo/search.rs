@@ -241,5 +241,6 @@ pub fn search(view: &mut View, arguments: &[Bytes], form: Form) -> Outcome {
     let stored = |(member, score): Found| {
         if query.stores_distance { Member { score, ..member } } else { member }
     };
-    store(view, target, found.map(stored).collect())
+    let event = if matches!(form, Form::SearchStore) { "geosearchstore" } else { "georadiusstore" };
+    store(view, target, found.map(stored).collect(), event)
 }

@@ -211,7 +211,7 @@ pub fn combine_into(
 ) -> Outcome {
     let members =
         Combination::parse(view, &arguments[1..], operator, Use::Store, name)?.run(view)?;
-    store(view, &arguments[0], members)
+    store(view, &arguments[0], members, name)
 }
 
 pub fn zintercard(view: &mut View, arguments: &[Bytes]) -> Outcome {

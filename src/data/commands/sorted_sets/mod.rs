@@ -26,10 +26,10 @@ fn listed(members: Vec<Member>, with_scores: bool) -> Reply {
 }
 
 /// Replaces whatever a key holds. No member may come twice.
-pub fn store(view: &mut View, name: &Bytes, members: Vec<Member>) -> Outcome {
+pub fn store(view: &mut View, name: &Bytes, members: Vec<Member>, event: &str) -> Outcome {
     let mut set = SortedSet::new(name);
     set.fill(view, members)?;
-    set.save(view).map(|()| Reply::count(set.len()))
+    set.save(view, event).map(|()| Reply::count(set.len()))
 }
 
 /// The options of ZADD.
@@ -98,7 +98,7 @@ impl Adding {
             Ok::<_, Miss>(())
         })?;
         if changed > 0 {
-            set.save(view)?;
+            set.save(view, if self.increments { "zincr" } else { "zadd" })?;
         }
         match last_score {
             _ if !self.increments => {
@@ -139,7 +139,7 @@ pub fn zrem(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let mut set = SortedSet::open(view, &arguments[0])?;
     let removed = view.count(&arguments[1..], |view, name| set.remove(view, name))?;
     if removed > 0 {
-        set.save(view)?;
+        set.save(view, "zrem")?;
     }
     Ok(Reply::count(removed))
 }
@@ -186,7 +186,7 @@ fn take(
     let popped = set.collect(view, end.walk(ranks.clone()), scored)?;
     if !popped.is_empty() {
         set.remove_ranks(view, ranks)?;
-        set.save(view)?;
+        set.save(view, end.choose(["zpopmin", "zpopmax"]))?;
     }
     Ok(popped)
 }

@@ -189,7 +189,7 @@ pub fn zrangestore(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let mut set = SortedSet::open(view, &arguments[1])?;
     let walk = query.walk(view, &mut set)?;
     let members: Vec<Member> = set.collect(view, walk, |member| member)?;
-    store(view, &arguments[0], members)
+    store(view, &arguments[0], members, "zrangestore")
 }
 
 /// ZCOUNT and ZLEXCOUNT.
@@ -206,7 +206,12 @@ pub fn zremrange(view: &mut View, arguments: &[Bytes], by: By) -> Outcome {
     let ranks = span.ranks(view, &mut set)?;
     if !ranks.is_empty() {
         set.remove_ranks(view, ranks.clone())?;
-        set.save(view)?;
+        let event = match by {
+            By::Rank => "zremrangebyrank",
+            By::Score => "zremrangebyscore",
+            By::Lex => "zremrangebylex",
+        };
+        set.save(view, event)?;
     }
     Ok(Reply::count(ranks.end - ranks.start))
 }

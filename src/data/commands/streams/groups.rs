@@ -57,7 +57,7 @@ pub fn xgroup(view: &mut View, arguments: &[Bytes]) -> Outcome {
         ("destroy", None) => return Ok(Reply::flag(false)),
         ("destroy", Some(group)) => {
             stream.remove_group(view, name, group)?;
-            return stream.save(view).map(|()| Reply::flag(true));
+            return stream.save(view, "xgroup-destroy").map(|()| Reply::flag(true));
         }
         (_, None) => return no_such_group(key, name),
         ("setid", Some(mut group)) => {
@@ -77,11 +77,16 @@ pub fn xgroup(view: &mut View, arguments: &[Bytes]) -> Outcome {
             (group, Reply::flag(true))
         }
         (_, Some(mut group)) => {
-            let pending = group.remove_consumer(&mut stream.pager(view), &rest[0])?;
+            let pager = &mut stream.pager(view);
+            if group.consumer(pager, &rest[0])?.is_none() {
+                return Ok(Reply::count(0));
+            }
+            let pending = group.remove_consumer(pager, &rest[0])?;
             (group, Reply::count(pending))
         }
     };
-    save_group(view, &mut stream, name, &group).map(|()| reply)
+    stream.put_group(view, name, &group)?;
+    stream.save(view, &format!("xgroup-{subcommand}")).map(|()| reply)
 }
 
 /// Whether MKSTREAM is given, and the count after ENTRIESREAD.

@@ -66,8 +66,12 @@ fn save_group(
     name: &[u8],
     group: &Group,
 ) -> Result<(), Error> {
+    let consumers = stream.group(view, name)?.map_or(0, |old| old.consumer_count());
     stream.put_group(view, name, group)?;
-    stream.save(view)
+    match group.consumer_count() > consumers {
+        true => stream.save(view, "xgroup-createconsumer"),
+        false => stream.save_quietly(view),
+    }
 }
 
 impl From<Id> for Reply {
@@ -226,8 +230,12 @@ pub fn xadd(view: &mut View, arguments: &[Bytes]) -> Outcome {
     }
     let id = wanted.after(stream.history().last_id, now_millis(view)?)?;
     stream.append(view, id, &rest[1..])?;
-    trimming.trim(view, &mut stream)?;
-    stream.save(view).map(|()| id.into())
+    let trimmed = trimming.trim(view, &mut stream)?;
+    stream.save(view, "xadd")?;
+    if trimmed > 0 {
+        stream.notify(view, "xtrim")?;
+    }
+    Ok(id.into())
 }
 
 pub fn xtrim(view: &mut View, arguments: &[Bytes]) -> Outcome {
@@ -236,7 +244,7 @@ pub fn xtrim(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let mut stream = Stream::open(view, &arguments[0])?;
     let trimmed = trimming.trim(view, &mut stream)?;
     if trimmed > 0 {
-        stream.save(view)?;
+        stream.save(view, "xtrim")?;
     }
     Ok(Reply::count(trimmed))
 }
@@ -249,7 +257,7 @@ pub fn xdel(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let ids = arguments[1..].iter().map(|text| id(text)).collect::<Result<Vec<_>, _>>()?;
     let deleted = view.count(ids, |view, id| stream.delete(view, id))?;
     if deleted > 0 {
-        stream.save(view)?;
+        stream.save(view, "xdel")?;
     }
     Ok(Reply::count(deleted))
 }
@@ -322,5 +330,5 @@ pub fn xsetid(view: &mut View, arguments: &[Bytes]) -> Outcome {
     if max_deleted_id != Id::MIN {
         history.max_deleted_id = max_deleted_id;
     }
-    stream.save(view).map(|()| OK)
+    stream.save(view, "xsetid").map(|()| OK)
 }

@@ -6,8 +6,8 @@
 use fastrand::Rng;
 
 /// A seed draws most of its commands from one family, so that the keys of that family grow.
-pub const FAMILIES: [&[&str]; 9] =
-    [STRINGS, KEYS, BITS, HASHES, LISTS, SETS, SORTED_SETS, GEO, STREAMS];
+pub const FAMILIES: [&[&str]; 10] =
+    [STRINGS, KEYS, BITS, HASHES, LISTS, SETS, SORTED_SETS, GEO, STREAMS, SCRIPTS];
 
 /// Redis counts a key whose deadline has passed until something touches it, and this touches all.
 pub const TOUCH_ALL: &str = "EXISTS a b ab a*b [c] é h1 h2 l1 l2 s1 s2 s3 z1 z2 z3 x1 x2";
@@ -18,6 +18,31 @@ pub const WALKS: &[&str] = &[
     "SCAN 0 COUNT 1000 MATCH pattern",
     "SCAN 0 COUNT 1000 TYPE type",
 ];
+
+/// The Lua has no spaces, since those divide a form into words.
+const SCRIPTS: &[&str] = &[
+    "EVAL return(redis.call(unpack(ARGV))) 0 called",
+    "EVAL return(redis.pcall(unpack(ARGV))) 0 called",
+    "EVAL redis.setresp(3);return(redis.call(unpack(ARGV))) 0 called",
+    "EVAL return{KEYS,ARGV,cjson.encode(ARGV),cmsgpack.pack(KEYS)} count key value number",
+    "EVAL_RO return(redis.pcall(unpack(ARGV))) 0 called",
+    "SCRIPT LOAD return(#KEYS)",
+    "SCRIPT EXISTS nonsense digest",
+    "EVALSHA digest 1 key",
+    "EVALSHA_RO digest 0",
+    "SCRIPT FLUSH",
+    "FUNCTION LOAD REPLACE? library",
+    "FUNCTION DELETE lib",
+    "FUNCTION STATS",
+    "FUNCTION LIST WITHCODE",
+    "FCALL run 0 called",
+    "FCALL_RO run 0 called",
+    "PUBLISH key value",
+    "SPUBLISH key value",
+    "PUBSUB NUMSUB key*",
+];
+const LIBRARY: &str = "#!lua name=lib\nredis.register_function{function_name='run', \
+    flags={'no-writes'}, callback=function(_, words) return redis.pcall(unpack(words)) end}";
 
 const STRINGS: &[&str] = &[
     "GET key",
@@ -383,6 +408,9 @@ fn choices(kind: &str) -> Option<&'static str> {
         "order" => "ASC|DESC",
         "with" => "WITHDIST|WITHCOORD|WITHHASH|COUNT count",
 
+        "digest" => "7cfec76a455ca959404ecddeea974929dc72f3fe",
+        "called" => "GET key|INCR key|SET key value|HGETALL none|RPUSH list element|LRANGE list 0 2|ZINCRBY zset 0.5 element|ZRANGE zset 0 1 WITHSCORES|SCARD set|GET|NOSUCH|MULTI",
+
         "next" => "5-*",
         "id" => "5-0|5-1|5-2|5-3|5-5|5-8|5-13|5-21|5|0-0|4-1|x",
         "from" => "-|-|+|+|id|id|(5-1|(5-8|(-",
@@ -420,6 +448,7 @@ pub fn command(form: &str, random: &mut Rng) -> Vec<String> {
         for _ in 0..times {
             match (kind, choices(kind)) {
                 ("long", _) => words.push(format!("{}{}", "y".repeat(700), random.u8(..2))),
+                ("library", _) => words.push(LIBRARY.into()),
                 ("many", _) => words.extend(many(random).map(|it| it.1)),
                 ("manyfields", _) => {
                     words.extend(many(random).flat_map(|(at, name)| [name, at.to_string()]))

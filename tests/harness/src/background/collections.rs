@@ -65,8 +65,7 @@ impl Clients {
         };
         let sent = connection.send(RedisConnection::encode(&request.command()));
         request.answer = match sent.and_then(|()| connection.value()) {
-            Ok(RedisValue::Error(error)) if error.starts_with("TRYAGAIN") => Answer::NotDone,
-            Ok(RedisValue::Error(error)) if error.starts_with("INDOUBT") => Answer::Unknown,
+            Ok(RedisValue::Error(error)) if error.starts_with("LOADING") => Answer::NotDone,
             // Of the three adds, only `SADD` waits until it is durable.
             Ok(reply) => {
                 request.answer_of(strings(&reply).into_iter(), request.shape == Shape::Set)

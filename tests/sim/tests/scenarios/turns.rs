@@ -44,6 +44,16 @@ impl Stage {
         let now = self.now;
         self.replica(1).commit_turn(now, turn, findings, evaluation, Durability::Memory)
     }
+
+    /// Runs the commands in a turn of their own, without waiting for earlier writes.
+    fn work_at_once(&mut self, commands: &str) -> Decision<Replied> {
+        let (mut turn, now) = (self.begin_turn(), self.now);
+        let (findings, evaluation) = self.machine(1).evaluate_in_turn(&pipeline(commands), turn);
+        let decision =
+            self.replica(1).commit_turn(now, &mut turn, findings, evaluation, Durability::Memory);
+        self.replica(1).end_turn(&turn);
+        decision.unwrap()
+    }
 }
 
 #[test]
@@ -122,4 +132,21 @@ fn a_head_is_never_written_once_a_staged_part_may_be_lost() {
     });
     assert!(decision.is_none() && !stage.stage_part(&mut turn));
     assert_eq!([stage.get(1, "part"), stage.get(1, "a")], ["404", "old"]);
+}
+
+#[test]
+fn long_work_sees_a_pending_write_and_its_reply_waits_for_that() {
+    let mut stage = stage();
+    stage.put(1, "lock", "theirs");
+    let decision = stage.work_at_once("SET lock mine NX; GET lock");
+    assert_eq!(replies(&decision), "404 theirs");
+    stage.assert_waits_for_the_active_set(&decision);
+}
+
+#[test]
+fn even_a_plain_put_in_a_turn_waits_for_a_flush_before_it() {
+    let mut stage = stage();
+    stage.call("FLUSHDB");
+    let decision = stage.work_at_once("SET a new");
+    stage.assert_waits_for_the_active_set(&decision);
 }
