@@ -90,6 +90,21 @@ need_redis() {
         "'systemctl disable --now redis-server' turns it off"
 }
 
+# Sets valkey_server to $VALKEY_SERVER, or else to conda-forge's Valkey, or else to Debian's Redis.
+need_valkey() {
+    local prefix=$repo_root/target/valkey
+    valkey_server=${VALKEY_SERVER:-$prefix/bin/valkey-server}
+    have "$valkey_server" && return
+    [[ -z ${VALKEY_SERVER:-} ]] || die "VALKEY_SERVER is not a program: $VALKEY_SERVER"
+    if have micromamba; then
+        say "installing Valkey in $prefix"
+        micromamba create --quiet -y -p "$prefix" -c conda-forge valkey-server >&2 && return
+    fi
+    say "using Redis in place of Valkey; to use Valkey, install micromamba or set VALKEY_SERVER"
+    need_redis
+    valkey_server=redis-server
+}
+
 # need_python_tools NAME REQUIREMENT...: sets tools to a virtual environment that has them.
 need_python_tools() {
     tools=$repo_root/target/$1
@@ -99,6 +114,13 @@ need_python_tools() {
     python3 -m venv --clear "$tools"
     "$tools/bin/pip" install --quiet "${@:2}"
     echo "$*" >"$tools/installed"
+}
+
+# Sets tools to a virtual environment with the libraries that tests/programs runs, and Python's linters.
+need_python_programs() {
+    local requirements
+    mapfile -t requirements < <(grep '^[^#]' "$repo_root/tests/programs/requirements.txt")
+    need_python_tools programs "${requirements[@]}"
 }
 
 need_cargo() {
