@@ -18,7 +18,7 @@ impl Api {
     pub(super) async fn elements(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
         let (database, key) = (arguments.database()?, arguments.key()?);
         let limit = arguments.parse_with(&LIMIT, limit)?.unwrap_or(DEFAULT_PAGE_ITEMS);
-        let cursor = arguments.parse_with(&CURSOR, parse_cursor)?.flatten();
+        let (cursor_kind, cursor) = arguments.parse_with(&CURSOR, parse_cursor)?.flatten().unzip();
         // A collection is several records, and only a checked read shows them at one instant.
         let consistency = match arguments.consistency()? {
             Consistency::Eventual => Consistency::Monotonic,
@@ -33,6 +33,13 @@ impl Api {
         let Output::Elements(page) = found.output else { return Err(Problem::Unavailable) };
         let Page { kind, length, index, deadline, elements, next } =
             page.ok_or(Problem::NotFound)?;
+        if let Some(other) = cursor_kind.filter(|&it| it != kind) {
+            return Err(Problem::InvalidParameter(format!(
+                "`cursor` is from a {}, and this key holds a {}; start again without it",
+                other.name(),
+                kind.name()
+            )));
+        }
         let weight = elements.iter().map(Element::weight).sum();
         let reply = move || wire::Elements {
             kind,
@@ -40,7 +47,7 @@ impl Api {
             index,
             ttl: deadline.map(|deadline| Ttl::remaining(deadline.since(time))),
             elements: elements.iter().map(to_wire).collect(),
-            cursor: next.map(|next| BASE64_URL_SAFE_NO_PAD.encode(codec::encode(&next))),
+            cursor: next.map(|next| BASE64_URL_SAFE_NO_PAD.encode(codec::encode(&(kind, next)))),
         };
         let mut response = self.large_json(weight, reply).await?;
         response.headers_mut().insert(RATCHET_NODE, node.into());
@@ -48,8 +55,9 @@ impl Api {
     }
 }
 
+/// A cursor carries the type of its collection, since a place in one type means nothing in another.
 /// An empty cursor is that of the first page.
-fn parse_cursor(text: &str) -> Result<Option<Cursor>, &'static str> {
+fn parse_cursor(text: &str) -> Result<Option<(Kind, Cursor)>, &'static str> {
     let bytes = BASE64_URL_SAFE_NO_PAD.decode(text).or(Err(CURSOR_REMEDY))?;
     (!bytes.is_empty()).then(|| codec::decode(&bytes).or(Err(CURSOR_REMEDY))).transpose()
 }

@@ -151,6 +151,12 @@ impl Writer {
         {
             // A string has taken its place.
             Err(Error::Rejected { code, .. }) if code == "wrong_type" => Ok(None),
+            // A collection of another type has, so the cursor no longer fits.
+            Err(Error::Rejected { code, .. })
+                if code == "invalid_parameter" && cursor.is_some() =>
+            {
+                Ok(None)
+            }
             outcome => outcome,
         };
         let firsts =
@@ -163,7 +169,7 @@ impl Writer {
             while let Some(wire::Elements { kind, index, ttl, elements, cursor, .. }) = next.take()
             {
                 if cursor.is_some() {
-                    next = read(item, cursor).await?.filter(|next| next.kind == kind);
+                    next = read(item, cursor).await?;
                     self.is_mixed |= next.is_none();
                 }
                 self.is_mixed |= index != item.index;

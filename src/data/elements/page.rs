@@ -68,7 +68,8 @@ impl Filler {
     }
 }
 
-/// `None` if there is no such key. A cursor of another type of collection starts over.
+/// `None` if there is no such key. A cursor does not tell which type of collection it came from, so
+/// the caller must check that [`Page::kind`] is still the same.
 pub fn read_page(
     view: &mut View,
     key: &Key,

@@ -1,4 +1,4 @@
-//! `ratchet import` and `ratchet export`
+//! `ratchet export`, and `ratchet import` of a file.
 
 use std::fs;
 
@@ -115,4 +115,23 @@ fn the_keys_of_a_real_etcd_import_whole_however_the_file_was_saved() {
     assert_eq!(shell.run("ratchet export | jq -r 'select(.ttl).key'"), "leased\n");
     let partial = "etcdctl get --prefix '' --limit 5 -w json | ratchet import";
     assert_mentions(&shell.fail(2, partial), &["--limit"]);
+}
+
+#[test]
+fn a_cursor_is_refused_by_a_collection_of_another_type() {
+    let cluster = Cluster::of(1).redis().start();
+    let node = cluster.node(1);
+    node.redis().call("RPUSH list a b; SADD set a b; HSET hash a 1 b 2; XADD stream 1 a b");
+    let page = |key: &str, cursor: &str| {
+        node.request("GET", &format!("/v1/elements/{key}?limit=1&cursor={cursor}"), &[], ())
+    };
+    let keys = ["list", "set", "hash", "stream"];
+    for origin in keys {
+        let first = page(origin, "").json::<Value>();
+        let cursor = first["cursor"].as_str().unwrap();
+        assert_ne!(page(origin, cursor).json::<Value>()["elements"], first["elements"]);
+        for other in keys.into_iter().filter(|&it| it != origin) {
+            page(other, cursor).assert_problem(400, "invalid_parameter");
+        }
+    }
 }

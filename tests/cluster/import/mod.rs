@@ -1,0 +1,3 @@
+//! `ratchet import` and `ratchet export`
+
+mod files;
