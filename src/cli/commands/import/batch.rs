@@ -29,7 +29,8 @@ pub struct Put {
 }
 
 impl Put {
-    fn bytes(&self) -> usize {
+    /// About how much it adds to a batch. This serialises the elements, so a queue keeps the result.
+    fn measure(&self) -> usize {
         let elements =
             self.collection.as_ref().and_then(|it| serde_json::to_vec(&it.elements).ok());
         let count = self.collection.as_ref().map_or(0, |it| it.elements.len());
@@ -59,7 +60,8 @@ impl Put {
 /// one key, the later is kept.
 #[derive(Default)]
 struct Queue {
-    puts: VecDeque<Put>,
+    /// Each with its [size](Put::measure).
+    puts: VecDeque<(Put, usize)>,
     bytes: usize,
 }
 
@@ -71,11 +73,11 @@ impl Queue {
     /// How many keys go into the next batch, and their size. The first goes whatever its size.
     fn next_batch(&self, max_bytes: usize) -> (usize, usize) {
         let (mut count, mut bytes) = (0, 0);
-        for put in self.puts.iter().take(MAX_TRANSACTION_PARTS) {
-            if count > 0 && bytes + put.bytes() > max_bytes {
+        for (_, size) in self.puts.iter().take(MAX_TRANSACTION_PARTS) {
+            if count > 0 && bytes + size > max_bytes {
                 break;
             }
-            (count, bytes) = (count + 1, bytes + put.bytes());
+            (count, bytes) = (count + 1, bytes + size);
         }
         (count, bytes)
     }
@@ -99,10 +101,10 @@ impl<'a> Batches<'a> {
 
     /// Queues a key, and stores the batches that are then full.
     pub fn add(&mut self, put: Put, runtime: &Runtime) -> Outcome {
-        let database = put.database;
+        let (database, size) = (put.database, put.measure());
         let queue = self.queues.entry(database).or_default();
-        queue.bytes += put.bytes();
-        queue.puts.push_back(put);
+        queue.bytes += size;
+        queue.puts.push_back((put, size));
         while self.queues[&database].has_a_full_batch(self.max_bytes) {
             runtime.block_on(self.send_one(database))?;
         }
@@ -122,7 +124,7 @@ impl<'a> Batches<'a> {
     async fn send_one(&mut self, database: Database) -> Outcome {
         let queue = &self.queues[&database];
         let (count, bytes) = queue.next_batch(self.max_bytes);
-        let txn = queue.puts.range(..count).map(Put::op).fold(Txn::new(), Txn::then);
+        let txn = queue.puts.range(..count).map(|(put, _)| put.op()).fold(Txn::new(), Txn::then);
         let outcome = self.commit(database, txn).await;
         let queue = self.queues.entry(database).or_default();
         match outcome {
@@ -134,7 +136,7 @@ impl<'a> Batches<'a> {
                 self.max_bytes = bytes / 2
             }
             Err(error) if is_refused_by_a_proxy(&error) => {
-                let Put { key, value, .. } = &queue.puts[0];
+                let (Put { key, value, .. }, _) = &queue.puts[0];
                 return Err(Failure::input(format!(
                     "a proxy in front of the node refuses the value of `{}`, which has {} bytes, \
                      as too large (413); raise the proxy's limit on bodies to 8 MiB, which in \
