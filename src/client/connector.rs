@@ -10,9 +10,10 @@ use hyper::Uri;
 use hyper::header::HeaderValue;
 use hyper_rustls::HttpsConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::client::WantsClientCert;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::{ClientConfig, RootCertStore};
+use rustls::{ClientConfig, ConfigBuilder, RootCertStore};
 use tokio::net::TcpStream;
 
 use super::routing::Endpoints;
@@ -75,18 +76,20 @@ impl Settings {
             None if urls.iter().any(|url| url.starts_with("https:")) => system_authorities(),
             None => RootCertStore::empty().into(),
         };
-        let tls = ClientConfig::builder_with_provider(
-            rustls::crypto::aws_lc_rs::default_provider().into(),
-        )
-        .with_safe_default_protocol_versions()
-        .expect("the provider has ciphers for the default versions")
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+        let tls = tls_trusting(roots).with_no_client_auth();
         hyper_util::client::legacy::Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_LIMIT)
             .build(HttpsConnector::from((Connector(confirming), tls)))
     }
+}
+
+/// The settings of a TLS client, but for its own certificate.
+pub fn tls_trusting(roots: Arc<RootCertStore>) -> ConfigBuilder<ClientConfig, WantsClientCert> {
+    ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .expect("the provider has ciphers for the default versions")
+        .with_root_certificates(roots)
 }
 
 pub fn authorities(pem: &[u8]) -> Option<RootCertStore> {
@@ -97,7 +100,7 @@ pub fn authorities(pem: &[u8]) -> Option<RootCertStore> {
     Some(roots).filter(|roots| !roots.is_empty())
 }
 
-fn system_authorities() -> Arc<RootCertStore> {
+pub fn system_authorities() -> Arc<RootCertStore> {
     static ROOTS: OnceLock<Arc<RootCertStore>> = OnceLock::new();
     let load = || {
         let mut roots = RootCertStore::empty();

@@ -64,6 +64,8 @@ pub use self::causal::{Causal, Siblings};
 #[cfg(feature = "server")]
 pub(crate) use self::clusters::require_one_cluster;
 use self::connector::Settings;
+#[cfg(feature = "server")]
+pub(crate) use self::connector::{system_authorities, tls_trusting};
 pub use self::error::Error;
 pub use self::events::Event;
 #[cfg(all(feature = "server", any(test, feature = "fuzzing")))]

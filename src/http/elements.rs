@@ -62,7 +62,7 @@ fn parse_cursor(text: &str) -> Result<Option<(Kind, Cursor)>, &'static str> {
     (!bytes.is_empty()).then(|| codec::decode(&bytes).or(Err(CURSOR_REMEDY))).transpose()
 }
 
-fn to_wire(element: &Element) -> wire::Element {
+pub fn to_wire(element: &Element) -> wire::Element {
     use wire::Element as Json;
     match element {
         Element::Value(value) => Json::Value(value.into()),

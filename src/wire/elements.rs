@@ -54,7 +54,7 @@ pub(super) fn elements_suit_type() -> Value {
 }
 
 /// A stream has its entries first, then its history, and then each group with what belongs to it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(
     untagged,
     deny_unknown_fields,
@@ -112,7 +112,7 @@ pub enum Element {
 }
 
 /// Some bytes: a string if they are UTF-8.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(untagged, deny_unknown_fields)]
 pub enum Text {
     Plain(String),

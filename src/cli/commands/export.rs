@@ -93,7 +93,7 @@ impl Export {
     }
 }
 
-fn needs_upgrade(error: &Error) -> bool {
+pub fn needs_upgrade(error: &Error) -> bool {
     matches!(error, Error::Rejected { code, .. } if code == "needs_upgrade")
 }
 
@@ -151,7 +151,7 @@ impl Writer {
         {
             // A string has taken its place.
             Err(Error::Rejected { code, .. }) if code == "wrong_type" => Ok(None),
-            // A collection of another type has, so the cursor no longer fits.
+            // A collection of another type has taken its place, so the cursor is refused.
             Err(Error::Rejected { code, .. })
                 if code == "invalid_parameter" && cursor.is_some() =>
             {

@@ -17,7 +17,8 @@ Exit codes of the client commands:
   5  the outcome is unknown
   6  an acknowledged write was lost
   7  that history has been compacted
-  8  the lock was lost";
+  8  the lock was lost
+  9  an import from Redis left something out, or --verify found a difference";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Code {
@@ -29,6 +30,7 @@ pub enum Code {
     Lost = 6,
     Compacted = 7,
     LockLost = 8,
+    Unequal = 9,
 }
 
 pub enum Failure {

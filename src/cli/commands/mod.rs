@@ -129,7 +129,7 @@ pub enum Command {
     Status,
     /// Write the keys of every database, or only of --db, out as JSON Lines
     Export(export::Export),
-    /// Store the keys of an export from Ratchet, etcd or Consul
+    /// Store the keys of an export from Ratchet, etcd or Consul, or copy a running Redis
     Import(import::Import),
     /// Run a command while holding a lock
     Lock(lock::Lock),

@@ -38,7 +38,10 @@ pub struct RedisConnection(BufReader<TcpStream>);
 
 impl RedisConnection {
     pub fn try_open(address: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect(address)?;
+        Self::over(TcpStream::connect(address)?)
+    }
+
+    pub fn over(stream: TcpStream) -> io::Result<Self> {
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
@@ -130,19 +133,29 @@ impl RedisConnection {
 }
 
 pub struct RedisServer {
-    address: SocketAddr,
+    pub address: SocketAddr,
     _process: Process,
 }
 
 impl RedisServer {
-    /// The variable `REDIS_SERVER` can name another program, such as Valkey's.
+    /// A Redis with Ratchet's limit on values.
     pub fn start(sandbox: &Sandbox) -> Self {
+        Self::start_with(sandbox, 0, "--proto-max-bulk-len 4194304")
+    }
+
+    /// Each server in a sandbox has a `number` of its own, below 10. In `arguments`, `PORT` stands for
+    /// its port. The variable `REDIS_SERVER` can name another program, such as Valkey's.
+    pub fn start_with(sandbox: &Sandbox, number: u64, arguments: &str) -> Self {
         let program = std::env::var_os("REDIS_SERVER").unwrap_or("redis-server".into());
-        let (address, mut command) = (sandbox.ports.redis(30), deaf(program));
+        let (address, mut command) = (sandbox.ports.redis(30 + number), deaf(program));
+        let port = address.port().to_string();
+        command.args(arguments.replace("PORT", &port).split_whitespace());
         command.args(["--bind", "127.0.0.1", "--save", ""]);
-        command.args(["--proto-max-bulk-len", "4194304", "--port", &address.port().to_string()]);
-        let _process =
-            Process::spawn(command.current_dir(sandbox.path("")), &sandbox.path("redis"));
+        if !arguments.contains("--port") {
+            command.args(["--port", &port]);
+        }
+        let output = sandbox.path(&format!("redis-{number}"));
+        let _process = Process::spawn(command.current_dir(sandbox.path("")), &output);
         wait_until("Redis listens", || RedisConnection::try_open(address).is_ok());
         Self { address, _process }
     }

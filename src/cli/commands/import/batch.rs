@@ -1,6 +1,7 @@
 //! Stores keys in transactions that are as large as the connection to the cluster allows.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Instant;
 
 use bytes::Bytes;
 use hyper::StatusCode;
@@ -25,7 +26,27 @@ pub struct Put {
     pub key: Bytes,
     pub value: Bytes,
     pub collection: Option<Part>,
-    pub ttl: Option<Ttl>,
+    pub expiry: Option<Expiry>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Expiry {
+    /// This long after the key is stored.
+    After(Ttl),
+    /// At this time, however long the key has waited in a queue.
+    At(Instant),
+}
+
+impl Expiry {
+    /// The time to live of a key that is stored now.
+    fn ttl(self) -> Ttl {
+        match self {
+            Self::After(ttl) => ttl,
+            Self::At(deadline) => {
+                Ttl::remaining(deadline.saturating_duration_since(Instant::now()))
+            }
+        }
+    }
 }
 
 impl Put {
@@ -52,7 +73,7 @@ impl Put {
             let (kind, offset, elements) = (Some(kind), Some(offset), Some(elements));
             put.0 = wire::Operation { value_base64: None, kind, offset, elements, ..put.0 };
         }
-        self.ttl.into_iter().fold(put, |put, Ttl(ttl)| put.ttl(ttl))
+        self.expiry.into_iter().fold(put, |put, expiry| put.ttl(expiry.ttl().0))
     }
 }
 
@@ -124,8 +145,7 @@ impl<'a> Batches<'a> {
     async fn send_one(&mut self, database: Database) -> Outcome {
         let queue = &self.queues[&database];
         let (count, bytes) = queue.next_batch(self.max_bytes);
-        let txn = queue.puts.range(..count).map(|(put, _)| put.op()).fold(Txn::new(), Txn::then);
-        let outcome = self.commit(database, txn).await;
+        let outcome = self.commit(database, count).await;
         let queue = self.queues.entry(database).or_default();
         match outcome {
             Ok(()) => {
@@ -150,11 +170,13 @@ impl<'a> Batches<'a> {
         Ok(())
     }
 
-    /// A batch in doubt is sent again, since it would only store the same values twice.
-    async fn commit(&mut self, database: Database, txn: Txn) -> Result<(), Error> {
+    /// Sends the first `count` keys of a queue. A batch in doubt is sent again, since it would only
+    /// store the same values twice.
+    async fn commit(&mut self, database: Database, count: usize) -> Result<(), Error> {
         let client = self.client.clone().with_database(database);
         for attempt in 1.. {
-            let outcome = client.txn(txn.clone()).await;
+            let ops = self.queues[&database].puts.range(..count).map(|(put, _)| put.op());
+            let outcome = client.txn(ops.fold(Txn::new(), Txn::then)).await;
             self.sent |= matches!(outcome, Ok(_) | Err(Error::OutcomeUnknown(_)));
             match outcome {
                 Ok(_) => break,

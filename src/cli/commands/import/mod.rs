@@ -1,10 +1,12 @@
-//! `import`. It reads the file twice: to check all of it, and then to store it.
+//! `import`. It reads a file twice: to check all of it, and then to store it. A running Redis is
+//! read by [`live`].
 
 mod array;
 mod batch;
 mod collections;
 mod db_field;
 mod formats;
+mod live;
 mod source;
 
 use std::fs::File;
@@ -16,7 +18,7 @@ use clap::Args;
 use serde_json::json;
 use tokio::runtime::Runtime;
 
-use self::batch::{Batches, Put};
+use self::batch::{Batches, Expiry, Put};
 pub use self::formats::read;
 use self::formats::{Entry, Stop};
 use super::output::{count_of_keys, note, print, print_json, progress};
@@ -26,8 +28,10 @@ use crate::wire::Ttl;
 
 #[derive(Args)]
 pub struct Import {
-    /// From `ratchet export`, `etcdctl get --prefix -w json` or `consul kv export` [default:
-    /// standard input]
+    /// A file from `ratchet export`, `etcdctl get --prefix -w json` or `consul kv export`; or a
+    /// running Redis or Valkey, as redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE], with rediss://
+    /// for TLS. The password can also be in RATCHET_SOURCE_PASSWORD [default: standard input]
+    #[arg(value_name = "FILE|URL")]
     file: Option<PathBuf>,
 
     /// The time to live of keys that have a lease in etcd, whose export does not say how much of
@@ -35,13 +39,29 @@ pub struct Import {
     #[arg(long, value_name = "DURATION")]
     leased_ttl: Option<Ttl>,
 
-    /// Check the file, and store nothing
+    /// Check the file or the Redis, and store nothing
     #[arg(long)]
     dry_run: bool,
+
+    #[command(flatten)]
+    live: live::Options,
 }
 
 impl Import {
     pub(super) fn run(self, context: &Context, runtime: &Runtime) -> Outcome {
+        match self.file.as_deref().filter(|it| live::is_url(it)) {
+            Some(_) if self.leased_ttl.is_some() => {
+                Err(Failure::input("--leased-ttl is for etcd's exports; Redis tells its deadlines"))
+            }
+            Some(url) => self.live.run(url, self.dry_run, context, runtime),
+            None if self.live.are_given() => Err(Failure::input(
+                "--verify and the --source options need a URL, such as redis://127.0.0.1:6379",
+            )),
+            None => self.run_on_file(context, runtime),
+        }
+    }
+
+    fn run_on_file(&self, context: &Context, runtime: &Runtime) -> Outcome {
         let file = self.open().map_err(|error| self.blame(error))?;
         let (mut keys, mut empty, mut leased, mut flagged) = (0, 0, 0, 0);
         let (mut elsewhere, mut first_of_version_2) = (0, None);
@@ -96,7 +116,8 @@ impl Import {
     fn put_of(&self, entry: Entry, context: &Context) -> Put {
         let Entry { key, value, collection, ttl, database, leased, .. } = entry;
         let database = database.unwrap_or(context.client.database());
-        Put { database, key, value, collection, ttl: if leased { self.leased_ttl } else { ttl } }
+        let expiry = if leased { self.leased_ttl } else { ttl }.map(Expiry::After);
+        Put { database, key, value, collection, expiry }
     }
 
     /// The first collection or key outside database 0 is stored ahead of all others. A cluster that has not been
