@@ -54,7 +54,6 @@ pub struct Usage {
     /// Resident.
     pub megabytes: f64,
     pub peak_megabytes: f64,
-    /// Of the threads that it has now.
     pub processor_time: Duration,
 }
 
@@ -64,18 +63,23 @@ impl Usage {
             let text = field(&format!("/proc/{pid}/status"), name).context("a node has gone")?;
             anyhow::Ok(text.trim_end_matches(" kB").parse::<f64>()? * 1024.0 / 1e6)
         };
-        let threads = fs::read_dir(format!("/proc/{pid}/task"))?.flatten();
-        let statistics =
-            threads.filter_map(|it| fs::read_to_string(it.path().join("schedstat")).ok());
-        let nanoseconds =
-            statistics.filter_map(|it| it.split(' ').next()?.parse::<u64>().ok()).sum();
-        let processor_time = Duration::from_nanos(nanoseconds);
         Ok(Self {
             megabytes: megabytes("VmRSS")?,
             peak_megabytes: megabytes("VmHWM")?,
-            processor_time,
+            processor_time: processor_time(pid)?,
         })
     }
+}
+
+/// Of all the threads that a process has ever had.
+pub fn processor_time(pid: u32) -> Result<Duration> {
+    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    // SAFETY: each call only writes to the variable that it is lent.
+    let status = unsafe {
+        [libc::clock_getcpuclockid(pid as i32, &mut clock), libc::clock_gettime(clock, &mut time)]
+    };
+    ensure!(status == [0, 0], "a node has gone");
+    Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }
 
 /// What a command that must succeed prints, trimmed.

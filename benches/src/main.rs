@@ -31,7 +31,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::experiments::{cost, failover, geo, overload, sweep, ycsb};
+use crate::experiments::{cost, failover, geo, overload, sweep, valkey, ycsb};
 use crate::options::{Experiment, Options};
 
 // The generator shares its cores with the servers, so what it spends is taken from them.
@@ -76,6 +76,7 @@ async fn run(options: &Options) -> Result<()> {
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
     match &options.experiment {
         None => ycsb::run(options).await,
+        Some(Experiment::Valkey { only }) => valkey::run(options, only).await,
         Some(Experiment::Sweep) => sweep::run(options).await,
         Some(Experiment::Geo { profile }) => geo::run(options, profile).await,
         Some(Experiment::Failover { kills }) => failover::run(options, *kills).await,

@@ -98,6 +98,10 @@ pub struct Options {
     #[arg(long, allow_hyphen_values = true)]
     pub ratchet_flags: Option<String>,
 
+    /// The server of Valkey or of Redis; its benchmark program must be beside it
+    #[arg(long, default_value = "redis-server")]
+    pub redis_binary: PathBuf,
+
     /// The etcd binary
     #[arg(long, default_value = "etcd")]
     pub etcd_binary: PathBuf,
@@ -125,6 +129,11 @@ pub struct Options {
 
 #[derive(Clone, Subcommand)]
 pub enum Experiment {
+    /// Compare Ratchet with asynchronous Valkey, under valkey-benchmark
+    Valkey {
+        /// Run only the rows whose names have one of these texts
+        only: Vec<String>,
+    },
     /// Vary Ratchet's flush interval and the size of its active set
     Sweep,
     /// Run Ratchet's three modes across regions

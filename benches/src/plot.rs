@@ -1,10 +1,13 @@
-//! Line charts, as SVG.
+//! Charts, as SVG.
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
+
+use crate::statistics::Ratio;
 
 const PANEL_PIXELS: (u32, u32) = (420, 290);
 /// Told apart by most people who are colour-blind.
@@ -66,6 +69,45 @@ pub fn draw(path: &Path, columns: usize, panels: &[Panel]) -> Result<()> {
         let mut legend = chart.configure_series_labels();
         legend.position(SeriesLabelPosition::LowerRight).label_font(("sans-serif", 14));
         legend.background_style(WHITE.mix(0.8)).draw()?;
+    }
+    Ok(root.present()?)
+}
+
+pub struct Bar {
+    pub label: &'static str,
+    pub ratio: Ratio,
+}
+
+/// One horizontal bar for each ratio, with its interval, and a line at 1.
+pub fn bars(path: &Path, title: &str, bars: &[Bar]) -> Result<()> {
+    const WIDTH: i32 = 820;
+    const LEFT: i32 = 310;
+    const TOP: i32 = 44;
+    const ROW: i32 = 24;
+    path.parent().into_iter().try_for_each(fs::create_dir_all)?;
+    let bottom = TOP + ROW * bars.len() as i32;
+    let root = SVGBackend::new(path, (WIDTH as u32, bottom as u32 + 30)).into_drawing_area();
+    root.fill(&WHITE)?;
+    let span = |bar: &Bar| bar.ratio.interval.unwrap_or([bar.ratio.mean; 2]);
+    let longest = bars.iter().map(|bar| span(bar)[1]).fold(1.0, f64::max);
+    let x = |ratio: f64| LEFT + (ratio / longest * f64::from(WIDTH - LEFT - 60)) as i32;
+    let font = |size, side| TextStyle::from(("sans-serif", size)).pos(Pos::new(side, VPos::Center));
+
+    root.draw_text(title, &font(21, HPos::Center), (WIDTH / 2, TOP / 2))?;
+    root.draw(&PathElement::new(
+        [(x(1.0), TOP), (x(1.0), bottom + 4)],
+        COLOURS[1].stroke_width(2),
+    ))?;
+    root.draw_text("1", &font(17, HPos::Center), (x(1.0), bottom + 16))?;
+    for (at, bar) in (0..).zip(bars) {
+        let (y, [low, high]) = (TOP + ROW * at + ROW / 2, span(bar).map(x));
+        root.draw_text(bar.label, &font(17, HPos::Right), (LEFT - 8, y))?;
+        root.draw(&Rectangle::new(
+            [(LEFT, y - 8), (x(bar.ratio.mean), y + 8)],
+            COLOURS[0].filled(),
+        ))?;
+        root.draw(&PathElement::new([(low, y), (high, y)], BLACK.stroke_width(2)))?;
+        root.draw_text(&format!("{:.2}", bar.ratio.mean), &font(17, HPos::Left), (high + 6, y))?;
     }
     Ok(root.present()?)
 }

@@ -108,6 +108,32 @@ impl Latency {
     }
 }
 
+/// The geometric mean of some ratios, one from each round.
+#[derive(Clone, Copy)]
+pub struct Ratio {
+    pub mean: f64,
+    /// The mean's 95% confidence interval. One round gives none.
+    pub interval: Option<[f64; 2]>,
+}
+
+impl Ratio {
+    pub fn of(ratios: impl IntoIterator<Item = f64>) -> Self {
+        /// Student's t, from one degree of freedom on. The last is a little too wide for more.
+        const T: [f64; 12] =
+            [12.71, 4.3, 3.18, 2.78, 2.57, 2.45, 2.36, 2.31, 2.26, 2.23, 2.2, 2.18];
+        let logs: Vec<_> = ratios.into_iter().map(f64::ln).collect();
+        let (count, mean) = (logs.len() as f64, logs.iter().sum::<f64>() / logs.len() as f64);
+        let variance = logs.iter().map(|log| (log - mean).powi(2)).sum::<f64>() / (count - 1.0);
+        let t = logs.len().checked_sub(2).map(|at| T[at.min(T.len() - 1)]);
+        let margin = t.map(|t| t * (variance / count).sqrt());
+        Self { mean: mean.exp(), interval: margin.map(|it| [mean - it, mean + it].map(f64::exp)) }
+    }
+
+    pub fn spell_interval(self) -> String {
+        self.interval.map_or("-".into(), |[low, high]| format!("{low:.2} to {high:.2}"))
+    }
+}
+
 pub fn median(values: impl IntoIterator<Item = f64>) -> Option<f64> {
     let mut values: Vec<_> = values.into_iter().collect();
     values.sort_by(f64::total_cmp);
@@ -124,6 +150,14 @@ mod tests {
         assert_eq!(median([90.0, 1.0, 2.0]), Some(2.0));
         assert_eq!(median([90.0, 1.0, 4.0, 2.0]), Some(3.0));
         assert_eq!(median([]), None);
+    }
+
+    #[test]
+    fn a_ratio_and_its_inverse_have_inverse_intervals() {
+        let [ratio, inverse] = [[1.0, 2.0, 4.0], [1.0, 0.5, 0.25]].map(Ratio::of);
+        assert_eq!((ratio.mean, ratio.spell_interval()), (2.0, "0.36 to 11.18".into()));
+        assert_eq!((inverse.mean, inverse.spell_interval()), (0.5, "0.09 to 2.79".into()));
+        assert_eq!(Ratio::of([3.0]).interval, None);
     }
 
     #[test]

@@ -5,6 +5,7 @@ pub mod failover;
 pub mod geo;
 pub mod overload;
 pub mod sweep;
+pub mod valkey;
 pub mod ycsb;
 
 /// Each item in each round, with the order reversed from one round to the next. A machine that drifts

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::alternating;
 use crate::options::Options;
 use crate::report::{cell, conditions, table};
-use crate::statistics::{Outcome, median};
+use crate::statistics::{Outcome, Ratio, median};
 use crate::stores::StoreName;
 use crate::trial::Load;
 
@@ -63,10 +63,11 @@ impl Report {
         }
     }
 
-    /// The median of the rounds' ratios.
-    fn ratio(&self, load: Load, other: StoreName) -> Option<f64> {
+    /// With its 95% interval.
+    fn ratio(&self, load: Load, other: StoreName) -> Option<String> {
         let pairs = self.0.get(&(load, self.subject()))?.iter().zip(self.0.get(&(load, other))?);
-        median(pairs.map(|(own, other)| own.throughput / other.throughput))
+        let ratio = Ratio::of(pairs.map(|(own, other)| own.throughput / other.throughput));
+        Some(format!("{:.2} ({})", ratio.mean, ratio.spell_interval()))
     }
 
     fn ratios(&self) -> String {
@@ -75,9 +76,9 @@ impl Report {
         let rivals = self.0.keys().filter(|key| key.1 != self.subject());
         let rivals: BTreeSet<_> = rivals.map(|&(load, store)| (load.clients, store)).collect();
         let row = |(clients, store): (usize, StoreName)| {
-            let ratios = workloads
-                .iter()
-                .map(|&workload| cell(self.ratio(Load { clients, workload }, store), 2));
+            let ratios = workloads.iter().map(|&workload| {
+                self.ratio(Load { clients, workload }, store).unwrap_or("-".into())
+            });
             [store.to_string(), clients.to_string()].into_iter().chain(ratios).collect()
         };
         let heading =
@@ -143,7 +144,7 @@ mod tests {
         let text =
             Report(rounds.map(|(store, rates)| ((load, store), rates.map(outcome).into())).into())
                 .to_string();
-        assert!(text.contains("| etcd | 10 | 9.00 |"), "{text}");
+        assert!(text.contains("| etcd | 10 | 5.65 (0.60 to 52.79) |"), "{text}");
         assert!(
             text.contains("| A | 10 | Ratchet |  | 200 | 100 to 900 | - | - | - | - | - | - | 3 |"),
             "{text}"

@@ -1,4 +1,4 @@
-//! Redis: a primary and its replicas, with an append-only file.
+//! Valkey or Redis: a primary and its replicas, with an append-only file.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -28,14 +28,15 @@ impl Store for Redis<'_> {
     type Connection = RedisConnection;
 
     fn describe(&self) -> Result<String> {
-        let output =
-            output_of(Command::new("redis-server").arg("--version")).context("install Redis")?;
+        let output = output_of(Command::new(&self.0.redis_binary).arg("--version"))
+            .context("install Redis")?;
         let version = output.split_whitespace().find_map(|it| it.strip_prefix("v=")).unwrap_or("?");
         let wait = match self.1 {
             Mode::Strong => ", and each write pipelined with a WAIT for a majority",
             _ => "",
         };
-        Ok(format!("Redis {version}, `appendfsync {}`, no snapshots{wait}.", self.appendfsync()))
+        let name = output.split(' ').next().unwrap_or_default();
+        Ok(format!("{name} {version}, `appendfsync {}`, no snapshots{wait}.", self.appendfsync()))
     }
 
     fn size(&self) -> usize {
@@ -53,7 +54,7 @@ impl Store for Redis<'_> {
 
     fn command(&self, node: &Node, members: &[Node]) -> Result<Command> {
         fs::create_dir_all(&node.data_dir)?;
-        let mut command = Command::new("redis-server");
+        let mut command = Command::new(&self.0.redis_binary);
         command.args(["--bind", "127.0.0.1", "--port", &node.client_address.port().to_string()]);
         command.args(["--save", "", "--appendonly", "yes", "--appendfsync", self.appendfsync()]);
         command.args(["--repl-diskless-sync-delay", "0", "--dir"]).arg(&node.data_dir);
