@@ -16,6 +16,7 @@ use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Address, RecordType, Space, Stored, Timestamp, Write};
+use crate::types::KeyOrEmpty;
 
 impl Serialize for Address {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -43,9 +44,8 @@ impl<'de> Visitor<'de> for AddressVisitor {
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<Address, A::Error> {
         let cut_short = || Error::custom("an address is cut short");
-        let first: Bytes = parts.next_element()?.ok_or_else(cut_short)?;
-        if !first.is_empty() {
-            return Ok(Space::FIRST.address(first.try_into().map_err(Error::custom)?));
+        if let KeyOrEmpty(Some(key)) = parts.next_element()?.ok_or_else(cut_short)? {
+            return Ok(Space::FIRST.address(key));
         }
         let (space, key) = parts.next_element()?.ok_or_else(cut_short)?;
         Ok(Address { space, key })

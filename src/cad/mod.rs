@@ -60,7 +60,7 @@ pub use replica::{
     UpdateTooLarge, Wait, WriteStep, WritersTurn,
 };
 pub use roll::{Attendance, Roll};
-pub use sequencer::weigh;
+pub use sequencer::{FULL_BATCH_WEIGHT, weigh};
 pub use time::{Time, Timestamp};
 pub use window::SizeClass;
 pub use write::{Batch, RecordType, Stored, Update, WRITE_OVERHEAD_WEIGHT, Write};

@@ -88,8 +88,8 @@ impl KeyRange {
         from: impl FnOnce(Address) -> I,
     ) -> impl Iterator<Item = (&'a Address, &'a T)> {
         // The start may be empty, or too long for a key.
-        let start = self.start.slice(..self.start.len().min(MAX_KEY_BYTES));
-        let start = Key::try_from(start).unwrap_or(Key::from_static(&[0]));
+        let start = &self.start[..self.start.len().min(MAX_KEY_BYTES)];
+        let start = Key::copy_of(start).unwrap_or(Key::from_static(&[0]));
         let from_start = from(self.space().address(start));
         let is_before = |address: &Address| {
             address.space == self.space() && address.key.as_bytes() < self.start()

@@ -94,7 +94,7 @@ impl CollectionId {
         let mut bytes = vec![0];
         codec::append(&(index, ordinal), &mut bytes);
         bytes[0] = bytes.len() as u8;
-        Self(Bytes::from(bytes).try_into().expect("three numbers are a key"))
+        Self(Key::copy_of(&bytes).expect("three numbers are a key"))
     }
 
     /// The collection whose parts a record keeps alive.
@@ -112,7 +112,7 @@ impl CollectionId {
 
     fn leading(bytes: &[u8]) -> Option<Self> {
         let id = bytes.get(..usize::from(*bytes.first()?))?;
-        Bytes::copy_from_slice(id).try_into().ok().map(Self)
+        Key::copy_of(id).ok().map(Self)
     }
 
     /// The start of the key of every part.
@@ -124,13 +124,13 @@ impl CollectionId {
     pub fn part(&self, number: u64) -> Key {
         let digits = &number.to_be_bytes()[number.leading_zeros() as usize / 8..];
         let key = [self.0.as_bytes(), &[digits.len() as u8], digits].concat();
-        Bytes::from(key).try_into().expect("an id and a number are a key")
+        Key::copy_of(&key).expect("an id and a number are a key")
     }
 
     /// The record that makes the parts orphans.
     pub fn orphan(&self) -> Address {
         let key = [&PARTS.0.to_be_bytes(), self.0.as_bytes()].concat();
-        ORPHANS.address(Bytes::from(key).try_into().expect("a number and an id are a key"))
+        ORPHANS.address(Key::copy_of(&key).expect("a number and an id are a key"))
     }
 }
 

@@ -86,7 +86,7 @@ impl<'a> Arguments<'a> {
     }
 
     pub fn key(&self) -> Result<Key, Problem> {
-        Ok(self.bound(&parameters::KEY)?.try_into()?)
+        Ok(Key::copy_of(self.bytes(&parameters::KEY).unwrap_or_default())?)
     }
 
     /// A key, or the start of one. Empty if it is left out.

@@ -127,13 +127,19 @@ impl Api {
         weight: usize,
         reply: impl FnOnce() -> T + Send + 'static,
     ) -> Result<Response, Problem> {
-        let text = self.encoder.run(weight, || encode(&reply())).await?;
+        let text = self.encoder.run(weight, move || encode_within(weight, &reply())).await?;
         Ok(guarded("application/json", whole(text)))
     }
 }
 
 fn encode(reply: &impl Serialize) -> Bytes {
-    let mut bytes = serde_json::to_vec(reply).expect("a reply is plain data");
+    encode_within(128, reply)
+}
+
+/// `estimate` is of the text's length, and saves growing the buffer step by step.
+fn encode_within(estimate: usize, reply: &impl Serialize) -> Bytes {
+    let mut bytes = Vec::with_capacity(estimate);
+    serde_json::to_writer(&mut bytes, reply).expect("a reply is plain data");
     bytes.push(b'\n');
     bytes.into()
 }

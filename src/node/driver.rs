@@ -2,15 +2,22 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::slow_links::SlowLinks;
 use super::{Node, clock};
-use crate::cad::{NodeId, Role, Stall, Status, Time};
+use crate::cad::{FULL_BATCH_WEIGHT, NodeId, Role, Stall, Status, Time, Wait};
 use crate::support::metrics::METRICS;
+use crate::types::Index;
+
+/// A batch costs every node an fsync and several messages, whatever it holds. So after a small one, the
+/// next gathers writes until that one is committed, or for this long where a commit takes longer.
+const LONGEST_GATHERING: Duration = Duration::from_millis(1);
+const SMALL_BATCH_WEIGHT: usize = FULL_BATCH_WEIGHT / 2;
 
 /// Hands each batch to Raft when it is due.
 pub async fn cut_batches(node: Arc<Node>) {
@@ -18,9 +25,24 @@ pub async fn cut_batches(node: Arc<Node>) {
         let (batch, due_at) =
             node.replica.update(|replica, now| (replica.cut(now), replica.cut_at()));
         if let Some(batch) = batch {
+            let (last_index, is_small) = (batch.last_index(), batch.weight() < SMALL_BATCH_WEIGHT);
             node.consensus.propose(batch).await;
+            if is_small {
+                let _ = timeout(LONGEST_GATHERING, await_commit(&node, last_index)).await;
+                continue;
+            }
         }
         sleep_until(due_at, &node.replica.cut_alarm).await;
+    }
+}
+
+async fn await_commit(node: &Node, index: Index) {
+    loop {
+        let progress = node.replica.progress(Wait::Majority);
+        if node.replica.inspect(|replica| replica.committed_index() >= index) {
+            return;
+        }
+        progress.await;
     }
 }
 
@@ -31,11 +53,16 @@ pub async fn tick(node: Arc<Node>) {
         let (status, due_at) = node.replica.update_leases(|replica, now| {
             let status = replica.tick(now).then(|| {
                 replica.on_wall_clock(now, clock::wall());
-                (replica.status(now), replica.take_losses())
+                (replica.status(now), replica.take_losses(), replica.turn_to_succeed(now))
             });
             (status, replica.tick_at())
         });
-        if let Some((status, losses)) = status {
+        if let Some((status, losses, silent_leader)) = status {
+            // A leader that is silent and still connected may only be slow. It gets Raft's extra wait,
+            // since replacing it loses its unread writes.
+            if silent_leader.is_some_and(|leader| node.replica.has_lost(leader)) {
+                node.vacancy.notify_one();
+            }
             if losses > 0 {
                 METRICS.lost_writes.inc_by(losses);
                 warn!("{losses} unread writes that this node took as leader were lost");
@@ -113,6 +140,14 @@ fn report_stall(before: &Status, now: &Status) {
             info!("writes are being committed again");
         }
         _ => {}
+    }
+}
+
+/// Apart from [`tick`], which must never wait for Raft.
+pub async fn fill_vacancies(node: Arc<Node>) {
+    loop {
+        node.vacancy.notified().await;
+        node.consensus.campaign_now().await;
     }
 }
 

@@ -115,6 +115,8 @@ pub struct Node {
     turn_to_propose_id: Mutex<()>,
     /// Rung while this node leads, and a change that nobody may be driving is half made.
     unfinished: Notify,
+    /// Rung while the leader seems to have crashed, and it is this node's turn to campaign.
+    vacancy: Notify,
     backups: Arc<Semaphore>,
     stopping: AtomicBool,
     /// Set once the node has left the cluster, after which waiting is pointless.

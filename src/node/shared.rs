@@ -6,7 +6,7 @@ use tokio::sync::futures::Notified;
 
 use super::blocked::BlockedClients;
 use super::clock;
-use crate::cad::{Batch, Message, Progress, Replica, Time, Wait};
+use crate::cad::{Batch, Message, NodeId, Progress, Replica, Time, Wait};
 use crate::peer::Links;
 use crate::raft::Host;
 use crate::support::metrics::METRICS;
@@ -105,6 +105,11 @@ impl SharedReplica {
     /// it misses nothing that follows the decision to wait.
     pub fn progress(&self, wait: Wait) -> Notified<'_> {
         self.waiters[wait as usize].notified()
+    }
+
+    /// Whether the connection to a peer has closed, and no new one has been made.
+    pub fn has_lost(&self, peer: NodeId) -> bool {
+        !self.lease_links.is_up(peer)
     }
 
     pub fn wake_all(&self) {

@@ -162,6 +162,7 @@ impl Node {
             turn_to_change: Default::default(),
             turn_to_propose_id: Default::default(),
             unfinished: Default::default(),
+            vacancy: Default::default(),
             backups: Arc::new(Semaphore::new(1)),
             stopping: false.into(),
             drained: false.into(),
@@ -172,6 +173,7 @@ impl Node {
         }
         leases.spawn(driver::tick(node.clone()));
         tokio::spawn(driver::cut_batches(node.clone()));
+        tokio::spawn(driver::fill_vacancies(node.clone()));
         tokio::spawn(expiry::run(node.clone()));
         tokio::spawn(upkeep::watch_pressure(node.clone()));
         tokio::spawn(upkeep::trim_memory());

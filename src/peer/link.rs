@@ -130,6 +130,10 @@ where
         }
     }
 
+    pub fn is_up(&self, to: NodeId) -> bool {
+        self.0.read().get(&to).is_some_and(|link| link.0.borrow().is_some())
+    }
+
     /// Waits a moment for the link to be up, so that a caller may retry at once.
     pub async fn ready(&self, to: NodeId) -> Result<(), NotSent> {
         let mut link = self.0.read().get(&to).cloned().ok_or(NotSent)?;

@@ -16,6 +16,7 @@ mod snapshot;
 mod state_machine;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use openraft::impls::leader_id_std::LeaderId;
@@ -83,6 +84,7 @@ pub struct Consensus {
     state: Arc<State>,
     /// Snapshots come in one at a time, since each may be as large as the state.
     importing: tokio::sync::Mutex<()>,
+    may_campaign: AtomicBool,
 }
 
 impl Consensus {
@@ -119,11 +121,21 @@ impl Consensus {
         let raft = Raft::new(config.id, Arc::new(settings), network, log_store, machine).await;
         let raft = raft.unwrap_or_else(|error| halt(error));
         tokio::spawn(compaction::run(raft.clone(), log, transfers));
-        Arc::new(Self { raft, host, registrar, state, importing: Default::default() })
+        let (importing, may_campaign) = Default::default();
+        Arc::new(Self { raft, host, registrar, state, importing, may_campaign })
     }
 
     pub fn campaign(&self, allowed: bool) {
+        self.may_campaign.store(allowed, Ordering::Relaxed);
         self.raft.runtime_config().elect(allowed);
+    }
+
+    /// Campaigns without waiting for Raft's timer. It begins with a pre-vote, so nothing comes of it
+    /// while this node or a majority is still bound by a promise to the leader.
+    pub async fn campaign_now(&self) {
+        if self.may_campaign.load(Ordering::Relaxed) {
+            let _ = self.raft.trigger().elect(true).await;
+        }
     }
 
     pub async fn propose(&self, batch: Arc<Batch>) {

@@ -48,7 +48,7 @@ impl Renderer {
         match (reply, self.version) {
             (Reply::Status(text), _) => plain_line(output, b'+', text.as_bytes()),
             (Reply::Error(text), _) => plain_line(output, b'-', text.as_bytes()),
-            (Reply::Integer(number), _) => line(output, ':', number),
+            (Reply::Integer(number), _) => number_line(output, ':', number),
             (Reply::Bulk(bytes), _) => bulk(output, '$', &bytes),
             (Reply::Text(text) | Reply::Decimal(text), Two) => bulk(output, '$', text.as_bytes()),
             (Reply::Text(text), Three) => bulk(output, '=', format!("txt:{text}").as_bytes()),
@@ -92,7 +92,7 @@ impl Renderer {
         count: usize,
         items: impl Iterator<Item = Reply> + Send + Sync + 'static,
     ) {
-        line(output, mark, count);
+        number_line(output, mark, count);
         self.open.push(Box::new(items));
     }
 }
@@ -105,8 +105,13 @@ fn line(output: &mut BytesMut, mark: char, text: impl Display) {
     write!(output, "{mark}{text}\r\n").expect("the buffer grows to fit");
 }
 
+/// Nearly every reply has one, and [`line`] takes several times as long.
+fn number_line(output: &mut BytesMut, mark: char, number: impl itoa::Integer) {
+    plain_line(output, mark as u8, itoa::Buffer::new().format(number).as_bytes());
+}
+
 fn bulk(output: &mut BytesMut, mark: char, bytes: &[u8]) {
-    line(output, mark, bytes.len());
+    number_line(output, mark, bytes.len());
     output.reserve(bytes.len() + 2);
     output.extend_from_slice(bytes);
     output.extend_from_slice(b"\r\n");

@@ -60,13 +60,15 @@ impl Parser {
         trusted: bool,
     ) -> Result<Option<Request>, Malformed> {
         while self.missing_arguments == 0 {
-            let Some(line) = take_line(input)? else { return Ok(None) };
+            let Some((line, length)) = first_line(input)? else { return Ok(None) };
+            let mut words = Vec::new();
             match line.strip_prefix(b"*") {
                 Some(count) => self.missing_arguments = argument_count(count, trusted)?,
-                None => match split(&line)? {
-                    words if words.is_empty() => {}
-                    words => return Ok(Some(Request::Command(words))),
-                },
+                None => words = split(line)?,
+            }
+            input.advance(length);
+            if !words.is_empty() {
+                return Ok(Some(Request::Command(words)));
             }
         }
         while self.missing_arguments > 0 {
@@ -81,8 +83,9 @@ impl Parser {
 
     fn take_argument(&mut self, input: &mut BytesMut, trusted: bool) -> Result<bool, Malformed> {
         if self.bulk.is_none() {
-            let Some(line) = take_line(input)? else { return Ok(false) };
-            let length = bulk_length(&line, trusted)?;
+            let Some((line, line_length)) = first_line(input)? else { return Ok(false) };
+            let length = bulk_length(line, trusted)?;
+            input.advance(line_length);
             if length > MAX_VALUE_BYTES || self.weight + length > MAX_COMMAND_WEIGHT {
                 (self.oversized, self.arguments, self.weight) = (true, Vec::new(), 0);
             }
@@ -111,14 +114,14 @@ impl Parser {
     }
 }
 
-fn take_line(input: &mut BytesMut) -> Result<Option<BytesMut>, Malformed> {
+/// The line without its ending, and its length with it.
+fn first_line(input: &[u8]) -> Result<Option<(&[u8], usize)>, Malformed> {
     let Some(end) = input.iter().take(MAX_LINE_BYTES).position(|&byte| byte == b'\n') else {
         let too_long = input.len() >= MAX_LINE_BYTES;
         return if too_long { Err(Malformed("too big inline request".into())) } else { Ok(None) };
     };
-    let mut line = input.split_to(end + 1);
-    line.truncate(end - usize::from(line.ends_with(b"\r\n")));
-    Ok(Some(line))
+    let line = &input[..end];
+    Ok(Some((line.strip_suffix(b"\r").unwrap_or(line), end + 1)))
 }
 
 fn argument_count(digits: &[u8], trusted: bool) -> Result<usize, Malformed> {

@@ -307,7 +307,7 @@ impl<'a> Session<'a> {
     async fn watch(&mut self, names: &[Bytes]) -> Result<Reply, Reply> {
         self.multi.reserve(names)?;
         // A name that cannot be a key cannot change.
-        let keys: Vec<_> = names.iter().filter_map(|it| Key::try_from(it.clone()).ok()).collect();
+        let keys: Vec<_> = names.iter().filter_map(|it| Key::try_from(it).ok()).collect();
         let program = Program::Watch(self.client.database, keys);
         let answer = self.server.node.read(&program, Consistency::Monotonic, None).await;
         let answer = answer.map_err(|failure| self.replier.explain(failure))?;

@@ -11,7 +11,7 @@ mod states;
 
 pub use database::{Database, InvalidDatabase};
 pub use index::{Index, InvalidIndex};
-pub use key::{InvalidKey, Key};
+pub use key::{InvalidKey, Key, KeyOrEmpty};
 pub use kind::Kind;
 pub use limits::{
     MAX_KEY_BYTES, MAX_PAGE_BYTES, MAX_PAGE_ITEMS, MAX_TRANSACTION_BYTES, MAX_TRANSACTION_PARTS,

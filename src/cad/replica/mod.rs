@@ -8,6 +8,7 @@ mod read;
 mod scan;
 mod status;
 mod stop;
+mod succession;
 mod turn;
 mod write;
 
@@ -357,6 +358,10 @@ impl Replica {
     /// Everything up to here is both applied and durable.
     pub fn settled_index(&self) -> Index {
         self.common.settled_index()
+    }
+
+    pub fn committed_index(&self) -> Index {
+        self.common.committed_index
     }
 
     /// The last write in this node's memory: in its sequencer if it leads, and otherwise in its log.

@@ -14,7 +14,7 @@ use crate::types::{Database, Key};
 
 /// For a command that may create the key. Any other uses [`View::find`].
 pub fn key(name: &Bytes) -> Result<Key, Reply> {
-    Ok(name.clone().try_into()?)
+    Ok(name.try_into()?)
 }
 
 pub fn integer(text: &[u8]) -> Result<i64, Reply> {

@@ -55,7 +55,7 @@ pub fn persist(view: &mut View, arguments: &[Bytes]) -> Outcome {
 }
 
 fn set_deadline(view: &mut View, name: &Bytes, expiry: Expiry, when: ExpireCondition) -> Outcome {
-    let Ok(key) = Key::try_from(name.clone()) else { return Ok(Reply::flag(false)) };
+    let Ok(key) = Key::try_from(name) else { return Ok(Reply::flag(false)) };
     Ok(Reply::flag(edits::set_deadline(view, &key, expiry, when)?))
 }
 

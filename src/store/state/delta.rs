@@ -12,6 +12,11 @@ use crate::data::catalog::{CollectionId, ORPHANS, PARTS};
 use crate::store::Error;
 use crate::store::database::{Changes, Database};
 
+pub const WRITE_BACK_WEIGHT: usize = 8 << 20;
+/// A delta grows to this instead if it has had an overwrite for every so many of its keys.
+const ABSORBING_WEIGHT: usize = 40 << 20;
+const KEYS_PER_OVERWRITE: usize = 16;
+
 /// A delete where there is no value. A copy takes no time, and later writes leave it as it is.
 pub type Versions = OrdMap<Address, Option<Stored>>;
 
@@ -34,6 +39,8 @@ pub struct Delta {
     /// Whether it deletes a record or makes an orphan, and so is likely to free disk space.
     pub has_deletes: bool,
     pub weight: usize,
+    /// How many writes have replaced an earlier one here, which then never reaches the database.
+    overwrites: usize,
 }
 
 /// A delta, as changes to the database.
@@ -44,6 +51,12 @@ pub struct WriteBack {
 }
 
 impl Delta {
+    /// Whether to write it back now. Waiting pays only while writes keep replacing one another.
+    pub fn is_full(&self) -> bool {
+        let is_absorbing = self.overwrites * KEYS_PER_OVERWRITE >= self.values.len();
+        self.weight >= if is_absorbing { ABSORBING_WEIGHT } else { WRITE_BACK_WEIGHT }
+    }
+
     pub fn insert(&mut self, address: &Address, stored: Option<Stored>) {
         let deadline = |it: &Option<Stored>| Some((it.as_ref()?.deadline?, address.clone()));
         let new_deadline = deadline(&stored);
@@ -51,6 +64,7 @@ impl Delta {
         self.has_deletes |= stored.is_none() || address.space == ORPHANS;
         if let Some(overwritten) = self.values.insert(address.clone(), stored) {
             self.weight -= weigh(address, overwritten.as_ref());
+            self.overwrites += 1;
             deadline(&overwritten).map(|old| self.deadlines.remove(&old));
             if let Some(id) = overwritten.as_ref().and_then(CollectionId::of)
                 && self.released.insert(id)
@@ -105,5 +119,27 @@ impl Delta {
         }
         indexes.add_to(&mut changes);
         Ok(WriteBack { changes, leaves_garbage })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cad::Write;
+    use crate::store::records::tests::address;
+    use crate::types::Index;
+
+    #[test]
+    fn a_delta_grows_past_its_usual_size_only_while_writes_replace_one_another() {
+        let full_weight = |writes_per_key: usize| {
+            let (mut delta, value) = (Delta::default(), bytes::Bytes::from(vec![0; 1 << 16]));
+            let mut numbers = (0..).map(|number| address(&(number / writes_per_key).to_string()));
+            while !delta.is_full() {
+                let write = Write::put(numbers.next().unwrap(), value.clone(), None);
+                delta.insert(&write.address, write.outcome(Index::ZERO));
+            }
+            delta.weight >> 20
+        };
+        assert_eq!([1, 2].map(full_weight), [8, 40]);
     }
 }

@@ -10,8 +10,6 @@
 //! | `v` | none; it says that the `c` and `d` records have been made |
 //! | `y`, one of those keys | a sample of the garbage that deletes have left; see `database/reclaim.rs` |
 
-use bytes::Bytes;
-
 use crate::cad::{Address, Space, Timestamp};
 use crate::store::Error;
 use crate::store::database::Database;
@@ -60,7 +58,7 @@ pub fn deadline_key(deadline: Timestamp, Address { space, key }: &Address) -> Ve
 }
 
 pub fn parse_key(database: &Database, bytes: &[u8]) -> Result<Key, Error> {
-    Key::try_from(Bytes::copy_from_slice(bytes)).map_err(|error| database.damaged(error))
+    Key::copy_of(bytes).map_err(|error| database.damaged(error))
 }
 
 /// The space and the key that a [`record_key`] names.

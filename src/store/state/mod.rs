@@ -47,7 +47,6 @@ use crate::types::{Index, Key};
 /// A write-back takes more processor time than all else that a write costs. It gets about a fifth as
 /// much as the thread that renews leases, when they compete.
 const WRITE_BACK_NICENESS: i32 = 7;
-const WRITE_BACK_WEIGHT: usize = 8 << 20;
 /// While one write-back is under way, this much may gather for the next before applying has to wait.
 const MAX_FRESH_WEIGHT: usize = 32 << 20;
 const MAX_CACHED_WEIGHT: usize = 128 << 10;
@@ -160,14 +159,15 @@ impl State {
     /// writers well before that.
     pub async fn apply(self: &Arc<Self>, entry: &Entry) {
         let writing = match self.apply_in_memory(entry) {
-            ..WRITE_BACK_WEIGHT => None,
-            WRITE_BACK_WEIGHT..MAX_FRESH_WEIGHT => self.writing.clone().try_lock_owned().ok(),
-            _ => Some(self.writing.clone().lock_owned().await),
+            None => None,
+            Some(..MAX_FRESH_WEIGHT) => self.writing.clone().try_lock_owned().ok(),
+            Some(_) => Some(self.writing.clone().lock_owned().await),
         };
         drop(writing.map(|writing| self.write_back(writing)));
     }
 
-    fn apply_in_memory(&self, entry: &Entry) -> usize {
+    /// Returns the weight of the fresh layer, if that is full.
+    fn apply_in_memory(&self, entry: &Entry) -> Option<usize> {
         let mut layers = self.layers.lock();
         for (index, write) in entry.batch().iter().flat_map(|batch| batch.iter()) {
             self.apply_write(&mut layers, index, write);
@@ -178,7 +178,7 @@ impl State {
             self.apply_write(&mut layers, index, &Write::put(catalog::VERSION, version, None));
         }
         layers.applied.advance(entry);
-        layers.fresh.weight
+        layers.fresh.is_full().then_some(layers.fresh.weight)
     }
 
     fn apply_write(&self, layers: &mut Layers, index: Index, write: &Write) {

@@ -4,8 +4,9 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::delta::WRITE_BACK_WEIGHT;
 use super::layout::{RECORDS_END, RECORDS_START};
-use super::{Layers, MAX_FRESH_WEIGHT, State, WRITE_BACK_WEIGHT};
+use super::{Layers, MAX_FRESH_WEIGHT, State};
 use crate::store::on_disk;
 
 /// A small write can free much disk space, and could wait in memory for ever to fill a write-back. So
@@ -27,10 +28,10 @@ impl State {
 
     /// From 0 while write-backs keep up, to 1 well before applying would have to wait for one.
     pub fn write_back_pressure(&self) -> f64 {
-        let layers = self.layers.lock();
-        let excess = match layers.leaving.values.is_empty() {
+        let Layers { fresh, leaving, .. } = &*self.layers.lock();
+        let excess = match leaving.values.is_empty() {
             true => 0,
-            false => layers.fresh.weight.saturating_sub(WRITE_BACK_WEIGHT / 2),
+            false => fresh.weight.saturating_sub(WRITE_BACK_WEIGHT.max(leaving.weight) / 2),
         };
         (excess as f64 / (MAX_FRESH_WEIGHT / 3) as f64).min(1.0)
     }

@@ -148,3 +148,19 @@ fn a_leader_without_a_majority_falls_silent_by_turns() {
     };
     assert_eq!([1000, 1000, 1000].map(&mut heartbeats_after), [true, false, true]);
 }
+
+#[test]
+fn the_followers_of_a_silent_leader_campaign_one_at_a_time_once_their_promises_have_ended() {
+    let mut stage = Stage::new(3);
+    let mut turns = Vec::new();
+    for elapsed in (10..1000).step_by(10) {
+        stage.wait(10);
+        let now = stage.now;
+        let due =
+            [1, 2, 3].into_iter().filter(|&id| stage.replica(id).turn_to_succeed(now).is_some());
+        turns.extend(due.map(|id| (id, elapsed)));
+    }
+    let expected = [(2, 300..350), (3, 350..400)].into_iter();
+    let expected = expected.flat_map(|(id, times)| times.step_by(10).map(move |at| (id, at)));
+    assert_eq!(turns, expected.collect::<Vec<_>>());
+}
