@@ -48,7 +48,7 @@ impl View<'_> {
         match self.effort.held_bytes {
             held if held <= SHORT_HELD_BYTES => Ok(()),
             held if held <= MAX_HELD_BYTES => {
-                self.become_long().map(|()| self.source.await_memory())
+                self.become_long().and_then(|()| self.source.await_memory())
             }
             _ => Err(Abort::TooMuchAtOnce.into()),
         }

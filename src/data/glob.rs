@@ -9,15 +9,22 @@ enum Token {
     Star,
 }
 
-pub struct Glob(Vec<Token>);
+/// Parsing one byte of a pattern takes about as long as this many comparisons.
+const PARSING_COST: usize = 16;
+
+pub struct Glob {
+    tokens: Vec<Token>,
+    /// Of the pattern as it was written. A class of any length is one token.
+    bytes: usize,
+}
 
 impl Glob {
     pub fn new(mut pattern: &[u8]) -> Self {
-        let mut tokens = Vec::new();
+        let (mut tokens, bytes) = (Vec::new(), pattern.len());
         loop {
             let token;
             (token, pattern) = match pattern {
-                [] => return Self(tokens),
+                [] => return Self { tokens, bytes },
                 [b'*', rest @ ..] => (Token::Star, rest),
                 [b'?', rest @ ..] => (Token::Set([u64::MAX; 4]), rest),
                 [b'[', b'^', rest @ ..] => class(rest, u64::MAX),
@@ -30,7 +37,7 @@ impl Glob {
 
     /// What every match starts with.
     pub fn prefix(&self) -> Bytes {
-        self.0
+        self.tokens
             .iter()
             .map_while(|it| if let Token::Byte(byte) = it { Some(*byte) } else { None })
             .collect()
@@ -38,14 +45,19 @@ impl Glob {
 
     /// The most comparisons that [`Self::matches`] makes for a text of this length.
     pub fn cost(&self, length: usize) -> usize {
-        self.0.len().saturating_mul(length)
+        self.tokens.len().saturating_mul(length)
+    }
+
+    /// What [`Self::new`] cost, in comparisons.
+    pub fn parsing_cost(&self) -> usize {
+        PARSING_COST * self.bytes
     }
 
     /// Only ever goes back to the last star, so no pattern takes exponential time.
     pub fn matches(&self, text: &[u8]) -> bool {
         let (mut token, mut at, mut last_star) = (0, 0, None);
         while let Some(&byte) = text.get(at) {
-            (token, at) = match (self.0.get(token), last_star) {
+            (token, at) = match (self.tokens.get(token), last_star) {
                 (Some(Token::Star), _) => *last_star.insert((token + 1, at)),
                 (Some(Token::Byte(expected)), _) if *expected == byte => (token + 1, at + 1),
                 (Some(Token::Set(bits)), _)
@@ -57,7 +69,7 @@ impl Glob {
                 (_, None) => return false,
             };
         }
-        self.0[token..].iter().all(|it| matches!(it, Token::Star))
+        self.tokens[token..].iter().all(|it| matches!(it, Token::Star))
     }
 }
 
@@ -74,6 +86,24 @@ fn class(mut pattern: &[u8], inversion: u64) -> (Token, &[u8]) {
             [from, b'-', to, rest @ ..] => (from.min(to), from.max(to), rest),
             [byte, rest @ ..] => (byte, byte, rest),
         };
-        (*from..=*to).for_each(|byte| bits[usize::from(byte / 64)] |= 1 << (byte % 64));
+        for word in from / 64..=to / 64 {
+            let (first, last) = (from.saturating_sub(word * 64), (to - word * 64).min(63));
+            bits[usize::from(word)] |= (u64::MAX << first) & (u64::MAX >> (63 - last));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_holds_exactly_the_bytes_between_its_ends() {
+        let ends = [0, 1, 62, 63, 64, 65, 127, 128, 191, 192, 254, 255];
+        for (from, to) in ends.into_iter().flat_map(|from| ends.map(|to| (from, to))) {
+            let glob = Glob::new(&[b'[', from, b'-', to, b']']);
+            let matched = (0..=u8::MAX).filter(|&byte| glob.matches(&[byte]));
+            assert!(matched.eq(from.min(to)..=from.max(to)), "{from}-{to}");
+        }
     }
 }

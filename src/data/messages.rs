@@ -6,6 +6,7 @@
 
 use bytes::Bytes;
 use imbl::OrdMap;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::MESSAGES;
@@ -67,9 +68,26 @@ impl Message {
     }
 }
 
-/// How many subscribers each topic has in the whole cluster, as the nodes have told the leader. A copy
-/// takes no time.
-pub type Audience = OrdMap<Topic, u64>;
+/// How many subscribers each topic has on one node. A copy takes no time.
+pub type Counts = OrdMap<Topic, u32>;
+
+/// The subscribers of the whole cluster, as the nodes have told the leader.
+#[derive(Default)]
+pub struct Audience(pub Vec<Counts>);
+
+impl Audience {
+    pub fn count(&self, topic: &Topic) -> u64 {
+        self.0.iter().filter_map(|counts| counts.get(topic)).map(|&it| u64::from(it)).sum()
+    }
+
+    /// The topics of one kind with their counts, in the order of their names.
+    pub fn topics(&self, kind: TopicKind) -> impl Iterator<Item = (&Topic, u64)> {
+        let all = self.0.iter().map(|counts| kind.select(counts)).kmerge();
+        all.map(|(topic, &count)| (topic, u64::from(count))).coalesce(|one, next| {
+            if one.0 == next.0 { Ok((one.0, one.1 + next.1)) } else { Err((one, next)) }
+        })
+    }
+}
 
 /// The messages that a request has published so far.
 #[derive(Default)]
@@ -104,10 +122,12 @@ impl View<'_> {
     /// How many subscriptions, by name or by pattern, a message to this channel reaches.
     pub fn count_receivers(&mut self, channel: &Topic) -> Result<u64, Miss> {
         let audience = self.source.audience();
-        let mut count = audience.get(channel).copied().unwrap_or(0);
+        let mut count = audience.count(channel);
         if channel.kind == TopicKind::Channel {
-            for (pattern, subscribers) in TopicKind::Pattern.select(&audience) {
-                if self.matches(&Glob::new(&pattern.name), &channel.name)? {
+            for (pattern, subscribers) in audience.topics(TopicKind::Pattern) {
+                let pattern = Glob::new(&pattern.name);
+                self.spend(pattern.parsing_cost() / COMPARISONS_PER_STEP)?;
+                if self.matches(&pattern, &channel.name)? {
                     count += subscribers;
                 }
             }
@@ -116,7 +136,7 @@ impl View<'_> {
     }
 
     pub(super) fn matches(&mut self, pattern: &Glob, name: &[u8]) -> Result<bool, Miss> {
-        self.spend(1 + pattern.cost(name.len() + 16) / COMPARISONS_PER_STEP)?;
+        self.spend(1 + pattern.cost(name.len()) / COMPARISONS_PER_STEP)?;
         Ok(pattern.matches(name))
     }
 }

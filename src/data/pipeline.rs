@@ -98,6 +98,10 @@ impl Run for Pipeline {
         self.calls.len()
     }
 
+    fn may_write(&self) -> bool {
+        self.calls.iter().any(|call| call.class().writes())
+    }
+
     fn has_scripts(&self) -> bool {
         self.calls.iter().any(|call| call.command.family == Family::Scripts)
     }
@@ -168,7 +172,7 @@ impl Call {
                 Ok(reply)
             }
             Err(Error::Miss(Miss::Unknown)) => {
-                let names = self.command.keys_in(&self.arguments).cloned();
+                let names = self.command.keys_in(&self.arguments);
                 let _ = view.examine_all(names.filter_map(|name| Key::try_from(name).ok()));
                 Err(Miss::Unknown)
             }

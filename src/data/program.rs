@@ -81,6 +81,10 @@ impl Run for Program {
         matches!(self, Self::Pipeline(pipeline) if pipeline.has_scripts())
     }
 
+    fn may_write(&self) -> bool {
+        !matches!(self, Self::Pipeline(pipeline) if !pipeline.may_write())
+    }
+
     fn writes(&self) -> usize {
         match self {
             Self::Transaction(transaction) => transaction.writes(),

@@ -19,6 +19,11 @@ pub trait Run {
     fn has_scripts(&self) -> bool {
         false
     }
+
+    /// False for a program that needs the leader only to read, as after a `WATCH`.
+    fn may_write(&self) -> bool {
+        true
+    }
 }
 
 /// Makes one attempt. `None` if the source or the examiner could not answer, or if the writes are too

@@ -29,7 +29,9 @@ pub trait Source {
     }
 
     /// Waits until long work may gather much memory.
-    fn await_memory(&mut self) {}
+    fn await_memory(&mut self) -> Result<(), Miss> {
+        Ok(())
+    }
 
     /// A number that stands for `place` in a later scan.
     fn issue_cursor(&mut self, place: Key) -> u64;
@@ -47,7 +49,7 @@ pub trait Source {
 
     /// The cluster's subscribers, of whom only the leader knows.
     fn audience(&self) -> Audience {
-        Audience::new()
+        Audience::default()
     }
 }
 

@@ -99,6 +99,8 @@ pub struct View<'a> {
     pub random: fastrand::Rng,
     /// A blocking command has found nothing before, and is trying again.
     pub is_retry: bool,
+    /// The command at hand was called by a script.
+    pub is_in_script: bool,
     /// The request may then examine as much as it may hold, since no message need carry that.
     pub(super) only_reads: bool,
     /// The request's commands can also run one by one; see `Pipeline::is_divisible`.
@@ -153,14 +155,14 @@ impl View<'_> {
 
     /// Like [`Self::get`], for a name that may be empty or too long. Such a key does not exist.
     pub fn find(&mut self, name: &Bytes) -> Result<Option<(Key, Stored)>, Miss> {
-        let Ok(key) = Key::try_from(name.clone()) else { return Ok(None) };
+        let Ok(key) = Key::try_from(name) else { return Ok(None) };
         Ok(self.get(&key)?.map(|stored| (key, stored)))
     }
 
     /// Like [`Self::find`], for a command that looks at a great many strings, or at large ones, and
     /// keeps none. They do not count toward the limit on what a request examines.
     pub fn glance(&mut self, name: &Bytes) -> Result<Option<Stored>, Miss> {
-        let Ok(key) = Key::try_from(name.clone()) else { return Ok(None) };
+        let Ok(key) = Key::try_from(name) else { return Ok(None) };
         let address = self.address(&key)?;
         self.spend(1)?;
         self.latest(&address)
@@ -169,7 +171,7 @@ impl View<'_> {
     /// Like [`Self::find`], for a command that does not need the value. The value may come back
     /// empty. Peeking at more than one fetch brings makes the request long work.
     pub fn peek(&mut self, name: &Bytes) -> Result<Option<(Key, Stored)>, Miss> {
-        let Ok(key) = Key::try_from(name.clone()) else { return Ok(None) };
+        let Ok(key) = Key::try_from(name) else { return Ok(None) };
         let address = self.address(&key)?;
         if self.overlay.get(&address).is_some() || self.usage.examined.contains_key(&address) {
             return self.find(name);
@@ -299,6 +301,7 @@ impl<'a> View<'a> {
             is_spent: false,
             random: fastrand::Rng::with_seed(0),
             is_retry: false,
+            is_in_script: false,
             only_reads: false,
             is_divisible: false,
             selected: Default::default(),

@@ -34,13 +34,13 @@ pub async fn run(node: Arc<Node>) {
 /// Returns once the deletes are applied, so that the next round finds other keys. Nothing is
 /// forwarded: whoever leads next finds these keys for itself.
 async fn sweep(node: &Arc<Node>, due: &Due) -> Option<()> {
+    // Or a steady stream of scripts would leave the sweep no moment to write.
+    let between_turns = node.turns.read().await;
     for addresses in due.addresses.chunks(KEYS_PER_LOCK) {
         let is_overdue = |address: &_, time| node.state.is_still_due(address, due, time);
-        // Or a steady stream of scripts would leave the sweep no moment to write.
-        let between_turns = node.turns.read().await;
         node.replica.update(|replica, now| replica.sweep(now, addresses, is_overdue))?;
-        drop(between_turns);
         tokio::task::yield_now().await;
     }
+    drop(between_turns);
     node.query(Origin::Peer, Scan::barrier(KeyRange::everything(), None)).await.ok().map(drop)
 }

@@ -11,7 +11,7 @@ use super::deadline::{Origin, RequestDeadline};
 use super::messages::{Reply, Request};
 use super::queries::RollCall;
 use super::subscriptions::reports::TOPICS_PER_REPORT;
-use crate::cad::NodeId;
+use crate::cad::{Footprint, NodeId};
 use crate::data::{Output, Program};
 use crate::peer::{self, Incoming, Invalid, Lane};
 
@@ -74,7 +74,13 @@ impl Node {
                     transaction.check_size().or(Err(OVER_THE_LIMIT))?;
                 }
                 let node = self.clone();
-                let write = async move { node.write_for_peer(&program, durability).await };
+                let write = async move {
+                    if let Some(written) = node.write_for_peer(&program, durability).await? {
+                        return Ok(written);
+                    }
+                    let answer = node.read_instead(&program, Origin::Peer).await?;
+                    Ok((answer, Footprint::Addresses(Vec::new())))
+                };
                 detached(write).await.map(|(answer, footprint)| Reply::Written(answer, footprint))
             }
             Request::Scan(scan) => self.query(Origin::Peer, scan).await.map(Reply::Scanned),

@@ -46,6 +46,9 @@ pub struct Scripts {
     engine: Engine,
     pub writers: Arc<Semaphore>,
     pub readers: Arc<Semaphore>,
+    /// Held by the one reader that gathers much memory. It is not the lock of other long reads, since a
+    /// script that is left behind keeps it.
+    pub heavy_read: Mutex<()>,
     remembered: Cache<Address, Bytes, ByLength>,
     /// Every script that is running holds a clone.
     killed: Mutex<Arc<AtomicBool>>,
@@ -59,6 +62,7 @@ impl Default for Scripts {
             engine: Engine::default(),
             writers: Semaphore::new(WRITERS).into(),
             readers: Semaphore::new(READERS).into(),
+            heavy_read: Mutex::default(),
             remembered: Cache::with_weighter(64, REMEMBERED_BYTES, ByLength),
             killed: Mutex::default(),
             logged: Mutex::new((Time::ZERO, 0)),

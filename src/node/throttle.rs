@@ -33,6 +33,8 @@ pub struct Throttle {
     queues: [Queue; 2],
     per_operation: Rate,
     per_weight: Rate,
+    /// In nanoseconds, what writes have cost beyond what they were charged.
+    debt: AtomicU64,
 }
 
 #[derive(Default)]
@@ -107,10 +109,20 @@ impl Throttle {
 
     /// Has the next writer wait for as long as this write takes at the present rates.
     pub fn charge(&self, place: &mut Place, weight: usize, operations: usize) {
-        let delay = self.per_operation.time_for(operations).max(self.per_weight.time_for(weight));
+        let delay =
+            self.time_for(weight, operations) + Duration::from_nanos(self.debt.swap(0, Relaxed));
         if let Some(next_at) = &mut place.next_at {
             **next_at = next_at.max(Some(Instant::now())).map(|it| it + delay.min(LONGEST_DELAY));
         }
+    }
+
+    /// For a write whose size was not known when it was admitted, such as that of a script.
+    pub fn charge_afterwards(&self, weight: usize, operations: usize) {
+        self.debt.fetch_add(self.time_for(weight, operations).as_nanos() as u64, Relaxed);
+    }
+
+    fn time_for(&self, weight: usize, operations: usize) -> Duration {
+        self.per_operation.time_for(operations).max(self.per_weight.time_for(weight))
     }
 }
 

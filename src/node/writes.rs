@@ -12,7 +12,7 @@ use crate::cad::{
 };
 use crate::data::catalog::LATEST_VERSION;
 use crate::data::{self, Abort, Program, Run};
-use crate::types::Durability;
+use crate::types::{Consistency, Durability};
 
 /// Few enough to be examined under the replica's lock.
 const EXPIRIES_AT_ONCE: usize = 1000;
@@ -21,6 +21,8 @@ enum Verdict<T> {
     /// The footprint is worked out only for a peer, or if some client is blocked.
     Decided(Answer<Decision<T, Abort>>, Footprint),
     Forward(NodeId),
+    /// It is long work and writes nothing, so it must not take the writer's turn.
+    LongRead,
 }
 
 impl Node {
@@ -39,25 +41,39 @@ impl Node {
         program: &Program,
         durability: Durability,
     ) -> Result<(Answer<Executed>, Woken), Failure> {
-        self.write_within(program, durability, &mut RequestDeadline::new(self, Origin::Client))
-            .await
+        let deadline = &mut RequestDeadline::new(self, Origin::Client);
+        match self.write_within(program, durability, deadline).await? {
+            Some(written) => Ok(written),
+            None => Ok((self.read_instead(program, Origin::Client).await?, Woken::default())),
+        }
     }
 
+    /// For a program that has turned out to be a long read. Like a write, it sees all acknowledged writes.
+    pub(super) async fn read_instead(
+        self: &Arc<Self>,
+        program: &Program,
+        origin: Origin,
+    ) -> Result<Answer<Executed>, Failure> {
+        Box::pin(self.read_at_length(program, Consistency::Linearizable, None, origin)).await
+    }
+
+    /// `None`, here and below, if the program is a long read.
     async fn write_within(
         self: &Arc<Self>,
         program: &Program,
         durability: Durability,
         deadline: &mut RequestDeadline<'_>,
-    ) -> Result<(Answer<Executed>, Woken), Failure> {
+    ) -> Result<Option<(Answer<Executed>, Woken)>, Failure> {
         let blocked = &self.replica.blocked;
         loop {
             let leader = match self.decide(program, durability, deadline).await? {
                 Verdict::Decided(answer, footprint) => {
                     // At once, so that a push and the pop that it wakes can share a flush.
                     let woken = blocked.on_written(answer.found.index, &footprint);
-                    return Ok((self.acknowledge(answer, deadline).await?, woken));
+                    return Ok(Some((self.acknowledge(answer, deadline).await?, woken)));
                 }
                 Verdict::Forward(leader) => leader,
+                Verdict::LongRead => return Ok(None),
             };
             deadline.may_forward()?;
             match self.forward_write(leader, program, durability, deadline).await {
@@ -66,7 +82,7 @@ impl Node {
                         (answer.found.index, (!blocked.is_empty()).then(|| footprint.clone()));
                     self.replica.update(|replica, _| replica.on_forwarded(index, footprint));
                     let woken = written.map(|written| blocked.on_written(index, &written));
-                    return Ok((answer, woken.unwrap_or_default()));
+                    return Ok(Some((answer, woken.unwrap_or_default())));
                 }
                 // Only a write that is known not to have happened is sent again.
                 Err(Failure::Unavailable) => deadline.pause().await?,
@@ -80,14 +96,15 @@ impl Node {
         self: &Arc<Self>,
         program: &R,
         durability: Durability,
-    ) -> Result<(Answer<Executed<R::Output>>, Footprint), Failure> {
+    ) -> Result<Option<(Answer<Executed<R::Output>>, Footprint)>, Failure> {
         let deadline = &mut RequestDeadline::new(self, Origin::Peer);
         match self.decide(program, durability, deadline).await? {
             Verdict::Decided(answer, footprint) => {
                 self.replica.blocked.on_written(answer.found.index, &footprint);
-                Ok((self.acknowledge(answer, deadline).await?, footprint))
+                Ok(Some((self.acknowledge(answer, deadline).await?, footprint)))
             }
             Verdict::Forward(_) => Err(Failure::Unavailable),
+            Verdict::LongRead => Ok(None),
         }
     }
 
@@ -166,6 +183,9 @@ impl Node {
                     None
                 }
                 WriteStep::Fetch if attempts.fetch().await => None,
+                WriteStep::Fetch | WriteStep::Wait(_) if !program.may_write() => {
+                    return Ok(Verdict::LongRead);
+                }
                 WriteStep::Fetch | WriteStep::Wait(_) => {
                     between_turns = None;
                     match Box::pin(self.write_at_length(program, durability, deadline)).await? {

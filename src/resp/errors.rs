@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::data::commands::arguments::lowercase;
+use crate::data::commands::left_out;
 use crate::data::edits::EditError;
 use crate::data::{
     Abort, DAMAGED, MAX_HELD_BYTES, MAX_PART_WRITES_BYTES, NEEDS_UPGRADE, Reply, ScriptLimit,
@@ -30,29 +30,10 @@ pub fn out_of_memory() -> Reply {
 /// Starts as Redis's error does, which clients look for. For a command of Redis's that is left out
 /// on purpose, it goes on to say what to do instead.
 pub fn unknown_command(name: &[u8], arguments: &[Bytes]) -> Reply {
-    let advice = match &*lowercase(name) {
-        "replicaof" | "slaveof" | "psync" | "sync" | "replconf" | "failover" | "role" => {
-            "Ratchet replicates by itself, and `ratchet members` changes its nodes"
-        }
-        "cluster" | "asking" | "readonly" | "readwrite" | "sentinel" => {
-            "every node of Ratchet serves every key, so connect as to a single server"
-        }
-        "dump" | "restore" | "restore-asking" | "migrate" => {
-            "Ratchet has no RDB format; use `ratchet export` and `ratchet import`"
-        }
-        "save" | "bgsave" | "bgrewriteaof" | "lastsave" => {
-            "Ratchet is always on disk, and `ratchet backup` makes a copy"
-        }
-        "module" | "debug" | "pfdebug" | "pfselftest" => "Ratchet has none of Redis's internals",
-        _ => {
-            return Reply::error(format_args!(
-                "ERR unknown command '{}', {}",
-                excerpt(name),
-                quote(arguments)
-            ));
-        }
-    };
-    Reply::error(format_args!("ERR unknown command '{}': {advice}", excerpt(name)))
+    Reply::error(match left_out::advice(name) {
+        Some(advice) => format!("ERR unknown command '{}': {advice}", excerpt(name)),
+        None => format!("ERR unknown command '{}', {}", excerpt(name), quote(arguments)),
+    })
 }
 
 fn quote(arguments: &[Bytes]) -> String {

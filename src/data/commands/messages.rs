@@ -46,7 +46,7 @@ pub fn pubsub(view: &mut View, arguments: &[Bytes]) -> Outcome {
         ("shardnumsub", names) => count_subscribers(view, TopicKind::Shard, names),
         ("numpat", []) => {
             let audience = view.source.audience();
-            Ok(Reply::count(view.count(TopicKind::Pattern.select(&audience), |_, _| Ok(true))?))
+            Ok(Reply::count(view.count(audience.topics(TopicKind::Pattern), |_, _| Ok(true))?))
         }
         ("help" | "numpat", _) => Err(Reply::wrong_arity(&format!("pubsub|{subcommand}")).into()),
         ("channels" | "shardchannels", _) => {
@@ -60,7 +60,7 @@ fn list(view: &mut View, kind: TopicKind, pattern: Option<&Bytes>) -> Outcome {
     let pattern = pattern.map(|it| topic(TopicKind::Pattern, it)).transpose()?;
     let glob = Glob::new(pattern.as_ref().map_or(b"*", |it| &it.name));
     let (audience, mut names) = (view.source.audience(), Vec::new());
-    for (channel, _) in kind.select(&audience) {
+    for (channel, _) in audience.topics(kind) {
         if view.matches(&glob, &channel.name)? {
             names.push(channel.name.clone());
         }
@@ -71,7 +71,7 @@ fn list(view: &mut View, kind: TopicKind, pattern: Option<&Bytes>) -> Outcome {
 fn count_subscribers(view: &mut View, kind: TopicKind, names: &[Bytes]) -> Outcome {
     view.spend(names.len())?;
     let audience = view.source.audience();
-    let count = |name: &Bytes| audience.get(&kind.topic(name.clone())).copied().unwrap_or(0);
+    let count = |name: &Bytes| audience.count(&kind.topic(name.clone()));
     Ok(Reply::array(names.iter().flat_map(|it| [Reply::Bulk(it.clone()), Reply::count(count(it))])))
 }
 

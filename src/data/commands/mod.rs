@@ -17,6 +17,7 @@ mod hyperloglogs;
 mod key_positions;
 mod keys;
 mod lcs;
+pub mod left_out;
 mod listing;
 mod lists;
 pub mod messages;

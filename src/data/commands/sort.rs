@@ -65,8 +65,8 @@ impl<'a> Options<'a> {
                 SortedSet::open(view, name)?.collect(view, walk, |it| it.name)?
             }
             Some(Kind::Set) => {
-                // As in Redis, a set has no order of its own that is worth storing.
-                if self.keeps_order && self.target.is_some() {
+                // As in Redis, a set has no order of its own that is worth storing, or giving to a script.
+                if self.keeps_order && (self.target.is_some() || view.is_in_script) {
                     (self.keeps_order, self.is_alphabetic, self.by) = (false, true, None);
                 }
                 sets::in_order(Set::open(view, name)?.collect(view, Walk::ALL, |it| it.key)?)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use parking_lot::MutexGuard;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
@@ -42,17 +42,20 @@ pub struct LongSource<'a> {
     end: Time,
     /// When it must give up unless it takes another page of keys.
     computes_until: Time,
+    heavy_read: &'a Mutex<()>,
     memory: Option<MutexGuard<'a, ()>>,
 }
 
 impl<'a> LongSource<'a> {
     pub fn new(node: &'a Node, basis: Basis<'a>, program: &impl Run, end: Time) -> Self {
         let now = clock::now();
-        let (end, computes_until) = match program.has_scripts() {
-            true => (end.min(now + node.settings.script_timeout), Time::NEVER),
-            false => (end, now + LONGEST_COMPUTATION),
+        let (end, computes_until, heavy_read) = match program.has_scripts() {
+            true => {
+                (end.min(now + node.settings.script_timeout), Time::NEVER, &node.scripts.heavy_read)
+            }
+            false => (end, now + LONGEST_COMPUTATION, &node.heavy_read),
         };
-        Self { node, basis, end, computes_until, memory: None }
+        Self { node, basis, end, computes_until, heavy_read, memory: None }
     }
 
     /// There is no evaluation if a walk in the writer's turn waited in vain for earlier writes.
@@ -104,10 +107,12 @@ impl Source for LongSource<'_> {
     }
 
     /// A write never waits, since all other writers would wait with it. There is only one at a time.
-    fn await_memory(&mut self) {
-        if let Basis::Frozen(_) = self.basis {
-            self.memory.get_or_insert_with(|| self.node.heavy_read.lock());
+    fn await_memory(&mut self) -> Result<(), Miss> {
+        if let (Basis::Frozen(_), None) = (self.basis, &self.memory) {
+            let patience = self.end.min(self.computes_until).since(clock::now());
+            self.memory = Some(self.heavy_read.try_lock_for(patience).ok_or(Abort::TooSlow)?);
         }
+        Ok(())
     }
 
     fn issue_cursor(&mut self, place: Key) -> u64 {

@@ -106,7 +106,9 @@ impl Node {
                 return Ok(None);
             }
             // Only now is it known how much a short command, such as a script, has written.
-            self.await_room(SizeClass::of(weigh(&evaluation.update)), deadline).await?;
+            let weight = weigh(&evaluation.update);
+            self.await_room(SizeClass::of(weight), deadline).await?;
+            self.throttle.charge_afterwards(weight, evaluation.update.len());
             let footprint = Footprint::of(&evaluation.update);
             if let Some(decision) = self.replica.update(|replica, now| {
                 replica.commit_turn(now, &mut held.turn, findings, evaluation, durability)

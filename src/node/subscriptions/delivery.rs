@@ -7,16 +7,14 @@ use std::time::Duration;
 use tokio::task::yield_now;
 
 use super::inbox::Published;
+use super::reading::Reading;
 use super::{Listeners, Subscriptions};
-use crate::cad::{Wait, Write};
-use crate::data::catalog::{self, Location, holds_keys};
-use crate::data::events::{EventClass, Notifications};
+use crate::cad::Wait;
 use crate::data::glob::Glob;
-use crate::data::messages::{Message, TopicKind};
+use crate::data::messages::TopicKind;
 use crate::node::watch::Gone;
 use crate::node::{Node, clock};
-use crate::store::{Entry, State};
-use crate::types::Database;
+use crate::store::Entry;
 
 /// For the messages in all inboxes together.
 const MAX_QUEUED_BYTES: usize = 256 << 20;
@@ -24,19 +22,19 @@ const MAX_QUEUED_BYTES: usize = 256 << 20;
 const LONGEST_SILENCE: Duration = Duration::from_secs(30);
 /// Clients share this thread, so it yields after about this many comparisons of bytes.
 const WORK_PER_TURN: usize = 200_000;
-/// What a delivery, or the parsing of one byte of a pattern, costs in those units.
+/// What a delivery, or a look at a pattern, costs in those units.
 const WORK_PER_STEP: usize = 50;
 
 pub async fn run(node: Arc<Node>) {
     let (subscriptions, mut led_at) = (&node.subscriptions, clock::now());
     loop {
-        let Some(slot) = subscriptions.next_slot() else {
+        let Some(reading) = subscriptions.reading() else {
             subscriptions.first_subscription.notified().await;
             led_at = clock::now();
             continue;
         };
         let settling = node.replica.progress(Wait::Settled);
-        match node.durable_entries(slot).await {
+        match node.durable_entries(reading.next_slot).await {
             Ok(entries) if entries.is_empty() => {
                 settling.await;
                 let (now, leader) = node.replica.update(|replica, now| (now, replica.leader(now)));
@@ -45,11 +43,12 @@ pub async fn run(node: Arc<Node>) {
                     subscriptions.cut_all("this node has no leader");
                 }
             }
-            Ok(entries) => subscriptions.deliver(&node.state, &entries).await,
+            Ok(entries) => subscriptions.deliver(reading, &entries).await,
             Err(Gone) => {
                 subscriptions.cut_all("this node has skipped a part of the log");
                 // Whoever subscribes from now on starts after the gap.
-                subscriptions.local.lock().next_slot = Some(node.state.applied_end().0);
+                let (reading, _) = Reading::from_end_of(&node.state);
+                subscriptions.local.lock().reading = Some(reading);
                 settling.await;
             }
         }
@@ -58,25 +57,26 @@ pub async fn run(node: Arc<Node>) {
 
 impl Subscriptions {
     /// `None` while nobody subscribes, so that a node without subscribers pays nothing.
-    fn next_slot(&self) -> Option<u64> {
+    fn reading(&self) -> Option<Reading> {
         let local = &mut *self.local.lock();
-        local.next_slot.take_if(|_| local.listeners.is_empty());
-        local.next_slot
+        local.reading.take_if(|_| local.listeners.is_empty());
+        local.reading.clone()
     }
 
-    async fn deliver(&self, state: &State, entries: &[Entry]) {
+    async fn deliver(&self, mut reading: Reading, entries: &[Entry]) {
         let (listeners, mut work) = (self.local.lock().listeners.clone(), Work::default());
         for entry in entries {
             for (index, write) in entry.batch().iter().flat_map(|batch| batch.iter()) {
-                for message in messages_of(state, write) {
+                for message in reading.read(index, write) {
                     let published = Published::new(index, message, &self.queued_bytes);
                     fan_out(&listeners, &published, &mut work).await;
                     self.shed_load();
                 }
             }
-            self.local.lock().next_slot = Some(entry.position.slot + 1);
+            reading.next_slot = entry.position.slot + 1;
             entry.batch().map(|batch| self.delivered.send_replace(batch.last_index()));
         }
+        self.local.lock().reading = Some(reading);
         tokio::task::consume_budget().await;
     }
 
@@ -95,24 +95,6 @@ impl Subscriptions {
     }
 }
 
-/// Those that the write carries, or those that announce it as an expiry.
-fn messages_of(state: &State, write: &Write) -> Vec<Message> {
-    if !write.is_expiry() || !holds_keys(write.address.space) {
-        return Message::all_in(write);
-    }
-    let notifications = Notifications::of(state.in_catalog(&catalog::NOTIFICATIONS).as_ref());
-    let holds_it = |&database: &Database| {
-        let entry = state.in_catalog(&Location::address(database));
-        Location::new(database, entry.as_ref()).space == write.address.space
-    };
-    // The keys of a database that was flushed still expire, and are no news.
-    let database =
-        notifications.announces(EventClass::Expired).then(|| Database::all().find(holds_it));
-    let announce =
-        |database| notifications.messages(database, "expired", write.address.key.as_bytes());
-    database.flatten().map(announce).unwrap_or_default()
-}
-
 async fn fan_out(listeners: &Listeners, published: &Arc<Published>, work: &mut Work) {
     let channel = &published.message.channel;
     let patterns =
@@ -121,7 +103,7 @@ async fn fan_out(listeners: &Listeners, published: &Arc<Published>, work: &mut W
     for (topic, inboxes) in topics {
         if topic.kind == TopicKind::Pattern {
             let glob = Glob::new(&topic.name);
-            work.add(glob.cost(WORK_PER_STEP + channel.name.len())).await;
+            work.add(WORK_PER_STEP + glob.parsing_cost() + glob.cost(channel.name.len())).await;
             if !glob.matches(&channel.name) {
                 continue;
             }

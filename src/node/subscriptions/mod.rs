@@ -10,12 +10,13 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`subscriber`] | one connection's subscriptions |
-//! | [`delivery`] | reads the log, and fills the inboxes |
+//! | [`delivery`], [`reading`] | read the log, and fill the inboxes |
 //! | [`reports`], [`tally`] | tell the leader how many subscribers each topic has |
 //! | [`inbox`] | the messages that wait for one subscriber |
 
 pub(super) mod delivery;
 mod inbox;
+mod reading;
 pub(super) mod reports;
 mod subscriber;
 mod tally;
@@ -29,6 +30,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use self::inbox::Inbox;
+use self::reading::Reading;
 pub use self::subscriber::{Received, SubscribeError, Subscriber};
 pub use self::tally::Report;
 use self::tally::Tally;
@@ -57,8 +59,8 @@ struct Local {
     last_inbox: u64,
     /// Roughly the memory that the subscriptions take.
     weight: usize,
-    /// The next slot of the log to deliver. `None` while nobody subscribes.
-    next_slot: Option<u64>,
+    /// `None` while nobody subscribes.
+    reading: Option<Reading>,
     reporting: reports::Progress,
 }
 

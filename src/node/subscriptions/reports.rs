@@ -126,7 +126,11 @@ pub async fn run(node: Arc<Node>) {
         // Until the next tick. A timer of its own would wake an idle node more often.
         node.replica.progress(Wait::Leadership).await;
         let (now, leader) = node.replica.update(|replica, now| (now, replica.leader(now)));
-        subscriptions.tally.lock().forget_silent(|at| now.since(at) > LONGEST_SILENCE * timeout);
+        let is_silent = |heard_at| now.since(heard_at) > LONGEST_SILENCE * timeout;
+        let forgotten = subscriptions.tally.lock().forget_silent(is_silent);
+        if !forgotten.is_empty() {
+            tokio::task::spawn_blocking(|| drop(forgotten));
+        }
         let (is_idle, is_out_of_step) = {
             let local = subscriptions.local.lock();
             (local.listeners.is_empty(), local.reporting.is_out_of_step)

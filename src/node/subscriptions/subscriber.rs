@@ -8,6 +8,7 @@ use itertools::Itertools;
 use tokio::time::timeout;
 
 use super::inbox::Inbox;
+use super::reading::Reading;
 use super::reports::TOPICS_PER_REPORT;
 use crate::data::messages::{Message, Topic, TopicKind};
 use crate::node::deadline::{Origin, RequestDeadline};
@@ -125,15 +126,15 @@ impl Subscriber {
     }
 
     fn add(&mut self, topics: &[Topic]) -> Result<(), SubscribeError> {
-        let (subscriptions, (slot, applied)) =
-            (&self.node.subscriptions, self.node.state.applied_end());
+        let (subscriptions, (reading, applied)) =
+            (&self.node.subscriptions, Reading::from_end_of(&self.node.state));
         let local = &mut *subscriptions.local.lock();
         let weight = Some(local.weight + topics.iter().map(weigh).sum::<usize>());
         local.weight =
             weight.filter(|&it| it <= MAX_SUBSCRIPTIONS_WEIGHT).ok_or(SubscribeError::TooMany)?;
         local.reporting.is_new |= local.listeners.is_empty();
-        if local.next_slot.is_none() {
-            local.next_slot = Some(slot);
+        if local.reading.is_none() {
+            local.reading = Some(reading);
             subscriptions.delivered.send_replace(applied);
             subscriptions.first_subscription.notify_one();
         }

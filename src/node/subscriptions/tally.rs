@@ -3,13 +3,13 @@
 //! No delivery depends on it, so it is kept only in memory. A new leader starts with nothing, and the
 //! nodes report to it afresh.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
 use super::subscriber::{MAX_SUBSCRIPTIONS_WEIGHT, weigh};
 use crate::cad::{NodeId, Time};
-use crate::data::messages::{Audience, Topic};
+use crate::data::messages::{Audience, Counts, Topic};
 
 /// How many subscribers some topics have on one node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,67 +24,50 @@ pub struct Report {
 #[derive(Default)]
 pub struct Tally {
     nodes: BTreeMap<NodeId, Reported>,
-    /// The sum of the nodes' counts.
-    audience: Audience,
+    /// Freeing these can take longer than the thread of Raft's heartbeats may pause.
+    forgotten: Vec<Counts>,
 }
 
 struct Reported {
     last_number: u64,
     heard_at: Time,
-    counts: HashMap<Topic, u32>,
+    counts: Counts,
     weight: usize,
 }
 
 impl Tally {
     pub fn audience(&self) -> Audience {
-        self.audience.clone()
+        Audience(self.nodes.values().map(|node| node.counts.clone()).collect())
     }
 
     /// False if an earlier report is missing, and so the node should start afresh.
     pub fn on_report(&mut self, now: Time, from: NodeId, report: Report) -> bool {
         let Report { number, starts_afresh, counts } = report;
         if starts_afresh {
-            self.forget(from);
-            let (last_number, counts) = (number.wrapping_sub(1), HashMap::new());
-            self.nodes.insert(from, Reported { last_number, heard_at: now, counts, weight: 0 });
+            let (last_number, counts) = (number.wrapping_sub(1), Counts::new());
+            let fresh = Reported { last_number, heard_at: now, counts, weight: 0 };
+            self.forgotten.extend(self.nodes.insert(from, fresh).map(|node| node.counts));
         }
         let is_next = |node: &&mut Reported| node.last_number.wrapping_add(1) == number;
         let Some(node) = self.nodes.get_mut(&from).filter(is_next) else { return false };
         (node.last_number, node.heard_at) = (number, now);
         for (topic, count) in counts {
-            let earlier = node.counts.remove(&topic);
-            node.weight -= earlier.map_or(0, |_| weigh(&topic));
+            node.weight -= node.counts.remove(&topic).map_or(0, |_| weigh(&topic));
             // No correct node has more.
-            let count = if node.weight < MAX_SUBSCRIPTIONS_WEIGHT { count } else { 0 };
-            if count > 0 {
+            if count > 0 && node.weight < MAX_SUBSCRIPTIONS_WEIGHT {
                 node.weight += weigh(&topic);
-                node.counts.insert(topic.clone(), count);
+                node.counts.insert(topic, count);
             }
-            adjust(&mut self.audience, topic, earlier.unwrap_or(0), count);
         }
         true
     }
 
-    /// The subscribers of a node that has died are gone too.
-    pub fn forget_silent(&mut self, is_silent: impl Fn(Time) -> bool) {
-        let silent = self.nodes.iter().filter(|(_, node)| is_silent(node.heard_at));
-        for id in silent.map(|(&id, _)| id).collect::<Vec<_>>() {
-            self.forget(id);
-        }
+    /// The subscribers of a node that has died are gone too. Returns all that has been forgotten since
+    /// the last call, for the caller to free on another thread.
+    pub fn forget_silent(&mut self, is_silent: impl Fn(Time) -> bool) -> Vec<Counts> {
+        let silent = self.nodes.extract_if(.., |_, node| is_silent(node.heard_at));
+        self.forgotten.drain(..).chain(silent.map(|(_, node)| node.counts)).collect()
     }
-
-    fn forget(&mut self, id: NodeId) {
-        for (topic, count) in self.nodes.remove(&id).into_iter().flat_map(|node| node.counts) {
-            adjust(&mut self.audience, topic, count, 0);
-        }
-    }
-}
-
-fn adjust(audience: &mut Audience, topic: Topic, earlier: u32, count: u32) {
-    match audience.get(&topic).copied().unwrap_or(0) + u64::from(count) - u64::from(earlier) {
-        0 => audience.remove(&topic),
-        sum => audience.insert(topic, sum),
-    };
 }
 
 #[cfg(test)]
@@ -102,7 +85,7 @@ mod tests {
                 (Time::ZERO + Duration::from_secs(seconds), vec![(topic.clone(), count)]);
             let is_in_step = tally.on_report(now, from, Report { number, starts_afresh, counts });
             tally.forget_silent(|heard_at| now.since(heard_at).as_secs() > 3);
-            (is_in_step, tally.audience().get(&topic).copied())
+            (is_in_step, tally.audience().topics(topic.kind).next().map(|it| it.1))
         };
         assert_eq!(report(0, 1, 7, false, 5), (false, None));
         assert_eq!(report(0, 1, 8, true, 5), (true, Some(5)));

@@ -42,7 +42,8 @@ impl Node {
         transaction: Transaction,
         durability: Durability,
     ) -> Result<Reply, Failure> {
-        let (answer, _) = self.write_for_peer(&transaction, durability).await?;
+        let (answer, _) =
+            self.write_for_peer(&transaction, durability).await?.ok_or(Failure::Unavailable)?;
         Ok(Reply::WrittenV1(answer.map(|Executed { output: (succeeded, effects), index }| {
             Outcome { succeeded, index, effects }
         })))

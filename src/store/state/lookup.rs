@@ -8,8 +8,8 @@ use super::{MAX_CACHED_WEIGHT, State, weigh};
 use crate::cad::{Address, Lookup, Stored};
 use crate::data::catalog::{self, CATALOG};
 use crate::store::database::Database;
-use crate::store::{Error, OrHalt, on_disk};
-use crate::types::Index;
+use crate::store::{Error, OrHalt, Position, on_disk};
+use crate::types::{Index, Key};
 
 /// What the database held at some addresses. It counts only until the database changes.
 #[derive(Default)]
@@ -111,6 +111,13 @@ impl State {
     /// A record of the catalog, as far as the log is applied.
     pub fn in_catalog(&self, address: &Address) -> Option<Stored> {
         self.catalog.read().get(&address.key).cloned()
+    }
+
+    /// The same as [`Self::applied_end`], with the catalog as it is at that point.
+    pub fn catalog_at_end(&self) -> (u64, Index, BTreeMap<Key, Stored>) {
+        let applied = &self.layers.lock().applied;
+        let catalog = self.catalog.read().clone();
+        (Position::slot_after(applied.position), applied.history.last_index(), catalog)
     }
 
     /// The cluster's version, as far as the log is applied.

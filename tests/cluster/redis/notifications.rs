@@ -1,5 +1,8 @@
 //! Keyspace notifications are set for the whole cluster, and are those that Redis sends.
 
+use std::thread;
+use std::time::Duration;
+
 use ratchet_harness::{Cluster, RedisConnection, RedisServer};
 
 use super::messages::subscriber;
@@ -59,4 +62,19 @@ fn expiry_and_writes_over_http_are_announced_on_every_node_after_a_failover() {
         assert_eq!(followers[0].request("DELETE", &format!("/v1/kv/{key}"), &[], ()).status, 200);
     }
     assert_mentions(&listener.reply().unwrap(), &["@0__:del $4 kept"]);
+}
+
+#[test]
+fn an_expiry_names_the_database_that_held_the_key_at_the_time() {
+    let cluster = Cluster::of(1).redis().start();
+    let mut connection = cluster.node(1).redis();
+    connection.call("CONFIG SET notify-keyspace-events Ex");
+    let mut listener = subscriber(cluster.node(1), "PSUBSCRIBE *");
+    for change in ["SWAPDB 0 1", "FLUSHDB", "CONFIG SET notify-keyspace-events E"] {
+        connection.call("SET brief 1 PX 1");
+        thread::sleep(Duration::from_millis(2));
+        connection.call(&format!("MULTI; GET brief; {change}; EXEC; PUBLISH end 0"));
+        assert_mentions(&listener.reply().unwrap(), &["__keyevent@0__:expired $5 brief"]);
+        assert_mentions(&listener.reply().unwrap(), &["$3 end"]);
+    }
 }

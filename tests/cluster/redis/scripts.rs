@@ -57,6 +57,21 @@ fn scripts_are_atomic_among_other_writers_on_every_node() {
 }
 
 #[test]
+fn a_command_knows_when_a_script_has_called_it() {
+    let cluster = Cluster::of(1).redis().start();
+    let mut connection = cluster.node(1).redis();
+    let mut call =
+        |words| send(&mut connection, &["EVAL", &format!("return redis.call({words})"), "0"]);
+    assert_eq!(call("'sadd', 'set', 'b', 'aa', '10', '9'"), ":4");
+    assert_eq!(call("'sort', 'set', 'by', 'nothing'"), "*4 $2 10 $1 9 $2 aa $1 b");
+    assert_mentions(
+        &call("'xread', 'block', 0, 'streams', 's', 0"),
+        &["xread command is not allowed"],
+    );
+    assert_mentions(&call("'cluster', 'reset'"), &["not allowed from script", "single server"]);
+}
+
+#[test]
 fn a_script_sees_pending_writes_other_databases_and_its_own_writes() {
     let cluster = Cluster::of(3).redis().flag("--flush-interval", "1h").start();
     let mut connection = cluster.settle().1[0].redis();
@@ -101,6 +116,28 @@ fn a_script_that_cannot_be_interrupted_is_left_behind() {
     );
     assert_mentions(&send(&mut connection, &["EVAL", &script, "0"]), &["--script-timeout"]);
     assert_eq!(connection.call("INCR key; EVAL return(2) 0"), ":1; :2");
+}
+
+#[test]
+fn a_script_that_only_reads_keeps_no_writer_waiting_even_after_a_watch() {
+    let cluster = Cluster::of(3).redis().flag("--script-timeout", "1m").start();
+    let (leader, followers) = cluster.settle();
+    for node in [leader, followers[0]] {
+        let (mut reader, mut writer) = (node.redis(), leader.redis());
+        let mark = format!("running for {}", node.id);
+        let endless = format!("redis.log(redis.LOG_WARNING, '{mark}') while true do end");
+        reader.call("WATCH key; MULTI");
+        assert_eq!(send(&mut reader, &["EVAL_RO", &endless, "0"]), "+QUEUED");
+        thread::scope(|scope| {
+            let outcome = scope.spawn(|| reader.call("EXEC"));
+            wait_until("it runs", || leader.log().contains(&mark));
+            assert_eq!(writer.call("SET key 1; SCRIPT KILL"), "+OK; +OK");
+            assert_mentions(&outcome.join().unwrap(), &["SCRIPT KILL"]);
+        });
+        reader.call("WATCH key");
+        writer.call("SET key 2");
+        assert_eq!(reader.call("MULTI; EVAL_RO return(1) 0; EXEC"), "+OK; +QUEUED; *-1");
+    }
 }
 
 #[test]

@@ -8,15 +8,16 @@ use bytes::Bytes;
 use super::shebang::Script;
 use crate::data::commands::arguments::database;
 use crate::data::commands::{
-    Command, Error, Family, Local, Outcome, REDIS_VERSION, basics, databases,
+    Command, Error, Family, Local, Outcome, REDIS_VERSION, basics, databases, left_out,
 };
 use crate::data::interpreter::{Host, Interpreter, Invocation, Limits, Scripting, Stop};
-use crate::data::{Abort, Miss, OK, Reply, ScriptLimit, View, refuse};
+use crate::data::{Abort, Miss, OK, Reply, ScriptLimit, View, excerpt, refuse};
 use crate::types::Database;
 
 /// A script gets no longer than this while it runs together with other commands of its pipeline. After
 /// that each runs by itself, so that a script that never ends takes up its full time only once.
 const TIME_IN_A_GROUP: Duration = Duration::from_millis(100);
+const NOT_ALLOWED: &str = "ERR This Redis command is not allowed from script";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Access {
@@ -71,8 +72,11 @@ impl Runner {
             (access, _) => access,
         };
         let (database, scripting) = (view.database(), &*self.scripting);
+        view.is_in_script = true;
         let host = &mut ViewHost { view, scripting, access, database };
-        run(scripting.interpreter(), self.limits, host).map_err(|stop| {
+        let outcome = run(scripting.interpreter(), self.limits, host);
+        view.is_in_script = false;
+        outcome.map_err(|stop| {
             Error::Miss(match stop {
                 Stop::OutOfTime => Abort::Script(ScriptLimit::Time).into(),
                 Stop::OutOfMemory => Abort::Script(ScriptLimit::Memory).into(),
@@ -100,7 +104,10 @@ impl ViewHost<'_, '_> {
 
     fn run(&mut self, name: &[u8], arguments: &[Bytes]) -> Outcome {
         let Some(command) = Command::named(name) else {
-            return refuse("ERR Unknown Redis command called from script");
+            return match left_out::advice(name) {
+                Some(advice) => refuse(format_args!("{NOT_ALLOWED}: {advice}")),
+                None => refuse("ERR Unknown Redis command called from script"),
+            };
         };
         if command.check_arity(arguments).is_err() {
             return refuse("ERR Wrong number of args calling Redis command from script");
@@ -122,14 +129,14 @@ impl ViewHost<'_, '_> {
                 other => Ok(other),
             },
             _ if command.local.is_some() || command.family == Family::Scripts || only_blocks => {
-                refuse("ERR This Redis command is not allowed from script")
+                refuse(NOT_ALLOWED)
             }
             _ if !self.has_right(command, arguments) => {
                 refuse("ERR Write commands are not allowed from read-only scripts.")
             }
             _ if command.wait_of(arguments).is_some() => refuse(format_args!(
                 "ERR {} command is not allowed with BLOCK option from scripts",
-                command.name.to_uppercase()
+                excerpt(name)
             )),
             _ => command.run(self.view, arguments),
         }
