@@ -49,12 +49,12 @@ impl Key {
     fn new(bytes: &[u8], share: impl FnOnce() -> Bytes) -> Result<Self, InvalidKey> {
         match bytes.len() {
             0 => Err(InvalidKey::Empty),
-            length @ ..=MAX_INLINE_BYTES => {
+            length if length <= MAX_INLINE_BYTES => {
                 let mut inline = [0; MAX_INLINE_BYTES];
                 inline[..length].copy_from_slice(bytes);
                 Ok(Self(Form::Inline(length as u8, inline)))
             }
-            ..=MAX_KEY_BYTES => Ok(Self(Form::Shared(share()))),
+            length if length <= MAX_KEY_BYTES => Ok(Self(Form::Shared(share()))),
             length => Err(InvalidKey::TooLong(length)),
         }
     }
