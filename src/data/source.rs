@@ -78,6 +78,13 @@ pub struct Census {
 }
 
 impl Census {
+    /// What one record adds.
+    pub fn of(record: Option<&Stored>) -> Self {
+        let mut census = Self::default();
+        census.replace(None, record);
+        census
+    }
+
     /// Counts a record in place of the `old` one.
     pub fn replace(&mut self, old: Option<&Stored>, new: Option<&Stored>) {
         let share = |it: Option<&Stored>| {

@@ -82,6 +82,9 @@ impl Throttle {
         let [least, most] = EXPIRY_LAG;
         let pressure = lag.saturating_sub(least).div_duration_f64(most - least);
         self.per_operation.set(OPERATIONS_PER_SECOND, pressure);
+        if !self.is_limited() {
+            self.debt.store(0, Relaxed);
+        }
     }
 
     pub fn on_storage_pressure(&self, pressure: f64) {
@@ -90,9 +93,11 @@ impl Throttle {
 
     /// Whether a write that finds room in its window may go without queueing.
     pub fn is_open(&self, class: SizeClass) -> bool {
-        self.queues[class as usize].length.load(Relaxed) == 0
-            && !self.per_operation.is_limited()
-            && !self.per_weight.is_limited()
+        self.queues[class as usize].length.load(Relaxed) == 0 && !self.is_limited()
+    }
+
+    fn is_limited(&self) -> bool {
+        self.per_operation.is_limited() || self.per_weight.is_limited()
     }
 
     /// Waits until the write is first in its queue, and the rates allow one more.
@@ -116,7 +121,8 @@ impl Throttle {
         }
     }
 
-    /// For a write whose size was not known when it was admitted, such as that of a script.
+    /// For a write whose size was not known when it was admitted, such as that of a script. Whoever is
+    /// admitted next pays, which slows the small writes that scripts queue with.
     pub fn charge_afterwards(&self, weight: usize, operations: usize) {
         self.debt.fetch_add(self.time_for(weight, operations).as_nanos() as u64, Relaxed);
     }

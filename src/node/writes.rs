@@ -256,9 +256,10 @@ impl Node {
         let for_scripts = program.has_scripts().then_some(self.settings.script_timeout);
         let deadline = &mut deadline.later_by(for_scripts.unwrap_or_default());
         let request = Request::Write(program.clone(), durability);
-        match self.order_leader(leader, &request, deadline).await? {
-            Reply::Written(answer, footprint) => Ok((answer, footprint)),
-            _ => Err(Failure::Unknown),
+        match self.order_leader(leader, &request, deadline).await {
+            Ok(Reply::Written(answer, footprint)) => Ok((answer, footprint)),
+            Err(Failure::Unknown) if !program.may_write() => Err(Failure::Unavailable),
+            outcome => outcome.and(Err(Failure::Unknown)),
         }
     }
 }

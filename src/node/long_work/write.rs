@@ -108,11 +108,16 @@ impl Node {
             // Only now is it known how much a short command, such as a script, has written.
             let weight = weigh(&evaluation.update);
             self.await_room(SizeClass::of(weight), deadline).await?;
-            self.throttle.charge_afterwards(weight, evaluation.update.len());
+            let writes = evaluation.update.len();
             let footprint = Footprint::of(&evaluation.update);
             if let Some(decision) = self.replica.update(|replica, now| {
                 replica.commit_turn(now, &mut held.turn, findings, evaluation, durability)
             }) {
+                let (weight, writes) = (
+                    weight.saturating_sub(program.weight()),
+                    writes.saturating_sub(program.writes()),
+                );
+                self.throttle.charge_afterwards(weight, writes);
                 // The command has happened. What is left only frees space, and has its own time.
                 let (started, own) =
                     (clock::now(), &mut RequestDeadline::new(self, deadline.origin));

@@ -2,20 +2,24 @@
 
 use std::collections::BTreeSet;
 
-use imbl::OrdMap;
+use imbl::{OrdMap, Vector};
 
 use super::indexes::IndexChanges;
 use super::layout::record_key;
 use super::{orphans, weigh};
 use crate::cad::{Address, KeyRange, Stored, Timestamp};
+use crate::data::Census;
 use crate::data::catalog::{CollectionId, ORPHANS, PARTS};
 use crate::store::Error;
 use crate::store::database::{Changes, Database};
 
 pub const WRITE_BACK_WEIGHT: usize = 8 << 20;
-/// A delta grows to this instead if it has had an overwrite for every so many of its keys.
-const ABSORBING_WEIGHT: usize = 40 << 20;
+/// The most that a delta may weigh. It grows past the size above only while the write-back before it is
+/// under way, or while it has had an overwrite for every so many of its keys.
+pub const MAX_DELTA_WEIGHT: usize = 40 << 20;
 const KEYS_PER_OVERWRITE: usize = 16;
+/// Nor does it grow with more of these, since each costs every `DBSIZE` a lookup in the database.
+const MAX_UNCOUNTED: usize = 40_000;
 
 /// A delete where there is no value. A copy takes no time, and later writes leave it as it is.
 pub type Versions = OrdMap<Address, Option<Stored>>;
@@ -34,6 +38,9 @@ pub fn select<'a>(
 pub struct Delta {
     pub values: Versions,
     pub deadlines: BTreeSet<(Timestamp, Address)>,
+    /// Where a write may have changed the census, with repeats. Any other write is known to have replaced
+    /// a record by one that counts the same.
+    pub uncounted: Vector<Address>,
     /// The collections whose heads were overwritten while they were still in `values`.
     released: BTreeSet<CollectionId>,
     /// Whether it deletes a record or makes an orphan, and so is likely to free disk space.
@@ -53,19 +60,27 @@ pub struct WriteBack {
 impl Delta {
     /// Whether to write it back now. Waiting pays only while writes keep replacing one another.
     pub fn is_full(&self) -> bool {
-        let is_absorbing = self.overwrites * KEYS_PER_OVERWRITE >= self.values.len();
-        self.weight >= if is_absorbing { ABSORBING_WEIGHT } else { WRITE_BACK_WEIGHT }
+        let is_absorbing = self.overwrites * KEYS_PER_OVERWRITE >= self.values.len()
+            && self.uncounted.len() < MAX_UNCOUNTED;
+        self.weight >= if is_absorbing { MAX_DELTA_WEIGHT } else { WRITE_BACK_WEIGHT }
     }
 
-    pub fn insert(&mut self, address: &Address, stored: Option<Stored>) {
+    /// `cached` gives what the address held until now, if that is known without the disk.
+    pub fn insert(
+        &mut self,
+        address: &Address,
+        stored: Option<Stored>,
+        cached: impl FnOnce() -> Option<Option<Stored>>,
+    ) {
         let deadline = |it: &Option<Stored>| Some((it.as_ref()?.deadline?, address.clone()));
-        let new_deadline = deadline(&stored);
+        let (new_deadline, new_share) = (deadline(&stored), Census::of(stored.as_ref()));
         self.weight += weigh(address, stored.as_ref());
         self.has_deletes |= stored.is_none() || address.space == ORPHANS;
-        if let Some(overwritten) = self.values.insert(address.clone(), stored) {
+        let overwritten = self.values.insert(address.clone(), stored);
+        if let Some(overwritten) = &overwritten {
             self.weight -= weigh(address, overwritten.as_ref());
             self.overwrites += 1;
-            deadline(&overwritten).map(|old| self.deadlines.remove(&old));
+            deadline(overwritten).map(|old| self.deadlines.remove(&old));
             if let Some(id) = overwritten.as_ref().and_then(CollectionId::of)
                 && self.released.insert(id)
             {
@@ -73,6 +88,10 @@ impl Delta {
             }
         }
         self.deadlines.extend(new_deadline);
+        if overwritten.or_else(cached).is_none_or(|old| Census::of(old.as_ref()) != new_share) {
+            self.weight += size_of::<Address>();
+            self.uncounted.push_back(address.clone());
+        }
     }
 
     /// Looks up what each write replaces, since the census, the index of deadlines and the fate of
@@ -136,7 +155,7 @@ mod tests {
             let mut numbers = (0..).map(|number| address(&(number / writes_per_key).to_string()));
             while !delta.is_full() {
                 let write = Write::put(numbers.next().unwrap(), value.clone(), None);
-                delta.insert(&write.address, write.outcome(Index::ZERO));
+                delta.insert(&write.address, write.outcome(Index::ZERO), || None);
             }
             delta.weight >> 20
         };

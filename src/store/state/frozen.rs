@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::iter;
 use std::sync::Arc;
 
+use imbl::Vector;
 use itertools::Itertools;
 
 use super::State;
@@ -32,6 +33,8 @@ pub struct Frozen<'a> {
     instant: Instant<'a>,
     /// The layers above the database, the newest first.
     memory: [Versions; 2],
+    /// The addresses in those for which the database's census may be out of date.
+    uncounted: [Vector<Address>; 2],
     /// The last write that it reflects.
     pub index: Index,
 }
@@ -62,10 +65,12 @@ impl State {
             let (instant, layers) = (database.instant(), self.layers.lock());
             // Under the same revision, all that the instant lacks is still in memory.
             if layers.revision == revision {
-                let memory = [&layers.fresh, &layers.leaving].map(|delta| delta.values.clone());
+                let deltas = [&layers.fresh, &*layers.leaving];
+                let memory = deltas.map(|delta| delta.values.clone());
+                let uncounted = deltas.map(|delta| delta.uncounted.clone());
                 let index = layers.applied.history.last_index();
                 drop(layers);
-                return work(&Frozen { database: &database, instant, memory, index });
+                return work(&Frozen { database: &database, instant, memory, uncounted, index });
             }
         }
     }
@@ -80,9 +85,9 @@ impl State {
             let instant = database.instant();
             let applied: Applied =
                 instant.get(APPLIED_KEY)?.ok_or_else(|| database.damaged("it is empty"))?;
-            let (memory, index) = (Default::default(), applied.history.last_index());
+            let ((memory, uncounted), index) = (Default::default(), applied.history.last_index());
             Ok(work(&WrittenBack {
-                state: Frozen { database: &database, instant, memory, index },
+                state: Frozen { database: &database, instant, memory, uncounted, index },
                 applied,
             }))
         })
@@ -115,11 +120,13 @@ impl Frozen<'_> {
         overlay(select(&self.memory[0], range), select(&self.memory[1], range))
     }
 
-    /// It takes a lookup for each of the space's writes that is still in memory.
+    /// It takes a lookup for each key of the space that may have come, gone, or changed its deadline or type,
+    /// since the last write-back.
     pub fn census(&self, space: Space) -> Census {
         let mut census: Census = self.instant.get(&census_key(space)).or_halt().unwrap_or_default();
-        for (address, new) in self.versions_in_memory(&KeyRange::default().in_space(space)) {
-            census.replace(self.in_database(&address).as_ref(), new.as_ref());
+        let uncounted = self.uncounted.iter().flatten().filter(|address| address.space == space);
+        for address in uncounted.sorted_unstable().dedup() {
+            census.replace(self.in_database(address).as_ref(), self.get(address).as_ref());
         }
         census
     }

@@ -31,7 +31,7 @@ use tokio::sync::OwnedMutexGuard;
 
 pub use self::deadlines::Due;
 use self::deadlines::first_deadline;
-use self::delta::{Delta, WriteBack};
+use self::delta::{Delta, MAX_DELTA_WEIGHT, WriteBack};
 pub use self::frozen::{Frozen, WrittenBack};
 pub(super) use self::indexes::IndexChanges;
 use self::layout::{APPLIED_KEY, INDEXED_KEY, end_of, key_in, parse_record_key};
@@ -47,8 +47,6 @@ use crate::types::{Index, Key};
 /// A write-back takes more processor time than all else that a write costs. It gets about a fifth as
 /// much as the thread that renews leases, when they compete.
 const WRITE_BACK_NICENESS: i32 = 7;
-/// While one write-back is under way, this much may gather for the next before applying has to wait.
-const MAX_FRESH_WEIGHT: usize = 32 << 20;
 const MAX_CACHED_WEIGHT: usize = 128 << 10;
 
 pub(super) fn weigh(address: &Address, stored: Option<&Stored>) -> usize {
@@ -160,7 +158,7 @@ impl State {
     pub async fn apply(self: &Arc<Self>, entry: &Entry) {
         let writing = match self.apply_in_memory(entry) {
             None => None,
-            Some(..MAX_FRESH_WEIGHT) => self.writing.clone().try_lock_owned().ok(),
+            Some(..MAX_DELTA_WEIGHT) => self.writing.clone().try_lock_owned().ok(),
             Some(_) => Some(self.writing.clone().lock_owned().await),
         };
         drop(writing.map(|writing| self.write_back(writing)));
@@ -169,37 +167,43 @@ impl State {
     /// Returns the weight of the fresh layer, if that is full.
     fn apply_in_memory(&self, entry: &Entry) -> Option<usize> {
         let mut layers = self.layers.lock();
+        // With a margin, since the cache's shards never fill evenly.
+        let cache_has_room = self.cache.weight() < self.cache.capacity() / 16 * 15;
         for (index, write) in entry.batch().iter().flat_map(|batch| batch.iter()) {
-            self.apply_write(&mut layers, index, write);
+            self.apply_write(&mut layers, index, write, cache_has_room);
         }
         if let Payload::Version(version) = entry.payload {
             let version = catalog::value(self.cluster_version().max(version).into());
             let index = layers.applied.history.last_index();
-            self.apply_write(&mut layers, index, &Write::put(catalog::VERSION, version, None));
+            let write = Write::put(catalog::VERSION, version, None);
+            self.apply_write(&mut layers, index, &write, cache_has_room);
         }
         layers.applied.advance(entry);
         layers.fresh.is_full().then_some(layers.fresh.weight)
     }
 
-    fn apply_write(&self, layers: &mut Layers, index: Index, write: &Write) {
+    /// A new record enters the cache only while that has room, so writes do not push out what is read.
+    fn apply_write(&self, layers: &mut Layers, index: Index, write: &Write, cache_has_room: bool) {
         if write.address.space == catalog::MESSAGES.space {
             return;
         }
         let (address, stored) = (&write.address, write.outcome(index));
-        if address.space == CATALOG {
-            let mut catalog = self.catalog.write();
-            catalog.remove(&address.key);
-            catalog.extend(stored.clone().map(|stored| (address.key.clone(), stored)));
-        } else if weigh(address, stored.as_ref()) > MAX_CACHED_WEIGHT {
-            self.cache.remove(address);
-        } else {
-            // Fails for a record that is not cached, which is as it should be.
-            let _ = self.cache.replace(address.clone(), stored.clone(), true);
-        }
         if stored.is_none() && address.space != PARTS {
             layers.recent_deletes.push(address, index);
         }
-        layers.fresh.insert(address, stored);
+        layers.fresh.insert(address, stored.clone(), || self.cache.peek(address));
+        if address.space == CATALOG {
+            let mut catalog = self.catalog.write();
+            catalog.remove(&address.key);
+            catalog.extend(stored.map(|stored| (address.key.clone(), stored)));
+        } else if weigh(address, stored.as_ref()) > MAX_CACHED_WEIGHT {
+            self.cache.remove(address);
+        } else if cache_has_room && stored.is_some() {
+            self.cache.insert(address.clone(), stored);
+        } else {
+            // Fails for a record that is not cached, which is as it should be.
+            let _ = self.cache.replace(address.clone(), stored, true);
+        }
     }
 
     /// The inner future yields the database once it has all that was applied before the call.

@@ -83,3 +83,18 @@ async fn every_layer_agrees_with_a_plain_map() {
         assert_eq!(state.checkpoint().await.position.unwrap().slot, 1499);
     }
 }
+
+#[tokio::test]
+async fn written_records_fill_the_cache_and_then_leave_it_alone() {
+    let root = TempDir::new().unwrap();
+    let state = open(&root, 8 << 20);
+    let address = |number: u64| Space::FIRST.address(key(&number.to_string()));
+    for slot in 1..=10_000 {
+        let write = Write::put(address(slot), vec![0; 1000].into(), None);
+        state.apply(&entry_of(1, slot, vec![write])).await;
+    }
+    state.checkpoint().await;
+    let is_cached =
+        |number| matches!(state.lookup(&address(number), &Fetched::default()), Lookup::Known(_));
+    assert_eq!([1, 10_000].map(is_cached), [true, false]);
+}

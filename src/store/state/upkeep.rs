@@ -4,9 +4,9 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::delta::WRITE_BACK_WEIGHT;
+use super::delta::{MAX_DELTA_WEIGHT, WRITE_BACK_WEIGHT};
 use super::layout::{RECORDS_END, RECORDS_START};
-use super::{Layers, MAX_FRESH_WEIGHT, State};
+use super::{Layers, State};
 use crate::store::on_disk;
 
 /// A small write can free much disk space, and could wait in memory for ever to fill a write-back. So
@@ -29,11 +29,11 @@ impl State {
     /// From 0 while write-backs keep up, to 1 well before applying would have to wait for one.
     pub fn write_back_pressure(&self) -> f64 {
         let Layers { fresh, leaving, .. } = &*self.layers.lock();
-        let excess = match leaving.values.is_empty() {
-            true => 0,
-            false => fresh.weight.saturating_sub(WRITE_BACK_WEIGHT.max(leaving.weight) / 2),
-        };
-        (excess as f64 / (MAX_FRESH_WEIGHT / 3) as f64).min(1.0)
+        // A larger write-back takes longer, so more may gather meanwhile.
+        let allowance = (leaving.weight / 2).clamp(WRITE_BACK_WEIGHT / 2, MAX_DELTA_WEIGHT / 3);
+        let excess =
+            if leaving.values.is_empty() { 0 } else { fresh.weight.saturating_sub(allowance) };
+        (excess as f64 / (MAX_DELTA_WEIGHT / 4) as f64).min(1.0)
     }
 
     /// Empties the orphans, and compacts where deleted keys cost much space or scan time. It does
