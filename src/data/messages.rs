@@ -115,7 +115,7 @@ impl View<'_> {
         if self.outbox.bytes <= MAX_TRANSACTION_BYTES {
             Ok(())
         } else {
-            Err(Abort::TooLarge.into())
+            Err(Abort::TooManyMessages.into())
         }
     }
 

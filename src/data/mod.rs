@@ -57,7 +57,7 @@ pub use effort::MAX_HELD_BYTES;
 pub use error::{Error, refuse};
 pub use kind::{is_string, without_collections};
 pub use part_writes::{MAX_PART_WRITES_BYTES, Staging};
-pub use pipeline::{Call, Pipeline, Replied};
+pub use pipeline::{Call, MAX_REPLY_WEIGHT, Pipeline, Replied};
 pub use program::{Output, Program};
 pub use reply::{OK, Reply, excerpt};
 pub use run::{Run, evaluate, evaluate_in_stages};

@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 use super::commands::{Class, Command, Family};
 use super::{Abort, Error, MAX_HELD_BYTES, Miss, Reply, Run, View, Watched};
 use crate::cad::{Disclosure, WRITE_OVERHEAD_WEIGHT};
-use crate::types::limits::fits_a_message;
+use crate::types::limits::{MAX_SCRIPT_REPLY_BYTES, fits_a_message};
 use crate::types::{Database, Index, Key, MAX_TRANSACTION_BYTES, Replies};
 
 /// The most that the replies may weigh if they may have to cross to another node.
-const MAX_REPLY_WEIGHT: usize = MAX_TRANSACTION_BYTES + (1 << 20);
+pub const MAX_REPLY_WEIGHT: usize = MAX_TRANSACTION_BYTES + (1 << 20);
 // The rest of the message names the keys that were written.
 const _: () = assert!(fits_a_message(MAX_REPLY_WEIGHT + (1 << 20), 0));
 
@@ -70,7 +70,8 @@ impl Pipeline {
     fn check_weight(&self, view: &mut View, weight: usize) -> Result<(), Miss> {
         match weight {
             ..=MAX_REPLY_WEIGHT => Ok(()),
-            _ if !self.only_reads() => Err(Abort::TooLarge.into()),
+            _ if weight <= MAX_SCRIPT_REPLY_BYTES && self.has_scripts() => Ok(()),
+            _ if !self.only_reads() => Err(Abort::ReplyTooLarge.into()),
             _ if weight <= MAX_HELD_BYTES => view.become_long(),
             _ => Err(Abort::TooMuchAtOnce.into()),
         }

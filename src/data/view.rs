@@ -59,6 +59,10 @@ pub enum Abort {
     /// HTTP asked for the value of a key that holds a collection, or gave elements that do not fit it.
     WrongType(Key),
     Script(ScriptLimit),
+    /// The reply to a write, or of a script, is too heavy to cross to another node.
+    ReplyTooLarge,
+    /// Its messages and keyspace events would not fit in its update.
+    TooManyMessages,
 }
 
 /// What stopped a script.
@@ -335,7 +339,7 @@ impl<'a> View<'a> {
         }
         let stored = self.underlying(address)?;
         match &stored {
-            Some(string) if is_string(string) && self.only_reads => {
+            Some(string) if is_string(string) && (self.only_reads || self.is_in_script) => {
                 self.usage.examined_bytes += string.value.len();
                 if self.usage.examined_bytes > MAX_TRANSACTION_BYTES {
                     self.outgrow_a_fetch()?;

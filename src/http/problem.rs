@@ -82,8 +82,8 @@ pub enum Problem {
     #[error("`{0}` would pass the range of a 64-bit integer, and nothing was changed; add less")]
     Overflow(String),
     #[error(
-        "`{0}` holds another type than the request needs, and nothing was changed; /v1/elements \
-         reads a collection, and elements that are put must follow on from those that it has"
+        "`{0}` holds a collection where the request needs a string, or not the collection that the \
+         elements are to follow, and nothing was changed; /v1/elements shows its type"
     )]
     WrongType(String),
     #[error("this key holds a string, and no collection; read it under /v1/kv/")]
@@ -254,7 +254,9 @@ impl From<Failure> for Problem {
             Failure::Aborted(Abort::Overflow(key)) => Self::Overflow(excerpt(key.as_bytes())),
             Failure::Aborted(Abort::WrongType(key)) => Self::WrongType(excerpt(key.as_bytes())),
             Failure::Aborted(Abort::Damaged) => Self::Damaged,
-            Failure::Aborted(Abort::TooLarge) => Self::TransactionTooLarge,
+            Failure::Aborted(Abort::TooLarge | Abort::ReplyTooLarge | Abort::TooManyMessages) => {
+                Self::TransactionTooLarge
+            }
             Failure::Aborted(Abort::TooSlow | Abort::TooMuchAtOnce | Abort::Script(_)) => {
                 Self::TooMuchWork
             }

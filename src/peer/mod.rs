@@ -36,6 +36,7 @@ use crate::cad::{Config, Members, NodeId};
 use crate::store::{ClusterFile, Directory, Position, Roster, Timeouts};
 use crate::support::reloading::Reloading;
 use crate::support::tls::Mutual;
+use crate::types::limits::{MAX_MESSAGE_BYTES, MAX_SCRIPT_REPLY_BYTES};
 
 /// A node may have passed on the order to remove itself, and has a client waiting for the reply.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -63,8 +64,12 @@ pub enum Lane {
 
 impl Lane {
     fn max_frame_bytes(self) -> usize {
-        // Each node of a split cluster can fill one key to its limit, and repair must carry the lot.
-        if self == Self::Causal { 128 << 20 } else { frame::MAX_FRAME_BYTES }
+        match self {
+            // Each node of a split cluster can fill one key to its limit, and repair must carry the lot.
+            Self::Causal => 128 << 20,
+            Self::Forward => MAX_SCRIPT_REPLY_BYTES + MAX_MESSAGE_BYTES,
+            _ => frame::MAX_FRAME_BYTES,
+        }
     }
 }
 

@@ -5,11 +5,12 @@ use bytes::Bytes;
 use crate::data::commands::left_out;
 use crate::data::edits::EditError;
 use crate::data::{
-    Abort, DAMAGED, MAX_HELD_BYTES, MAX_PART_WRITES_BYTES, NEEDS_UPGRADE, Reply, ScriptLimit,
-    excerpt,
+    Abort, DAMAGED, MAX_HELD_BYTES, MAX_PART_WRITES_BYTES, MAX_REPLY_WEIGHT, NEEDS_UPGRADE, Reply,
+    ScriptLimit, excerpt,
 };
 use crate::node::Failure;
 use crate::script::MAX_MEMORY_BYTES;
+use crate::types::limits::MAX_SCRIPT_REPLY_BYTES;
 use crate::types::{MAX_TRANSACTION_BYTES, MAX_VALUE_BYTES, MAX_WRITES};
 
 pub const UNAVAILABLE: &str = "no leader with a majority is within reach, or it is holding writers \
@@ -18,8 +19,9 @@ pub const UNAVAILABLE: &str = "no leader with a majority is within reach, or it 
 pub fn too_large() -> Reply {
     Reply::error(format_args!(
         "ERR over the limit of {MAX_VALUE_BYTES} bytes for a value, or of {MAX_TRANSACTION_BYTES} \
-         bytes and {MAX_WRITES} written keys for a command or a transaction; that holds for its \
-         arguments, with about 64 bytes more for each, and for what a write examines and returns"
+         bytes and {MAX_WRITES} written keys for a command or a transaction, and nothing was \
+         done; that holds for its arguments, with about 64 bytes more for each, and for the strings \
+         that it writes or examines. Send fewer at a time"
     ))
 }
 
@@ -53,10 +55,19 @@ impl From<Failure> for Reply {
                  and may yet",
             ),
             Failure::Aborted(Abort::TooLarge) => too_large(),
+            Failure::Aborted(Abort::ReplyTooLarge) => Self::error(format_args!(
+                "ERR over the limit of {MAX_REPLY_WEIGHT} bytes for the reply to a write, or of \
+                 {MAX_SCRIPT_REPLY_BYTES} for that of a script, and nothing was done; take fewer \
+                 elements at a time"
+            )),
+            Failure::Aborted(Abort::TooManyMessages) => Self::error(format_args!(
+                "ERR over the limit of {MAX_TRANSACTION_BYTES} bytes for the messages and keyspace \
+                 notifications of a command or a transaction, and nothing was done"
+            )),
             Failure::Aborted(Abort::TooMuchAtOnce) => Self::error(format_args!(
                 "ERR over the limit of {MAX_HELD_BYTES} bytes that a command may gather, or of \
                  {MAX_PART_WRITES_BYTES} that it may write, and nothing was done; take fewer \
-                 elements at a time"
+                 elements at a time, or shorter strings"
             )),
             Failure::Aborted(Abort::NeedsUpgrade) => {
                 Self::error(format_args!("ERR {NEEDS_UPGRADE}"))

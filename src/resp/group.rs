@@ -19,8 +19,8 @@ use crate::types::{Consistency, Database, Durability, Index};
 /// These keep a group short enough to run under the replica's lock. An argument weighs over 64.
 const MAX_WEIGHT: usize = 128 << 10;
 const MAX_PARTS: usize = 2000;
-/// Replies that weigh more count against the budget, and are sent as they are spelt. Only reads can
-/// have such replies, so refusing one loses nothing.
+/// Replies that weigh more count against the budget, and are sent as they are spelt. If there is no
+/// room, that of a read is refused. That of a write is sent for as long as the client keeps taking it.
 const HEAVY_WEIGHT: usize = 8 << 20;
 const PIECE_BYTES: usize = 256 << 10;
 
@@ -54,6 +54,8 @@ pub struct Replier<'a> {
     pub unconfirmed: Unconfirmed,
     /// The index of the last write, or of the value that was last read.
     pub last_index: Option<Index>,
+    /// Whether the commands that last ran may have written.
+    has_written: bool,
     /// When the commands in hand were read.
     pub received_at: Instant,
     /// No more commands are taken, and none that were are begun.
@@ -72,6 +74,7 @@ impl<'a> Replier<'a> {
             woken,
             unconfirmed,
             last_index,
+            has_written: false,
             received_at,
             is_over,
             dialect,
@@ -236,7 +239,7 @@ impl<'a> Replier<'a> {
             }
         };
         activity.note();
-        self.last_index = None;
+        (self.last_index, self.has_written) = (None, !only_reads);
         // A write in doubt could still overtake whatever this connection did next.
         let executed = outcome.inspect_err(|it| self.is_over |= *it == Failure::Unknown)?.found;
         let Output::Replied(Replied { replies, last_seen }) = executed.output else {
@@ -259,7 +262,9 @@ impl<'a> Replier<'a> {
                 self.connection.flush().await;
                 return self.hang_up().await;
             }
-            Ok(_) if is_heavy && !self.connection.hold(weight) => Err(out_of_memory()),
+            Ok(_) if is_heavy && !self.connection.hold(weight) && !self.has_written => {
+                Err(out_of_memory())
+            }
             ran => ran.map(|replies| replies.map(Vec::into_iter)).map_err(|it| self.explain(it)),
         };
         for Part { command, shape, version, .. } in parts {

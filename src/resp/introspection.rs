@@ -20,7 +20,12 @@ pub fn command(arguments: &[Bytes]) -> Outcome {
             Ok(Reply::Array(known.map(|it| it.map_or(Reply::Null, describe)).collect()))
         }
         ("getkeys", [name, arguments @ ..]) => keys(name, arguments),
-        // Refused this, redis-cli falls back on its own help.
+        ("help", []) => {
+            let forms =
+                ["COUNT", "GETKEYS <command> [<argument> ...]", "INFO [<name> ...]", "LIST"];
+            Ok(Reply::help("COMMAND", &forms))
+        }
+        // Refused `DOCS`, redis-cli falls back on its own help.
         _ => Err(Reply::unknown_subcommand(subcommand, "COMMAND")),
     }
 }

@@ -65,8 +65,6 @@ pub const MAX_SOURCE_BYTES: usize = 1 << 20;
 pub const MAX_MEMORY_BYTES: usize = 128 << 20;
 /// The most that one call may copy out of Lua: the words of a command, or an encoder's output.
 pub const MAX_COPIED_BYTES: usize = 8 << 20;
-/// The heaviest reply of a script, as `Reply::weight` counts.
-pub const MAX_REPLY_BYTES: usize = 6 << 20;
 /// The most levels in a script's reply, counting its innermost element.
 pub const MAX_REPLY_DEPTH: usize = 100;
 /// How long a library's body may run when it is loaded.

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use mlua::{Lua, LuaString, Result, Table, Value};
 
 use super::bridge::Version;
-use super::{MAX_REPLY_BYTES, MAX_REPLY_DEPTH, native, watchdog};
+use super::{MAX_REPLY_DEPTH, native, watchdog};
 use crate::data::Reply;
 use crate::data::interpreter::Stop;
+use crate::types::limits::MAX_SCRIPT_REPLY_BYTES;
 
 pub fn convert(lua: &Lua, value: &Value, version: Version) -> Result<Reply> {
     Converter { lua, version, weight: 0 }.value(value, 1)
@@ -97,7 +98,7 @@ impl Converter<'_> {
 
     fn weigh(&mut self, bytes: usize) -> Result<()> {
         self.weight += bytes;
-        if self.weight > MAX_REPLY_BYTES {
+        if self.weight > MAX_SCRIPT_REPLY_BYTES {
             return Err(watchdog::stop(self.lua, Stop::ReplyTooLarge));
         }
         Ok(())

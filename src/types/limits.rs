@@ -31,6 +31,10 @@ pub const ENVELOPE_BYTES: usize = 4 << 10;
 /// The most that one message between nodes takes, encoded. Every release accepts this much.
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 
+/// The heaviest reply of scripts. Job queues fetch thousands of jobs by one script, and could never get
+/// past a batch that is refused. Only the lane of forwarded requests has room for this much.
+pub const MAX_SCRIPT_REPLY_BYTES: usize = 32 << 20;
+
 /// The most that the writes of one transaction may take, encoded. Its size as a request does not
 /// bound this, since a short command can rewrite a long value.
 pub const MAX_UPDATE_BYTES: usize = MAX_MESSAGE_BYTES - ENVELOPE_BYTES;

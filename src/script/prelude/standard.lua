@@ -67,6 +67,19 @@ standard.string = pick(string, "byte char format len lower rep reverse sub upper
 for name, search in pairs(pick(string, "find gmatch gsub match")) do
     standard.string[name] = guard_search(search)
 end
+
+-- In a replacement, Lua 5.1 lets `%` escape any character, and Luau only another `%`.
+local guarded_gsub = standard.string.gsub
+local function unescape(character)
+    return (character == "%" or string.find(character, "%d")) and "%" .. character or character
+end
+function standard.string.gsub(subject, pattern, replacement, ...)
+    if type(replacement) == "string" then
+        replacement = string.gsub(replacement, "%%(.)", unescape)
+    end
+    return guarded_gsub(subject, pattern, replacement, ...)
+end
+
 standard.string.gfind = standard.string.gmatch
 
 standard.table = pick(table, "concat getn insert maxn remove")

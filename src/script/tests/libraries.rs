@@ -14,6 +14,7 @@ fn the_standard_library_is_lua_five_one() {
         ("0.1 + 0.2, 1e15, 2^53, 12, 1/0", "0.3 1e+15 9.007199254741e+15 12 inf"),
         ("math.pow(2, 3), math.mod(7, 3), table.getn({1, 2}), unpack({4, 5})", "8 1 2 4 5"),
         ("string.gfind('ab cd', '%a+')(), ('abc'):find('b')", "ab 2 2"),
+        ("('a.b'):gsub('%.', '%-%%-%0%%0')", "a-%-.%0b 1"),
         ("table.foreach({5}, math.max), table.foreachi({6}, math.max)", "5 6"),
         ("coroutine.wrap(function(a) pcall(coroutine.yield, a + 1) end)(1)", "2"),
         ("redis.sha1hex('abc')", "a9993e364706816aba3e25717850c26c9cd0d89d"),

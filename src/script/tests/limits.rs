@@ -144,8 +144,8 @@ fn hostile_source_is_refused() {
 #[test]
 fn a_reply_is_weighed_as_it_grows() {
     for script in [
-        "return string.rep('x', 7 * 2^20)",
-        "error(string.rep('x', 7 * 2^20))",
+        "return string.rep('x', 33 * 2^20)",
+        "return {err = string.rep('x', 33 * 2^20)}",
         "local tree = string.rep('x', 1000) for i = 1, 60 do tree = {tree, tree} end return tree",
     ] {
         let outcome = run_with(script, &mut FakeHost::default());

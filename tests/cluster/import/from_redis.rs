@@ -38,6 +38,8 @@ fn every_database_type_and_deadline_is_copied_and_a_second_run_changes_nothing()
     repeat(source, 64, "RPUSH one-page #");
     send(source, &[b"SET", b"\xff\0\r\n", b"\xfe"]);
     send(source, &[b"HSET", b"\xff", b"\xfe", b"", b"", b"\0"]);
+    let library = b"#!lua name=lib\nredis.register_function('one', function() return 1 end)";
+    send(source, &[b"FUNCTION", b"LOAD", library]);
     source.call("SET empty ''; SET far 1 PXAT 9000000000000000000; SELECT 15");
     source.call("SET text 1; RPUSH list b a b; SADD set 2 1; ZADD zset inf a -inf b 1e-320 c -0 d");
     source.call("EXPIRE text 5000; EXPIRE set 6000; SELECT 0; EXPIRE hash 7000");
@@ -53,7 +55,12 @@ fn every_database_type_and_deadline_is_copied_and_a_second_run_changes_nothing()
         let output = shell.run(&format!("ratchet import redis://$SOURCE {VERIFY} 2>&1"));
         assert_mentions(
             &output,
-            &["imported 2513 keys", "not of one instant", "verified 2513 keys"],
+            &[
+                "imported 2513 keys",
+                "not of one instant",
+                "libraries are not copied",
+                "verified 2513 keys",
+            ],
         );
         pair.assert_same_answers(
             r#"DBSIZE; MGET key/1 key/2500 empty far "\xff\x00\r\n"; HGETALL "\xff"; TTL key/1; TTL list;

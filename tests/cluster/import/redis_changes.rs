@@ -52,7 +52,7 @@ fn module_types_deadlines_of_fields_and_restless_keys_are_reported() {
         "`json`: Ratchet has no type `ReJSON-RL`",
         "`restless`: it was replaced each time",
         "`garbled`: the source's reply cannot be read",
-        "`fleeting`: some fields have deadlines",
+        "`fleeting`: the deadlines of its fields",
         "4 keys could not",
     ];
     assert_mentions(&errors, &lines);

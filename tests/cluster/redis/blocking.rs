@@ -112,4 +112,8 @@ fn a_consumer_gets_through_a_backlog_that_no_one_reply_could_hold() {
         let reply = client.call(&format!("XREADGROUP GROUP workers me STREAMS events {after}"));
         assert!(reply.starts_with(&format!("*1 *2 $6 events *1 *2 $3 {id} ")), "{reply:.99}");
     }
+    for (id, next) in [("1-1", "2-2"), ("2-2", "3-3"), ("3-3", "0-0")] {
+        let reply = client.call(&format!("XAUTOCLAIM events workers other 0 {id}"));
+        assert!(reply.starts_with(&format!("*3 $3 {next} *1 *2 $3 {id} ")), "{reply:.99}");
+    }
 }

@@ -168,6 +168,7 @@ fn redis_programs_see_a_failover_as_redis_shows_it() {
     followers.iter().for_each(|follower| follower.pause());
     doubtful.send("SADD jobs a\r\nPING\r\n").unwrap();
     assert!(doubtful.reply().map_or(true, |reply| reply.starts_with("-LOADING")));
+    wait_until("the leader's lease has ended", || !leader.status().active);
     assert_mentions(&worker.call("GET key"), &["-LOADING", "nothing was done"]);
     assert_mentions(&knowing.call("LLEN jobs"), &["-TRYAGAIN"]);
 }

@@ -57,6 +57,23 @@ fn scripts_are_atomic_among_other_writers_on_every_node() {
 }
 
 #[test]
+fn a_script_reads_and_returns_more_than_a_command_that_writes_may() {
+    let cluster = Cluster::of(3).redis().flag("--request-timeout", "30s").start();
+    let mut connection = cluster.settle().1[0].redis();
+    (1..=4).for_each(|key| drop(connection.call(&format!("SETRANGE {key} 2999999 x"))));
+    let mut run = |copies: &str| {
+        let script = format!(
+            "redis.call('incr', 'runs') \
+             return string.rep(table.concat(redis.call('mget', 1, 2, 3, 4)), {copies})"
+        );
+        send(&mut connection, &["EVAL", &script, "0"])
+    };
+    assert!(run("2").starts_with("$24000000 "));
+    assert_mentions(&run("3"), &["for that of a script, and nothing was done"]);
+    assert_eq!(connection.call("GET runs"), "$1 1");
+}
+
+#[test]
 fn a_command_knows_when_a_script_has_called_it() {
     let cluster = Cluster::of(1).redis().start();
     let mut connection = cluster.node(1).redis();

@@ -20,7 +20,7 @@ use crate::types::{Database, Key, Kind, MAX_VALUE_BYTES};
 use crate::wire::{self, Ttl, join};
 
 const KINDS: &str = "give the output of `ratchet export`, `etcdctl get --prefix -w json` or \
-                     `consul kv export`";
+                     `consul kv export`, or the URL of a running Redis, as in redis://HOST:PORT";
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Entry {

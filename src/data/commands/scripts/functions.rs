@@ -211,7 +211,9 @@ fn restore(view: &mut View, payload: &[u8], policy: &str) -> Outcome {
     let body = payload.split_at_checked(super::SHA_DIGITS);
     let body = body.filter(|(sha, body)| *sha == sha1_hex(body).as_bytes());
     let Some(texts) = body.and_then(|(_, body)| codec::decode::<Vec<Bytes>>(body).ok()) else {
-        return refuse("ERR DUMP payload version or checksum are wrong");
+        return refuse(
+            "ERR DUMP payload version or checksum are wrong; only a dump of Ratchet will do",
+        );
     };
     let mut taken = if policy == "append" { names(view)? } else { BTreeSet::new() };
     let (mut libraries, mut functions) = (Vec::new(), BTreeSet::new());

@@ -82,7 +82,7 @@ impl Runner {
                 Stop::OutOfMemory => Abort::Script(ScriptLimit::Memory).into(),
                 Stop::TooDeep => Abort::Script(ScriptLimit::Depth).into(),
                 Stop::Killed => Abort::Script(ScriptLimit::Killed).into(),
-                Stop::ReplyTooLarge => Abort::TooLarge.into(),
+                Stop::ReplyTooLarge => Abort::ReplyTooLarge.into(),
                 Stop::Host(miss) => miss,
             })
         })

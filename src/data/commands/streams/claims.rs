@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::reads::MAX_DELIVERY_WEIGHT;
 use super::{bound, id, now_millis, open_group, save_group};
 use crate::data::collections::stream::{Delivery, Group, Id};
 use crate::data::collections::{End, Stream};
@@ -165,7 +166,7 @@ pub fn xautoclaim(view: &mut View, arguments: &[Bytes]) -> Outcome {
         }
     }
     let mut claim = Claim::new(open_group(view, &arguments[0], &arguments[1], "")?, terms);
-    let mut looks = count * LOOKS_PER_CLAIM;
+    let (mut looks, mut weight) = (count * LOOKS_PER_CLAIM, 0);
     let cursor = loop {
         let Some(first) = next else { break Id::MIN };
         let pending =
@@ -174,7 +175,14 @@ pub fn xautoclaim(view: &mut View, arguments: &[Bytes]) -> Outcome {
         if looks == 0 || (claim.claimed.len() + claim.deleted.len()) as u64 == count {
             break id;
         }
+        // A reply that is refused would be refused again, so the cursor stops short of one.
+        let entry = if claim.terms.gives_only_ids { None } else { claim.stream.entry(view, id)? };
+        let (added, claimed) = (entry.map_or(id.into(), Reply::from).weight(), claim.claimed.len());
+        if weight > 0 && weight + added > MAX_DELIVERY_WEIGHT {
+            break id;
+        }
         claim.try_for(view, id)?;
+        weight += if claim.claimed.len() > claimed { added } else { 0 };
         (next, looks) = (id.next(), looks - 1);
     };
     claim.save(view, &arguments[1], false)?;

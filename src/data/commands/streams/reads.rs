@@ -15,7 +15,7 @@ use crate::data::{Kind, Reply, View, refuse};
 
 /// `XREADGROUP` delivers no more at once, whatever its count, unless that is a single entry. A larger
 /// reply might not fit between nodes, and a consumer with a long backlog would be refused for ever.
-const MAX_DELIVERY_WEIGHT: usize = 4 << 20;
+pub const MAX_DELIVERY_WEIGHT: usize = 4 << 20;
 
 #[derive(Default)]
 struct Request<'a> {

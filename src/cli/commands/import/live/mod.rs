@@ -113,16 +113,21 @@ impl Options {
 
         if !(is_dry_run && self.verify) {
             let survey = Survey::take(source, scope)?;
+            survey::mention_functions(source)?;
             let client = (!is_dry_run).then_some(&context.client);
             let (tally, index) = copy::run(source, &survey, client, runtime)?;
             let into = context.database.map(|it| format!(" into database {it}"));
             let what =
                 format!("{} from {url}{}", count_of_keys(tally.keys), into.unwrap_or_default());
             if let Some(index) = index {
-                note(
+                let remedy = match self.verify {
+                    true => "",
+                    false => "; for an exact one, stop the writers and import with --verify",
+                };
+                note(format_args!(
                     "note: the copy is not of one instant, and may lack writes that the source \
-                     took meanwhile; for an exact one, stop the writers and import with --verify",
-                );
+                     took meanwhile{remedy}"
+                ));
                 say(format!("imported {what}, durable at {index}"))?;
             } else {
                 say(format!("would import {what}"))?;
@@ -133,8 +138,9 @@ impl Options {
             let tolerance = self.deadline_tolerance.unwrap_or(DEFAULT_TOLERANCE);
             let survey = Survey::take(source, scope)?;
             let tally = verify::run(source, &survey, tolerance, &context.client, runtime)?;
+            let only = if tally.problem_keys > 0 { "only " } else { "" };
             say(format!(
-                "verified {} as equal, with deadlines within {}",
+                "verified {only}{} as equal, with deadlines within {}",
                 count_of_keys(tally.keys),
                 format_duration(tolerance)
             ))?;

@@ -31,7 +31,9 @@ pub enum Problem {
     ElementTooLarge,
     #[error("Ratchet has no type `{}`", preview(.0))]
     UnknownType(Bytes),
-    #[error("some fields have deadlines of their own; in Ratchet they are kept, and do not expire")]
+    #[error(
+        "the deadlines of its fields; the hash itself is copied, and those fields do not expire"
+    )]
     FieldDeadlines,
     #[error("it was replaced each time that it was read")]
     KeepsChanging,

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use redis::cmd;
+use redis::{Value, cmd};
 
 use super::connection::{Connection, IS_A_CLUSTER_NODE};
 use super::reply::{self, Fault, Record};
@@ -74,6 +74,18 @@ impl Survey {
         }
         Ok(survey)
     }
+}
+
+/// Function libraries are not keys, and are left behind. A source that refuses to list them is passed over.
+pub fn mention_functions(source: &mut Connection) -> Outcome {
+    let libraries = source.call(cmd("FUNCTION").arg("LIST").take())?;
+    if matches!(libraries, Ok(Value::Array(libraries)) if !libraries.is_empty()) {
+        note(
+            "warning: the source's function libraries are not copied; `FUNCTION LIST WITHCODE` \
+             there gives their text, for `FUNCTION LOAD` here",
+        );
+    }
+    Ok(())
 }
 
 fn check_is_standalone(source: &mut Connection, info: &str) -> Outcome {

@@ -13,6 +13,9 @@ const DEFAULT_PORT: u16 = 6379;
 const MALFORMED: &str = "the URL is not of the form redis://[USER:PASSWORD@]HOST[:PORT][/DATABASE], \
                          or rediss:// for TLS";
 
+const HAS_QUERY: &str = "the URL may have no `?` part; name a database as in redis://HOST:PORT/0, \
+                         and see --help for the options of TLS";
+
 pub struct Url {
     pub has_tls: bool,
     /// `HOST:PORT`
@@ -53,6 +56,10 @@ impl Url {
             None => (None, decode(credentials)),
         };
 
+        if rest.contains('?') {
+            return Err(HAS_QUERY);
+        }
+        let rest = rest.trim_end_matches('/');
         let (place, database) = rest.split_once('/').unwrap_or((rest, ""));
         let database = (!database.is_empty()).then(|| database.parse().or(Err(MALFORMED)));
         let has_port = place.contains(':') && !place.ends_with(']');
@@ -82,6 +89,7 @@ mod tests {
             ("valkey://[::1]:7/20", None, "redis://[::1]:7/20 - -"),
             ("redis://a%3Ab:p%40%ff@host:1/2", None, "redis://host:1/2 a:b p@\\xff"),
             ("redis://:p@/#?:@host", Some("other"), "redis://host:6379 - p@/#?:"),
+            ("redis://host/3/", None, "redis://host:6379/3 - -"),
             ("redis://word@host", None, "redis://host:6379 - word"),
             ("redis://word@host", Some("other"), "redis://host:6379 word other"),
             ("redis://host", Some("other"), "redis://host:6379 - other"),
@@ -103,11 +111,11 @@ mod tests {
             "redis://user:secret",
             "redis://host:65536",
             "redis://host/-1",
-            "redis://host?password=secret",
         ] {
             assert!(is_url(text.as_ref()), "{text}");
             assert_eq!(Url::parse(text, None).err(), Some(MALFORMED), "{text}");
         }
+        assert_eq!(Url::parse("redis://host?password=secret", None).err(), Some(HAS_QUERY));
         assert!(!is_url("dump-12:30.jsonl".as_ref()));
     }
 }
