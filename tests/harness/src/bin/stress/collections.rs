@@ -80,7 +80,9 @@ pub fn sizes(large: usize) {
             );
         }
     }
+    println!("While filling: {}\n", nodes.counters().since(before));
 
+    let before = nodes.counters();
     println!(
         "| One client | with {SMALL} elements | with {large} | ratio | ratio in pipelines of 16 |"
     );
@@ -104,6 +106,9 @@ pub fn sizes(large: usize) {
         );
     }
 
+    println!("{}", nodes.counters().since(before));
+
+    let before = nodes.counters();
     println!("\n| Command | took | another client's slowest INCR | the leader's peak memory |");
     let whole = [
         "PING",
