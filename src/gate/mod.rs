@@ -229,7 +229,10 @@ impl Gate {
                     () = activity.stalled(self.limits.stall_timeout) => return,
                 }
             }
-            Admission::Overflow(seat) => protocol.serve_overflow(&mut stream, seat).await,
+            Admission::Overflow(seat) => {
+                protocol.serve_overflow(&mut stream, seat).await;
+                seat.on_answered();
+            }
             Admission::Refused(refusal) => {
                 let _ = timeout(LINGER, protocol.refuse(&mut stream, refusal)).await;
             }

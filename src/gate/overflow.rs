@@ -44,6 +44,7 @@ struct Room {
 }
 
 struct Occupant {
+    /// A probe that is still waiting for its answer.
     is_probe: bool,
     eviction: CancellationToken,
 }
@@ -107,8 +108,18 @@ impl Seat {
     /// Notes that the connection is a probe, and so the last to be evicted.
     pub fn keep_for_probe(&self) {
         self.counted.store(true, Relaxed);
+        self.set_protection(true);
+    }
+
+    /// Probes that were answered and stay connected would otherwise fill the room, and each newcomer
+    /// would be evicted by the next.
+    pub(super) fn on_answered(&self) {
+        self.set_protection(false);
+    }
+
+    fn set_protection(&self, is_probe: bool) {
         if let Some(occupant) = self.overflow.room.lock().occupants.get_mut(&self.number) {
-            occupant.is_probe = true;
+            occupant.is_probe = is_probe;
         }
     }
 

@@ -122,7 +122,9 @@ fn the_alerts_fire_when_they_should() {
 fn the_log_can_be_json_and_is_quiet_when_all_is_well() {
     let cluster = Cluster::of(1).flag("--log-format", "json").start();
     let node = cluster.node(1);
-    wait_until("it says that it leads", || node.log().contains("leading epoch"));
+    wait_until("it has started", || {
+        ["leading epoch", "the cluster has version"].iter().all(|it| node.log().contains(it))
+    });
     let log = node.log();
     for line in log.lines().map(|it| serde_json::from_str::<Value>(it).unwrap()) {
         assert_eq!(line["node"], 1);

@@ -42,7 +42,8 @@ impl State {
         let is_worth_writing_back = {
             let Layers { fresh, written_back_at, .. } = &*self.layers.lock();
             let is_stale = !fresh.values.is_empty() && written_back_at.elapsed() >= LONGEST_STAY;
-            fresh.has_deletes || is_stale
+            // A delta that fills during a write-back starts none of its own, if the writes then stop.
+            fresh.has_deletes || fresh.is_full() || is_stale
         };
         if is_worth_writing_back {
             self.start_write_back().await.await;

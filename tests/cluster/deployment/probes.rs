@@ -62,6 +62,22 @@ fn probes_are_answered_however_many_connections_idle_and_the_node_says_that_it_i
 }
 
 #[test]
+fn probes_that_have_been_answered_make_way_for_one_that_has_yet_to_ask() {
+    let cluster = Cluster::of(1).flag("--max-connections", 1).start();
+    let node = cluster.node(1);
+    let answered = || {
+        let mut probe = RawConnection::begin(node.address, "GET", "/healthz", &[]);
+        assert_eq!(probe.reply().status, 200);
+        probe
+    };
+    let _lingering: Vec<_> = (0..70).map(|_| answered()).collect();
+    let mut slow = TcpStream::connect(node.address).unwrap();
+    let _next = answered();
+    slow.write_all(b"GET /healthz HTTP/1.1\r\n\r\n").unwrap();
+    assert_eq!(slow.peek(&mut [0]).unwrap(), 1);
+}
+
+#[test]
 fn a_probe_is_not_swept_away_by_a_burst_of_connections_behind_it() {
     let cluster = Cluster::of(1).flag("--max-connections", 1).flag("--threads", 1).start();
     let node = cluster.node(1);
