@@ -74,7 +74,7 @@ pub struct Examiner<'a> {
 }
 
 impl<'a> Examiner<'a> {
-    /// For a command that runs on a snapshot of the stored state, with no pending set over it.
+    /// For a command that runs on the stored state as of one index, with no pending set over it.
     pub fn of_snapshot(moment: Moment, findings: &'a mut Findings) -> Self {
         Self { moment, pending: None, oldest_pending: Index::ZERO, forwarded: None, findings }
     }

@@ -69,6 +69,10 @@ impl ForwardedWrites {
         self.latest.get(address).copied().max(self.everything)
     }
 
+    pub fn everything(&self) -> Option<Index> {
+        self.everything
+    }
+
     pub fn highest_in(&self, range: &KeyRange) -> Option<Index> {
         range.select(&self.latest).map(|(_, &index)| index).max().max(self.everything)
     }

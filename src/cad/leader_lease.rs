@@ -68,6 +68,10 @@ impl LeaderLease {
         !self.given_up && now < self.expires_at
     }
 
+    pub fn expires_at(&self) -> Time {
+        self.expires_at
+    }
+
     pub fn allows_writes(&self, now: Time) -> bool {
         self.holds(now) && now < self.writable_until
     }

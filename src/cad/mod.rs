@@ -56,8 +56,8 @@ pub use message::{Message, Report};
 pub use range::{KeyRange, Page};
 pub use replica::{
     Acknowledgement, Change, ChangeRefusal, ChangeStep, Changing, Decision, Progress, Read,
-    ReadRefusal, ReadStep, Replica, Role, Scan, Seen, Stall, Status, StopStep, TurnStep,
-    UpdateTooLarge, Wait, WriteStep, WritersTurn,
+    ReadPermit, ReadRefusal, ReadStep, Replica, Role, Scan, Seen, Stall, Status, StopStep,
+    TurnStep, UpdateTooLarge, Wait, WriteStep, WritersTurn,
 };
 pub use roll::{Attendance, Roll};
 pub use sequencer::{FULL_BATCH_WEIGHT, weigh};

@@ -55,6 +55,15 @@ impl PendingSet {
         self.marks.iter().rev().find(|mark| range.contains(&mark.address)).map(|mark| mark.index)
     }
 
+    /// Every mark, overwritten versions included.
+    pub fn latest_first(&self) -> impl Iterator<Item = (Index, &Address)> {
+        self.marks.iter().rev().map(|mark| (mark.index, &mark.address))
+    }
+
+    pub fn floor(&self) -> Index {
+        self.floor
+    }
+
     pub fn weight(&self) -> usize {
         self.weight
     }

@@ -30,6 +30,10 @@ impl ReadLease {
         self.session
     }
 
+    pub fn expires_at(&self) -> Time {
+        self.expires_at
+    }
+
     pub fn holds(&self, now: Time) -> bool {
         now < self.expires_at
     }

@@ -15,6 +15,10 @@ impl Time {
     pub const ZERO: Self = Self { nanos: 0 };
     pub const NEVER: Self = Self { nanos: u64::MAX };
 
+    pub fn nanos(self) -> u64 {
+        self.nanos
+    }
+
     /// Zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.nanos.saturating_sub(earlier.nanos))

@@ -85,7 +85,7 @@ pub struct Tuning {
     pub log_retention: u64,
 
     /// Memory for the values and disk blocks that are being read
-    #[arg(long, env = "RATCHET_CACHE_SIZE", default_value = "64MiB")]
+    #[arg(long, env = "RATCHET_CACHE_SIZE", default_value = "256MiB")]
     #[arg(value_name = "SIZE", value_parser = size)]
     pub cache_size: u64,
 

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -151,6 +153,11 @@ impl Gate {
         self.stop_announced.load(Ordering::Relaxed)
     }
 
+    /// Ends once the gate starts closing. It is cheap to await beside each request.
+    pub async fn await_closing(&self) {
+        when_woken(self.closing.cancelled()).await;
+    }
+
     /// Gives the requests in flight a moment to be answered.
     pub async fn close(&self) {
         self.closing.cancel();
@@ -226,7 +233,7 @@ impl Gate {
                 tokio::select! {
                     biased;
                     () = protocol.serve(&mut stream, activity, addresses) => {}
-                    () = activity.stalled(self.limits.stall_timeout) => return,
+                    () = when_woken(activity.stalled(self.limits.stall_timeout)) => return,
                 }
             }
             Admission::Overflow(seat) => {
@@ -245,4 +252,10 @@ impl Gate {
 async fn linger(mut stream: impl Stream) {
     let _ = stream.shutdown().await;
     let _ = tokio::io::copy(&mut stream, &mut tokio::io::sink()).await;
+}
+
+/// Polls a future only when it has been woken itself, and not at each request of the task that awaits
+/// it. Polling a token takes a lock that all connections share.
+async fn when_woken(future: impl Future<Output = ()>) {
+    FuturesUnordered::from_iter([future]).next().await;
 }

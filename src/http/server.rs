@@ -58,7 +58,7 @@ impl Protocol for Api {
         tokio::select! {
             biased;
             _ = &mut connection => {}
-            () = self.gate.closing.cancelled() => {
+            () = self.gate.await_closing() => {
                 connection.as_mut().graceful_shutdown();
                 let _ = connection.await;
             }

@@ -1,4 +1,4 @@
-//! The stored state, as a command sees it while it holds the replica's lock: only what is in memory.
+//! The stored state, as a short command sees it: only what is in memory.
 //!
 //! An attempt that misses is dropped. The node fetches what was missing, and tries again.
 
@@ -7,6 +7,7 @@ use std::mem;
 use itertools::Itertools;
 
 use super::Node;
+use super::clean_reads::Pass;
 use crate::cad::{Address, Lookup};
 use crate::data::messages::Audience;
 use crate::data::{Miss, Snapshot, Source};
@@ -88,5 +89,42 @@ impl Source for Attempts<'_> {
 
     fn audience(&self) -> Audience {
         self.node.subscriptions.audience()
+    }
+}
+
+/// The source for an attempt without the replica's lock. A record that may be pending is unknown.
+pub struct Unlocked<'a> {
+    pub source: &'a mut dyn Source,
+    pub pass: Pass<'a>,
+}
+
+impl Source for Unlocked<'_> {
+    fn get(&mut self, address: &Address) -> Lookup {
+        let lookup = self.source.get(address);
+        if self.pass.admits(address) { lookup } else { Lookup::Unknown }
+    }
+
+    fn may_have_deleted(&self, address: &Address, index: Index) -> bool {
+        self.source.may_have_deleted(address, index)
+    }
+
+    fn allows_long_work(&mut self) -> bool {
+        self.source.allows_long_work()
+    }
+
+    fn issue_cursor(&mut self, place: Key) -> u64 {
+        self.source.issue_cursor(place)
+    }
+
+    fn find_cursor(&mut self, cursor: u64) -> Result<Option<Key>, Miss> {
+        self.source.find_cursor(cursor)
+    }
+
+    fn snapshot(&mut self) -> Option<&mut dyn Snapshot> {
+        self.source.snapshot()
+    }
+
+    fn audience(&self) -> Audience {
+        self.source.audience()
     }
 }

@@ -11,7 +11,7 @@
 //! | [`watch`], [`subscriptions`], [`backup`], [`scans`], [`members`], [`readiness`] | requests that are built of others |
 //! | [`reads`], [`writes`], [`long_work`], [`queries`] | take a request through the replica's steps |
 //! | [`forward`], [`version_1`], [`admission`], [`deadline`] | what those steps wait for |
-//! | [`shared`], [`blocked`], [`throttle`], [`cursors`], [`scripts`], [`messages`], [`settings`], [`causal`] | the parts |
+//! | [`shared`], [`clean_reads`], [`blocked`], [`throttle`], [`cursors`], [`scripts`], [`messages`], [`settings`], [`causal`] | the parts |
 
 mod admission;
 mod answer;
@@ -19,6 +19,7 @@ mod attempts;
 mod backup;
 mod blocked;
 pub mod causal;
+mod clean_reads;
 mod clock;
 pub mod cluster_id;
 mod cursors;

@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use super::Node;
 use super::answer::{Answer, Executed, Failure};
-use super::attempts::Attempts;
+use super::attempts::{Attempts, Unlocked};
 use super::deadline::{Origin, RequestDeadline};
 use super::messages::{Reply, Request};
-use crate::cad::{NodeId, Read, ReadStep, Seen};
-use crate::data::{self, Program};
+use super::{Node, clock};
+use crate::cad::{Examiner, Findings, NodeId, Read, ReadStep, Seen, Timestamp};
+use crate::data::{self, Abort, Output, Program};
 use crate::support::metrics::METRICS;
 use crate::types::{Consistency, Index};
+
+type Step = ReadStep<Seen<Result<Output, Abort>>>;
 
 impl Node {
     /// The answer reflects the write `after`.
@@ -59,17 +61,24 @@ impl Node {
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<Option<Answer<Executed>>, Failure> {
         let (mut read, mut attempts) = (Read::new(consistency, after), Attempts::new(self));
+        let mut is_clean = true;
         loop {
-            let (step, waking, time) = self.replica.update(|replica, now| {
-                let step = replica.read(now, &mut read, |examiner| {
-                    Some(data::evaluate(program, examiner, attempts.begin())?.outcome)
-                });
-                let waking = match step {
-                    ReadStep::Wait(wait) => deadline.wait(replica, now, wait),
-                    _ => None,
-                };
-                (step, waking, replica.cluster_time(now))
-            });
+            let unlocked =
+                is_clean.then(|| self.read_unlocked(program, consistency, after, &mut attempts));
+            let (step, waking, time) = match unlocked.flatten() {
+                Some((step, time)) => (step, None, time),
+                None => self.replica.update(|replica, now| {
+                    is_clean = false;
+                    let step = replica.read(now, &mut read, |examiner| {
+                        Some(data::evaluate(program, examiner, attempts.begin())?.outcome)
+                    });
+                    let waking = match step {
+                        ReadStep::Wait(wait) => deadline.wait(replica, now, wait),
+                        _ => None,
+                    };
+                    (step, waking, replica.cluster_time(now))
+                }),
+            };
             match step {
                 ReadStep::Answer(Seen { found, index }) => {
                     let found = Executed { output: found?, index };
@@ -90,6 +99,24 @@ impl Node {
                 }
             }
         }
+    }
+
+    /// One attempt at a [clean read](super::clean_reads). `None` if the replica must decide.
+    fn read_unlocked(
+        &self,
+        program: &Program,
+        consistency: Consistency,
+        after: Option<Index>,
+        attempts: &mut Attempts,
+    ) -> Option<(Step, Timestamp)> {
+        let pass = self.replica.board.pass(consistency, after, clock::now)?;
+        let (moment, mut findings) = (pass.moment, Findings::default());
+        let mut source = Unlocked { source: attempts.begin(), pass };
+        let ran =
+            data::evaluate(program, Examiner::of_snapshot(moment, &mut findings), &mut source);
+        (source.pass.still_holds() && findings.overdue.is_empty()).then_some(())?;
+        let seen = ran.map(|it| Seen { found: it.outcome, index: moment.durable_index });
+        Some((seen.map_or(ReadStep::Fetch, ReadStep::Answer), moment.time?))
     }
 
     async fn forward_read(

@@ -5,11 +5,13 @@ use tokio::sync::Notify;
 use tokio::sync::futures::Notified;
 
 use super::blocked::BlockedClients;
+use super::clean_reads::Board;
 use super::clock;
-use crate::cad::{Batch, Message, NodeId, Progress, Replica, Time, Wait};
+use crate::cad::{Batch, Footprint, Message, NodeId, Progress, Replica, Time, Wait};
 use crate::peer::Links;
 use crate::raft::Host;
 use crate::support::metrics::METRICS;
+use crate::types::Index;
 
 const WAITS: [Wait; 6] =
     [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Room, Wait::Leadership, Wait::Turn];
@@ -19,6 +21,8 @@ struct Guarded {
     progress: Progress,
     /// When the next tick and the next batch are due.
     due_at: [Time; 2],
+    /// The highest pending write that is marked on the board.
+    posted_index: Index,
 }
 
 pub struct SharedReplica {
@@ -31,6 +35,7 @@ pub struct SharedReplica {
     pub tick_alarm: Notify,
     pub cut_alarm: Notify,
     pub blocked: BlockedClients,
+    pub board: Board,
 }
 
 impl SharedReplica {
@@ -39,8 +44,9 @@ impl SharedReplica {
         links: Links<Message, ()>,
         lease_links: Links<Message, ()>,
     ) -> Self {
-        let guarded = Guarded { replica, progress: Progress::default(), due_at: [Time::ZERO; 2] };
-        let (waiters, tick_alarm, cut_alarm, blocked) = Default::default();
+        let (progress, due_at, posted_index) = Default::default();
+        let guarded = Guarded { replica, progress, due_at, posted_index };
+        let (waiters, tick_alarm, cut_alarm, blocked, board) = Default::default();
         Self {
             guarded: guarded.into(),
             links,
@@ -49,6 +55,7 @@ impl SharedReplica {
             tick_alarm,
             cut_alarm,
             blocked,
+            board,
         }
     }
 
@@ -75,6 +82,8 @@ impl SharedReplica {
         // Read under the lock: a time from before the wait for it could extend a lease.
         let now = clock::now();
         let outcome = event(&mut guarded.replica, now);
+        // Before the messages: one may say that this node has stopped serving reads.
+        self.post(&mut guarded, now);
 
         for (to, message) in guarded.replica.messages() {
             links.tell(to, &message);
@@ -99,6 +108,24 @@ impl SharedReplica {
             }
         }
         outcome
+    }
+
+    fn post(&self, Guarded { replica, posted_index, .. }: &mut Guarded, now: Time) {
+        for (index, address) in replica.marks_beyond(*posted_index) {
+            self.board.mark(index, address);
+            *posted_index = index.max(*posted_index);
+        }
+        self.board.post(now, replica.floor(), replica.read_permit(now));
+    }
+
+    /// See [`Replica::on_forwarded`].
+    pub fn on_forwarded(&self, index: Index, footprint: Footprint) {
+        self.update(|replica, _| {
+            if let Footprint::Addresses(addresses) = &footprint {
+                addresses.iter().for_each(|address| self.board.mark(index, address));
+            }
+            replica.on_forwarded(index, footprint);
+        });
     }
 
     /// Ends at the next progress of this kind, or the next tick. Called inside [`Self::update`],

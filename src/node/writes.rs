@@ -80,7 +80,7 @@ impl Node {
                 Ok((answer, footprint)) => {
                     let (index, written) =
                         (answer.found.index, (!blocked.is_empty()).then(|| footprint.clone()));
-                    self.replica.update(|replica, _| replica.on_forwarded(index, footprint));
+                    self.replica.on_forwarded(index, footprint);
                     let woken = written.map(|written| blocked.on_written(index, &written));
                     return Ok(Some((answer, woken.unwrap_or_default())));
                 }

@@ -55,7 +55,7 @@ impl<'a> Session<'a> {
 
     pub async fn converse(mut self) {
         let (gate, mut parser) = (&self.server.gate, Parser::default());
-        let mut closing = pin!(gate.closing.cancelled());
+        let mut closing = pin!(gate.await_closing());
         while !self.replier.is_over {
             // Pools keep connections for as long as they like, and expect them to work.
             let may_idle = self.client.right > Right::None

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex, RwLock};
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::{Condvar, Mutex};
 use tracing::{info, warn};
 
 /// Polling also notices a file that an orchestrator swaps by a link.
@@ -23,7 +24,7 @@ pub fn reload_all() {
 }
 
 /// The latest value that could be loaded from some files.
-pub struct Reloading<T>(Arc<RwLock<Arc<T>>>);
+pub struct Reloading<T>(Arc<ArcSwap<T>>);
 
 impl<T> Clone for Reloading<T> {
     fn clone(&self) -> Self {
@@ -39,15 +40,15 @@ impl<T: Send + Sync + 'static> Reloading<T> {
         mut load: impl FnMut() -> Result<T, String> + Send + 'static,
     ) -> Result<Self, String> {
         let files = Files::watch(paths);
-        let reloading = Self(Arc::new(RwLock::new(Arc::new(load()?))));
+        let reloading = Self(Arc::new(ArcSwap::from_pointee(load()?)));
         let follower = reloading.clone();
         let thread = std::thread::Builder::new().name("reload".into());
         let spawned = thread.spawn(move || follower.follow(what, files, load));
         spawned.map(|_| reloading).map_err(|error| error.to_string())
     }
 
-    pub fn get(&self) -> Arc<T> {
-        self.0.read().clone()
+    pub fn get(&self) -> Guard<Arc<T>> {
+        self.0.load()
     }
 
     fn follow(&self, what: &str, mut files: Files, mut load: impl FnMut() -> Result<T, String>) {
@@ -61,7 +62,7 @@ impl<T: Send + Sync + 'static> Reloading<T> {
             }
             match load() {
                 Ok(loaded) => {
-                    *self.0.write() = Arc::new(loaded);
+                    self.0.store(Arc::new(loaded));
                     last_failure = None;
                     info!("reloaded the {what}");
                 }

@@ -4,6 +4,7 @@
 mod change;
 mod clocks;
 mod expiry;
+mod permit;
 mod read;
 mod scan;
 mod status;
@@ -16,6 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use change::{Change, ChangeRefusal, ChangeStep, Changing};
+pub use permit::ReadPermit;
 pub use read::{Read, ReadRefusal, ReadStep, Seen};
 pub use scan::Scan;
 pub use status::{Progress, Role, Stall, Status, Wait};

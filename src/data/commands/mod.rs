@@ -31,10 +31,10 @@ mod streams;
 mod strings;
 mod table;
 
-use std::collections::HashMap;
 use std::fmt;
 use std::sync::LazyLock;
 
+use ahash::HashMap;
 use bytes::Bytes;
 
 use self::blocking::{FindWait, Wait};

@@ -10,6 +10,7 @@ use futures_util::stream::{self, BoxStream, FuturesOrdered};
 use futures_util::{FutureExt, Stream, StreamExt};
 use openraft::raft::{AppendEntriesRequest, StreamAppendError};
 
+use super::piggyback::Piggyback;
 use super::{Appended, Client, unreachable};
 use crate::raft::Types;
 use crate::raft::messages::{Append, Reply, Request};
@@ -89,6 +90,7 @@ impl Client {
         &'s mut self,
         requests: impl Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 's,
     ) -> BoxStream<'s, Appended> {
+        let requests = Piggyback::new(requests, |request| !request.entries.is_empty());
         let (mut requests, mut replies, mut weight) = (requests.fuse(), FuturesOrdered::new(), 0);
         let mut allowed_backlog = None;
         Box::pin(stream::poll_fn(move |context| {

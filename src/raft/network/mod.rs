@@ -1,6 +1,7 @@
 //! openraft's view of the other nodes.
 
 mod appends;
+mod piggyback;
 
 use std::fmt::Display;
 use std::sync::Arc;

@@ -8,7 +8,7 @@ use super::{MAX_CACHED_WEIGHT, State, weigh};
 use crate::cad::{Address, Lookup, Stored};
 use crate::data::catalog::{self, CATALOG};
 use crate::store::database::Database;
-use crate::store::{Error, OrHalt, Position, on_disk};
+use crate::store::{Error, OrHalt, Position};
 use crate::types::{Index, Key};
 
 /// What the database held at some addresses. It counts only until the database changes.
@@ -52,18 +52,19 @@ impl State {
             fetched = Fetched { revision, ..Fetched::default() };
         }
         let state = self.clone();
-        on_disk(move || {
-            for address in addresses {
-                let stored = state.read_through(&database, revision, &address)?;
-                fetched.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
-                fetched.values.insert(address, stored);
-                if fetched.bytes > max_bytes {
-                    break;
+        self.fetchers
+            .run(move || {
+                for address in addresses {
+                    let stored = state.read_through(&database, revision, &address)?;
+                    fetched.bytes += stored.as_ref().map_or(0, |stored| stored.value.len());
+                    fetched.values.insert(address, stored);
+                    if fetched.bytes > max_bytes {
+                        break;
+                    }
                 }
-            }
-            Ok(fetched)
-        })
-        .await
+                Ok(fetched)
+            })
+            .await
     }
 
     /// For an address to which no write is applied meanwhile. It may wait for the disk.
@@ -110,18 +111,18 @@ impl State {
 
     /// A record of the catalog, as far as the log is applied.
     pub fn in_catalog(&self, address: &Address) -> Option<Stored> {
-        self.catalog.read().get(&address.key).cloned()
+        self.catalog.load().get(&address.key).cloned()
     }
 
     /// The same as [`Self::applied_end`], with the catalog as it is at that point.
     pub fn catalog_at_end(&self) -> (u64, Index, BTreeMap<Key, Stored>) {
         let applied = &self.layers.lock().applied;
-        let catalog = self.catalog.read().clone();
+        let catalog = BTreeMap::clone(&self.catalog.load());
         (Position::slot_after(applied.position), applied.history.last_index(), catalog)
     }
 
     /// The cluster's version, as far as the log is applied.
     pub fn cluster_version(&self) -> u32 {
-        catalog::version(self.catalog.read().get(&catalog::VERSION.key))
+        catalog::version(self.catalog.load().get(&catalog::VERSION.key))
     }
 }

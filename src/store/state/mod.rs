@@ -5,6 +5,7 @@
 
 mod deadlines;
 mod delta;
+mod fetchers;
 mod frozen;
 mod indexes;
 pub(super) mod layout;
@@ -24,7 +25,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Instant;
 
-use parking_lot::{Mutex, RwLock};
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tokio::sync::OwnedMutexGuard;
@@ -32,6 +34,7 @@ use tokio::sync::OwnedMutexGuard;
 pub use self::deadlines::Due;
 use self::deadlines::first_deadline;
 use self::delta::{Delta, MAX_DELTA_WEIGHT, WriteBack};
+use self::fetchers::Fetchers;
 pub use self::frozen::{Frozen, WrittenBack};
 pub(super) use self::indexes::IndexChanges;
 use self::layout::{APPLIED_KEY, INDEXED_KEY, end_of, key_in, parse_record_key};
@@ -93,7 +96,8 @@ pub struct State {
     /// Read without the lock on `layers`, and changed only with it.
     cache: Cache<Address, Option<Stored>, ByWeight>,
     /// The same for the few records of the catalog, which every command needs and so are never evicted.
-    catalog: RwLock<BTreeMap<Key, Stored>>,
+    catalog: ArcSwap<BTreeMap<Key, Stored>>,
+    fetchers: Fetchers,
     /// One write-back or snapshot install at a time.
     pub(super) writing: Arc<tokio::sync::Mutex<()>>,
     pub(super) directory: Arc<Directory>,
@@ -111,15 +115,15 @@ impl State {
         database.flush()
     }
 
-    /// `cache_bytes` is shared equally by hot values and RocksDB's blocks.
+    /// A quarter of `cache_bytes` is for RocksDB's blocks, which the kernel caches too, and the rest for records.
     pub fn open(directory: Arc<Directory>, cache_bytes: usize) -> Result<Arc<Self>, Error> {
         let generation = directory.state_generation();
-        let kind = Kind::State(BlockCache::new(cache_bytes / 2));
+        let kind = Kind::State(BlockCache::new(cache_bytes / 4));
         let database = Database::open(directory.state_path(generation), kind.clone())?;
         let applied: Applied =
             database.get(APPLIED_KEY)?.ok_or_else(|| database.damaged("it is empty"))?;
         format_1::state::add_indexes(&database)?;
-        let catalog = RwLock::new(read_catalog(&database)?);
+        let catalog = ArcSwap::from_pointee(read_catalog(&database)?);
         let layers = Layers {
             fresh: Delta::default(),
             first_deadline: first_deadline(&database)?,
@@ -134,8 +138,13 @@ impl State {
         };
         Ok(Arc::new(Self {
             layers: Mutex::new(layers),
-            cache: Cache::with_weighter(cache_bytes / 1024 + 1, cache_bytes as u64 / 2, ByWeight),
+            cache: Cache::with_weighter(
+                cache_bytes / 1024 + 1,
+                cache_bytes as u64 / 4 * 3,
+                ByWeight,
+            ),
             catalog,
+            fetchers: Fetchers::default(),
             writing: Arc::default(),
             directory,
             kind,
@@ -193,9 +202,10 @@ impl State {
         }
         layers.fresh.insert(address, stored.clone(), || self.cache.peek(address));
         if address.space == CATALOG {
-            let mut catalog = self.catalog.write();
+            let mut catalog = BTreeMap::clone(&self.catalog.load());
             catalog.remove(&address.key);
             catalog.extend(stored.map(|stored| (address.key.clone(), stored)));
+            self.catalog.store(catalog.into());
         } else if weigh(address, stored.as_ref()) > MAX_CACHED_WEIGHT {
             self.cache.remove(address);
         } else if cache_has_room && stored.is_some() {
@@ -262,7 +272,7 @@ impl State {
         layers.recent_deletes = RecentDeletes::after(applied.history.last_index());
         layers.applied = applied;
         self.cache.clear();
-        *self.catalog.write() = catalog;
+        self.catalog.store(catalog.into());
         Ok(())
     }
 }

@@ -1,0 +1,100 @@
+//! The threads that read records from the database for commands.
+//!
+//! Waking a thread costs more than a read that the page cache serves. So the fetches of all
+//! connections queue for one thread, and others join in only while the queue is slow to move, as it is
+//! when reads really go to the disk.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::store::{Error, OrHalt};
+
+/// Longer than a read from memory takes, and shorter than one from a disk.
+const SLOW: Duration = Duration::from_micros(80);
+const MAX_THREADS: usize = 16;
+
+type Fetch = Box<dyn FnOnce() + Send>;
+
+#[derive(Default)]
+struct Queue {
+    /// At most one for each request in flight.
+    waiting: VecDeque<Fetch>,
+    threads: usize,
+    /// When a fetch was last begun, or a thread added.
+    moved_at: Option<Instant>,
+}
+
+#[derive(Clone, Default)]
+pub struct Fetchers(Arc<Mutex<Queue>>);
+
+impl Fetchers {
+    /// Stops the node if `work` fails.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+    ) -> T {
+        let (sender, fetched) = oneshot::channel();
+        self.submit(Box::new(move || {
+            if !sender.is_closed() {
+                let _ = sender.send(work().or_halt());
+            }
+        }));
+        fetched.await.expect("a thread ends only once the queue is empty")
+    }
+
+    fn submit(&self, fetch: Fetch) {
+        let mut queue = self.0.lock();
+        queue.waiting.push_back(fetch);
+        let is_slow = || queue.moved_at.is_none_or(|at| at.elapsed() >= SLOW);
+        if queue.threads == 0 || (queue.threads < MAX_THREADS && is_slow()) {
+            (queue.threads, queue.moved_at) = (queue.threads + 1, Some(Instant::now()));
+            drop(queue);
+            let fetchers = self.clone();
+            tokio::task::spawn_blocking(move || {
+                while let Some(fetch) = fetchers.take() {
+                    fetch();
+                }
+            });
+        }
+    }
+
+    /// After `None`, the thread no longer counts.
+    fn take(&self) -> Option<Fetch> {
+        let mut queue = self.0.lock();
+        let fetch = queue.waiting.pop_front();
+        queue.threads -= usize::from(fetch.is_none());
+        queue.moved_at = Some(Instant::now());
+        fetch
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::future::join_all;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn each_of_many_fetches_gets_its_own_result() {
+        let fetchers = Fetchers::default();
+        let results = join_all((0..1000).map(|number| fetchers.run(move || Ok(number)))).await;
+        assert!(results.into_iter().eq(0..1000));
+    }
+
+    #[tokio::test]
+    async fn a_fetch_that_hangs_does_not_hold_up_a_later_one() {
+        let (fetchers, (release, released)) = (Fetchers::default(), std::sync::mpsc::channel());
+        let (begin, begun) = oneshot::channel();
+        let hanging = fetchers.run(move || Ok(begin.send(()).map(|()| released.recv())));
+        let later = async {
+            begun.await.unwrap();
+            tokio::time::sleep(SLOW).await;
+            fetchers.run(move || Ok(release.send("released"))).await.unwrap();
+        };
+        assert_eq!(tokio::join!(hanging, later).0, Ok(Ok("released")));
+    }
+}
