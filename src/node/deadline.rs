@@ -70,7 +70,14 @@ impl<'a> RequestDeadline<'a> {
             && wait == Wait::Leadership
             && replica.leader(now) != Some(self.node.id());
         let hopeless = misdirected || self.node.drained.load(Ordering::Relaxed);
-        (!hopeless && self.remains(now)).then(|| self.node.replica.progress(wait))
+        (!hopeless && self.remains(now)).then(|| self.progress(wait))
+    }
+
+    pub fn progress(&self, wait: Wait) -> Notified<'a> {
+        match self.origin {
+            Origin::Client => self.node.replica.progress_for_client(wait),
+            Origin::Peer => self.node.replica.progress(wait),
+        }
     }
 
     pub fn may_forward(&self) -> Result<(), Failure> {

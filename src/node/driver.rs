@@ -1,50 +1,16 @@
-//! The tasks that give the replica its turns.
+//! The tasks that give the replica its ticks, and Raft its campaigns.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::{info, warn};
 
 use super::slow_links::SlowLinks;
 use super::{Node, clock};
-use crate::cad::{FULL_BATCH_WEIGHT, NodeId, Role, Stall, Status, Time, Wait};
+use crate::cad::{NodeId, Role, Stall, Status, Time};
 use crate::support::metrics::METRICS;
-use crate::types::Index;
-
-/// A batch costs every node an fsync and several messages, whatever it holds. So after a small one, the
-/// next gathers writes until that one is committed, or for this long where a commit takes longer.
-const LONGEST_GATHERING: Duration = Duration::from_millis(1);
-const SMALL_BATCH_WEIGHT: usize = FULL_BATCH_WEIGHT / 2;
-
-/// Hands each batch to Raft when it is due.
-pub async fn cut_batches(node: Arc<Node>) {
-    loop {
-        let (batch, due_at) =
-            node.replica.update(|replica, now| (replica.cut(now), replica.cut_at()));
-        if let Some(batch) = batch {
-            let (last_index, is_small) = (batch.last_index(), batch.weight() < SMALL_BATCH_WEIGHT);
-            node.consensus.propose(batch).await;
-            if is_small {
-                let _ = timeout(LONGEST_GATHERING, await_commit(&node, last_index)).await;
-                continue;
-            }
-        }
-        sleep_until(due_at, &node.replica.cut_alarm).await;
-    }
-}
-
-async fn await_commit(node: &Node, index: Index) {
-    loop {
-        let progress = node.replica.progress(Wait::Majority);
-        if node.replica.inspect(|replica| replica.committed_index() >= index) {
-            return;
-        }
-        progress.await;
-    }
-}
 
 /// Runs on the leases' thread, since a follower renews its lease at each tick.
 pub async fn tick(node: Arc<Node>) {
@@ -84,7 +50,7 @@ pub async fn tick(node: Arc<Node>) {
     }
 }
 
-async fn sleep_until(due_at: Time, alarm: &Notify) {
+pub(super) async fn sleep_until(due_at: Time, alarm: &Notify) {
     tokio::select! {
         biased;
         () = alarm.notified() => {}

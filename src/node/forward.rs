@@ -72,7 +72,7 @@ impl Node {
             tokio::select! {
                 biased;
                 reply = &mut pending => return reply,
-                () = self.replica.progress(Wait::Leadership) => {}
+                () = deadline.progress(Wait::Leadership) => {}
             }
             let (now, current) = self.replica.update(|replica, now| (now, replica.leader(now)));
             deposed_at = deposed_at.or(Some(now)).filter(|_| current != Some(leader));

@@ -6,17 +6,18 @@
 //! | Modules | Job |
 //! |---|---|
 //! | [`start`], [`founding`], [`join`], [`cluster_id`], [`upgrade`] | becoming, and being, part of a cluster |
-//! | [`driver`], [`expiry`], [`upkeep`] | tasks that run all the time |
+//! | [`driver`], [`batches`], [`expiry`], [`upkeep`] | tasks that run all the time |
 //! | [`inbound`] | answers the other nodes |
 //! | [`watch`], [`subscriptions`], [`backup`], [`scans`], [`members`], [`readiness`] | requests that are built of others |
 //! | [`reads`], [`writes`], [`long_work`], [`queries`] | take a request through the replica's steps |
 //! | [`forward`], [`version_1`], [`admission`], [`deadline`] | what those steps wait for |
-//! | [`shared`], [`clean_reads`], [`blocked`], [`throttle`], [`cursors`], [`scripts`], [`messages`], [`settings`], [`causal`] | the parts |
+//! | [`shared`], [`clean_reads`], [`waiters`], [`blocked`], [`throttle`], [`cursors`], [`scripts`], [`messages`], [`settings`], [`causal`] | the parts |
 
 mod admission;
 mod answer;
 mod attempts;
 mod backup;
+mod batches;
 mod blocked;
 pub mod causal;
 mod clean_reads;
@@ -49,6 +50,7 @@ mod throttle;
 mod upgrade;
 mod upkeep;
 mod version_1;
+mod waiters;
 mod watch;
 mod writes;
 

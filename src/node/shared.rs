@@ -1,4 +1,6 @@
-//! The replica behind its one lock, and the waking of those who wait for it.
+//! The replica behind its one lock, and all that follows from each event: posting, sending and waking.
+
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -7,14 +9,12 @@ use tokio::sync::futures::Notified;
 use super::blocked::BlockedClients;
 use super::clean_reads::Board;
 use super::clock;
+use super::waiters::Waiters;
 use crate::cad::{Batch, Footprint, Message, NodeId, Progress, Replica, Time, Wait};
 use crate::peer::Links;
 use crate::raft::Host;
 use crate::support::metrics::METRICS;
 use crate::types::Index;
-
-const WAITS: [Wait; 6] =
-    [Wait::Durable, Wait::Settled, Wait::Majority, Wait::Room, Wait::Leadership, Wait::Turn];
 
 struct Guarded {
     replica: Replica,
@@ -30,7 +30,7 @@ pub struct SharedReplica {
     links: Links<Message, ()>,
     /// Second connections, which the leases' thread serves.
     lease_links: Links<Message, ()>,
-    waiters: [Notify; WAITS.len()],
+    waiters: Waiters,
     /// These are rung when a tick, or a batch, is due earlier than the replica last said.
     pub tick_alarm: Notify,
     pub cut_alarm: Notify,
@@ -103,9 +103,7 @@ impl SharedReplica {
             if progress.lease_lapsed_since(&earlier) {
                 METRICS.lease_lapses.inc();
             }
-            for wait in WAITS.into_iter().filter(|&wait| progress.may_end(&earlier, wait)) {
-                self.waiters[wait as usize].notify_waiters();
-            }
+            self.waiters.wake(|wait| progress.may_end(&earlier, wait));
         }
         outcome
     }
@@ -131,7 +129,17 @@ impl SharedReplica {
     /// Ends at the next progress of this kind, or the next tick. Called inside [`Self::update`],
     /// it misses nothing that follows the decision to wait.
     pub fn progress(&self, wait: Wait) -> Notified<'_> {
-        self.waiters[wait as usize].notified()
+        self.waiters.direct(wait)
+    }
+
+    /// The same for a client's request, of which many may wait at once.
+    pub fn progress_for_client(&self, wait: Wait) -> Notified<'_> {
+        self.waiters.relayed(wait)
+    }
+
+    /// Runs on the clients' threads.
+    pub async fn wake_clients(self: Arc<Self>) {
+        self.waiters.relay().await;
     }
 
     /// Whether the connection to a peer has closed, and no new one has been made.
@@ -140,7 +148,7 @@ impl SharedReplica {
     }
 
     pub fn wake_all(&self) {
-        self.waiters.iter().for_each(Notify::notify_waiters);
+        self.waiters.wake(|_| true);
     }
 }
 

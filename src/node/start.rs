@@ -12,8 +12,8 @@ use super::causal::Causal;
 use super::settings::{PeerPort, Settings};
 use super::shared::SharedReplica;
 use super::{
-    Node, clock, driver, expiry, founding, join, long_work, members, subscriptions, upgrade,
-    upkeep, watch,
+    Node, batches, clock, driver, expiry, founding, join, long_work, members, subscriptions,
+    upgrade, upkeep, watch,
 };
 use crate::cad::{Config, Members, Replica};
 use crate::peer::{Lane, Links, Peers};
@@ -135,6 +135,12 @@ impl Node {
         let consensus =
             Consensus::start(config, interval, host, &peers, log.clone(), state.clone()).await;
 
+        // On the clients' threads, a request and its reply pass through no other.
+        let forwarding = {
+            let _context = clients.enter();
+            Links::start(&peers, Lane::Forward)
+        };
+        clients.spawn(replica.clone().wake_clients());
         let causal = Causal::new(&settings, &peers, clients);
         if directory.has_cluster() {
             causal.start()?;
@@ -155,7 +161,7 @@ impl Node {
             turns: Default::default(),
             scripts: Default::default(),
             subscriptions: Default::default(),
-            forwarding: Links::start(&peers, Lane::Forward),
+            forwarding,
             peers: peers.clone(),
             has_peer_port: listener.is_some(),
             changes: Arc::new(Semaphore::new(members::MAX_CHANGES)),
@@ -172,7 +178,7 @@ impl Node {
             node.propose_cluster_id().await;
         }
         leases.spawn(driver::tick(node.clone()));
-        tokio::spawn(driver::cut_batches(node.clone()));
+        tokio::spawn(batches::run(node.clone(), clients.clone()));
         tokio::spawn(driver::fill_vacancies(node.clone()));
         tokio::spawn(expiry::run(node.clone()));
         tokio::spawn(upkeep::watch_pressure(node.clone()));

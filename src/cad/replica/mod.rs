@@ -362,8 +362,8 @@ impl Replica {
         self.common.settled_index()
     }
 
-    pub fn committed_index(&self) -> Index {
-        self.common.committed_index
+    pub fn durable_index(&self) -> Index {
+        self.common.durable_index
     }
 
     /// The last write in this node's memory: in its sequencer if it leads, and otherwise in its log.

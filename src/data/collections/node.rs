@@ -135,11 +135,11 @@ impl Child {
 }
 
 fn decode_children(mut bytes: &[u8], total: u64) -> Option<Vec<Child>> {
-    let (mut children, mut rest) = (Vec::with_capacity(bytes.len() / 4), total);
+    let (mut children, mut rest) = (Vec::with_capacity(bytes.len() / 16 + 1), total);
     while !bytes.is_empty() {
         let (number, count) = (take_number(&mut bytes)?, take_number(&mut bytes)?);
         let length = take_number(&mut bytes)? as usize;
-        let hint = Hint::new(bytes.split_off(..length)?);
+        let hint = Hint::take(&mut bytes, length)?;
         children.push(Child { number, count, changed_last: count == 0, hint });
         rest = rest.checked_sub(count)?;
     }
@@ -154,6 +154,13 @@ impl Hint {
         let (mut bytes, length) = ([0; HINT_BYTES], key.len().min(HINT_BYTES));
         bytes[..length].copy_from_slice(&key[..length]);
         Self { length: length as u8, bytes }
+    }
+
+    fn take(bytes: &mut &[u8], length: usize) -> Option<Self> {
+        // A copy of a fixed size is much the quicker, and what follows the hint in it is never read.
+        let (whole, key) = (bytes.first_chunk().copied(), bytes.split_off(..length)?);
+        let length = length.min(HINT_BYTES) as u8;
+        Some(whole.map_or_else(|| Self::new(key), |bytes| Self { length, bytes }))
     }
 
     fn as_bytes(&self) -> &[u8] {
@@ -202,6 +209,7 @@ impl<'a> Field<'a> {
         Ok(())
     }
 
+    #[inline]
     fn take(bytes: &mut &'a [u8]) -> Option<Self> {
         let header = take_number(bytes)?;
         let length = (header >> 1) as usize;
@@ -233,14 +241,13 @@ fn put_number(mut number: u64, bytes: &mut Vec<u8>) {
     bytes.push(number as u8);
 }
 
+#[inline]
 fn take_number(bytes: &mut &[u8]) -> Option<u64> {
-    let mut number = 0;
-    for shift in (0..u64::BITS).step_by(7) {
-        let byte = *bytes.split_off_first()?;
-        number |= u64::from(byte & 0x7f) << shift;
-        if byte < 0x80 {
-            return Some(number);
-        }
+    let (mut byte, mut shift) = (*bytes.split_off_first()?, 0);
+    let mut number = u64::from(byte & 0x7f);
+    while byte >= 0x80 {
+        (byte, shift) = (*bytes.split_off_first()?, shift + 7);
+        number |= u64::from(byte & 0x7f).checked_shl(shift)?;
     }
-    None
+    Some(number)
 }

@@ -1,7 +1,6 @@
 //! The records that hold what does not fit in a collection's head. Each has a number.
 
-use std::collections::HashMap;
-
+use ahash::HashMap;
 use bytes::Bytes;
 
 use crate::cad::Lookup;

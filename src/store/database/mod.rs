@@ -140,6 +140,13 @@ impl Database {
         Ok(())
     }
 
+    /// Whether there is a key from `start` up to but excluding `end`.
+    pub fn has_any(&self, start: &[u8], end: &[u8]) -> Result<bool, Error> {
+        let mut cursor = self.cursor(end, Caching::Bypass);
+        cursor.seek(start);
+        Ok(cursor.item()?.is_some())
+    }
+
     /// Over the keys before `end`, as they are now. It reads nothing until it seeks.
     pub fn cursor(&self, end: &[u8], caching: Caching) -> Cursor<'_> {
         Cursor { database: self, raw: self.engine().raw_iterator_opt(caching.options(end)) }

@@ -21,13 +21,22 @@ const UNCOMPACTED_BYTES: [u64; 2] = [2 << 30, 16 << 30];
 impl Database {
     /// From 0 while compaction keeps up, to 1 shortly before RocksDB would hold up writes.
     pub fn compaction_pressure(&self) -> Result<f64, Error> {
-        let pressure = |property: &str, [least, most]: [u64; 2]| {
-            let value = self.engine().property_int_value(property).map_err(|it| self.failed(it))?;
-            Ok(value.unwrap_or(0).saturating_sub(least) as f64 / (most - least) as f64)
+        let pressure = |name: &str, [least, most]: [u64; 2]| {
+            Ok(self.property(name)?.saturating_sub(least) as f64 / (most - least) as f64)
         };
         let tables = pressure("rocksdb.num-files-at-level0", LEVEL_0_TABLES)?;
         let bytes = pressure("rocksdb.estimate-pending-compaction-bytes", UNCOMPACTED_BYTES)?;
         Ok(f64::max(tables, bytes).min(1.0))
+    }
+
+    /// Roughly how many keys there are, and the bytes of the tables.
+    pub fn estimate_size(&self) -> Result<(u64, u64), Error> {
+        let keys = self.property("rocksdb.estimate-num-keys")?;
+        Ok((keys, self.property("rocksdb.live-sst-files-size")?))
+    }
+
+    fn property(&self, name: &str) -> Result<u64, Error> {
+        Ok(self.engine().property_int_value(name).map_err(|it| self.failed(it))?.unwrap_or(0))
     }
 }
 

@@ -46,6 +46,10 @@ pub struct Group {
 }
 
 impl Group {
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes) }
+    }
+
     /// Adds the record that `write_body` appends, and returns where in the group it lies.
     pub fn push(&mut self, write_body: impl FnOnce(&mut Vec<u8>)) -> Range<u64> {
         let start = self.bytes.len();

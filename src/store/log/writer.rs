@@ -23,6 +23,12 @@ pub enum Job {
     SyncMark(oneshot::Sender<()>),
 }
 
+impl Job {
+    fn entries(&self) -> &[Entry] {
+        if let Self::Append(entries, _) = self { entries } else { &[] }
+    }
+}
+
 pub struct Writer {
     // Dropped first, so that nothing touches the files once `shared` has no other owner.
     journal: Journal,
@@ -45,7 +51,9 @@ impl Writer {
     }
 
     fn write(&mut self, jobs: &[Job]) -> Result<(), Error> {
-        let (mut group, mut records) = (Group::default(), Vec::new());
+        // An entry weighs more than its encoding, so the buffer need not grow and be copied.
+        let weight = jobs.iter().flat_map(Job::entries).map(Entry::weight).sum();
+        let (mut group, mut records) = (Group::with_capacity(weight), Vec::new());
         let mut push = |record| records.push((group.push(|it| codec::append(&record, it)), record));
         for job in jobs {
             match job {

@@ -39,7 +39,7 @@ impl Layers {
     fn due_in_memory(&mut self, time: Timestamp, max_weight: usize) -> Deadlines {
         let Self { fresh, leaving, leaving_replaced, .. } = self;
         let is_due = |&&(deadline, _): &&(Timestamp, Address)| deadline <= time;
-        let is_replaced = |it: &&(Timestamp, Address)| fresh.values.contains_key(&it.1);
+        let is_replaced = |it: &&(Timestamp, Address)| fresh.values.get(&it.1).is_some();
         // During a slow write-back, each round of the sweep would step over all that the rounds
         // before it have deleted, on the thread that renews leases.
         let start = leaving_replaced.clone().map_or(Bound::Unbounded, Bound::Excluded);

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use imbl::{OrdMap, Vector};
+use imbl::Vector;
 
 use super::indexes::IndexChanges;
+use super::key_filter::KeyFilter;
 use super::layout::record_key;
+use super::versions::Versions;
 use super::{orphans, weigh};
-use crate::cad::{Address, KeyRange, Stored, Timestamp};
+use crate::cad::{Address, Stored, Timestamp};
 use crate::data::Census;
 use crate::data::catalog::{CollectionId, ORPHANS, PARTS};
 use crate::store::Error;
@@ -20,18 +22,6 @@ pub const MAX_DELTA_WEIGHT: usize = 40 << 20;
 const KEYS_PER_OVERWRITE: usize = 16;
 /// Nor does it grow with more of these, since each costs every `DBSIZE` a lookup in the database.
 const MAX_UNCOUNTED: usize = 40_000;
-
-/// A delete where there is no value. A copy takes no time, and later writes leave it as it is.
-pub type Versions = OrdMap<Address, Option<Stored>>;
-
-pub fn select<'a>(
-    versions: &'a Versions,
-    range: &'a KeyRange,
-) -> impl Iterator<Item = (Address, Option<Stored>)> {
-    range
-        .select_from(|start| versions.range(start..))
-        .map(|(address, it)| (address.clone(), it.clone()))
-}
 
 /// Writes that the database does not have yet.
 #[derive(Default)]
@@ -76,7 +66,7 @@ impl Delta {
         let (new_deadline, new_share) = (deadline(&stored), Census::of(stored.as_ref()));
         self.weight += weigh(address, stored.as_ref());
         self.has_deletes |= stored.is_none() || address.space == ORPHANS;
-        let overwritten = self.values.insert(address.clone(), stored);
+        let overwritten = self.values.insert(address, stored);
         if let Some(overwritten) = &overwritten {
             self.weight -= weigh(address, overwritten.as_ref());
             self.overwrites += 1;
@@ -97,23 +87,27 @@ impl Delta {
     /// Looks up what each write replaces, since the census, the index of deadlines and the fate of
     /// a collection's parts depend on that. Doing it here, in bulk, lets a plain put go without a
     /// lookup.
-    pub fn write_back(&self, database: &Database) -> Result<WriteBack, Error> {
+    pub fn write_back(&self, database: &Database, filter: &KeyFilter) -> Result<WriteBack, Error> {
         let (mut changes, mut indexes) = (Changes::default(), IndexChanges::default());
         let (mut let_go, mut taken_up, mut leaves_garbage) =
             (BTreeSet::new(), BTreeSet::new(), false);
         // A head that is renamed is deleted and put by one update, and so within one delta.
         let held: BTreeSet<_> =
-            self.values.values().flatten().filter_map(CollectionId::of).collect();
+            self.values.ordered().records().filter_map(CollectionId::of).collect();
         let is_dropped = |id: CollectionId| self.released.contains(&id) && !held.contains(&id);
 
-        for (address, new) in &self.values {
+        for (address, new) in self.values.ordered().iter() {
             let is_part =
                 address.space == PARTS && new.as_ref().is_some_and(|it| it.deadline.is_none());
             if is_part && CollectionId::of_part(&address.key).is_some_and(is_dropped) {
                 continue;
             }
             let key = record_key(address);
-            let old: Option<Stored> = database.get(&key)?;
+            let old: Option<Stored> =
+                if filter.excludes(address) { None } else { database.get(&key)? };
+            if new.is_some() {
+                filter.add(address);
+            }
             indexes.note(database, address, old.as_ref(), new.as_ref())?;
             let [before, after] = [&old, new].map(|it| it.as_ref().and_then(CollectionId::of));
             if before != after {

@@ -8,12 +8,12 @@ use imbl::Vector;
 use itertools::Itertools;
 
 use super::State;
-use super::delta::{Versions, select};
 use super::layout::{
     APPLIED_KEY, DEADLINES_START, RECORDS_END, RECORDS_START, census_key, deadlines_from, end_of,
     parse_deadline_key, record_key,
 };
 use super::scan::{bounds, next_record};
+use super::versions::OrderedVersions;
 use crate::cad::{Address, KeyRange, Page, Space, Stored, Timestamp};
 use crate::data::Census;
 use crate::data::catalog::{self, CollectionId, ORPHANS, PARTS};
@@ -32,7 +32,7 @@ pub struct Frozen<'a> {
     database: &'a Database,
     instant: Instant<'a>,
     /// The layers above the database, the newest first.
-    memory: [Versions; 2],
+    memory: [OrderedVersions; 2],
     /// The addresses in those for which the database's census may be out of date.
     uncounted: [Vector<Address>; 2],
     /// The last write that it reflects.
@@ -66,7 +66,7 @@ impl State {
             // Under the same revision, all that the instant lacks is still in memory.
             if layers.revision == revision {
                 let deltas = [&layers.fresh, &*layers.leaving];
-                let memory = deltas.map(|delta| delta.values.clone());
+                let memory = deltas.map(|delta| delta.values.ordered().clone());
                 let uncounted = deltas.map(|delta| delta.uncounted.clone());
                 let index = layers.applied.history.last_index();
                 drop(layers);
@@ -117,7 +117,7 @@ impl Frozen<'_> {
     }
 
     fn versions_in_memory<'a>(&'a self, range: &'a KeyRange) -> impl Iterator<Item = Version> {
-        overlay(select(&self.memory[0], range), select(&self.memory[1], range))
+        overlay(self.memory[0].select(range), self.memory[1].select(range))
     }
 
     /// It takes a lookup for each key of the space that may have come, gone, or changed its deadline or type,

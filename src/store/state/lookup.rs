@@ -33,6 +33,11 @@ impl State {
             self.remember(address, stored);
             return Lookup::Known(stored.clone());
         }
+        if layers.key_filter.excludes(address) {
+            // So that a key that is polled does not take this lock each time.
+            self.remember(address, &None);
+            return Lookup::Known(None);
+        }
         let stored = fetched.values.get(address).filter(|_| fetched.revision == layers.revision);
         stored.cloned().map_or(Lookup::Unknown, Lookup::Known)
     }

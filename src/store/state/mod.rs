@@ -8,6 +8,7 @@ mod delta;
 mod fetchers;
 mod frozen;
 mod indexes;
+mod key_filter;
 pub(super) mod layout;
 mod lookup;
 mod orphans;
@@ -16,6 +17,7 @@ mod scan;
 #[cfg(test)]
 pub mod tests;
 mod upkeep;
+mod versions;
 
 use std::collections::BTreeMap;
 use std::mem;
@@ -37,7 +39,10 @@ use self::delta::{Delta, MAX_DELTA_WEIGHT, WriteBack};
 use self::fetchers::Fetchers;
 pub use self::frozen::{Frozen, WrittenBack};
 pub(super) use self::indexes::IndexChanges;
-use self::layout::{APPLIED_KEY, INDEXED_KEY, end_of, key_in, parse_record_key};
+use self::key_filter::KeyFilter;
+use self::layout::{
+    APPLIED_KEY, INDEXED_KEY, RECORDS_END, RECORDS_START, end_of, key_in, parse_record_key,
+};
 pub use self::lookup::Fetched;
 use self::recent_deletes::RecentDeletes;
 use super::database::{BlockCache, Changes, Database, Kind};
@@ -75,6 +80,7 @@ struct Layers {
     /// When the last write-back began.
     written_back_at: Instant,
     database: Arc<Database>,
+    key_filter: Arc<KeyFilter>,
     /// Counts changes to the database, after which an earlier lookup must not be cached.
     revision: u64,
     /// No deadline in the database that still counts is earlier. `None` if it holds none at all.
@@ -124,6 +130,10 @@ impl State {
             database.get(APPLIED_KEY)?.ok_or_else(|| database.damaged("it is empty"))?;
         format_1::state::add_indexes(&database)?;
         let catalog = ArcSwap::from_pointee(read_catalog(&database)?);
+        let key_filter = match database.has_any(RECORDS_START, RECORDS_END)? {
+            true => KeyFilter::default(),
+            false => KeyFilter::of_empty_database(),
+        };
         let layers = Layers {
             fresh: Delta::default(),
             first_deadline: first_deadline(&database)?,
@@ -131,6 +141,7 @@ impl State {
             leaving_replaced: None,
             written_back_at: Instant::now(),
             database: Arc::new(database),
+            key_filter: key_filter.into(),
             revision: 0,
             has_new_garbage: true,
             recent_deletes: RecentDeletes::after(applied.history.last_index()),
@@ -227,16 +238,18 @@ impl State {
         self: &Arc<Self>,
         writing: OwnedMutexGuard<()>,
     ) -> impl Future<Output = (Arc<Database>, Applied)> + use<> {
-        let (leaving, applied, database) = {
+        let (leaving, applied, database, filter) = {
             let mut layers = self.layers.lock();
             layers.leaving = Arc::new(mem::take(&mut layers.fresh));
             (layers.leaving_replaced, layers.written_back_at) = (None, Instant::now());
-            (layers.leaving.clone(), layers.applied.clone(), layers.database.clone())
+            let Layers { leaving, applied, database, key_filter, .. } = &*layers;
+            (leaving.clone(), applied.clone(), database.clone(), key_filter.clone())
         };
         let state = self.clone();
         on_disk(move || {
             let write = || {
-                let WriteBack { mut changes, leaves_garbage } = leaving.write_back(&database)?;
+                let WriteBack { mut changes, leaves_garbage } =
+                    leaving.write_back(&database, &filter)?;
                 changes.put(APPLIED_KEY, &applied);
                 database.write(changes).map(|()| leaves_garbage)
             };
@@ -266,7 +279,7 @@ impl State {
         let (first_deadline, catalog) = (first_deadline(&database)?, read_catalog(&database)?);
         let mut layers = self.layers.lock();
         mem::replace(&mut layers.database, database).set_disposable(true);
-        layers.fresh = Delta::default();
+        (layers.fresh, layers.key_filter) = Default::default();
         layers.first_deadline = first_deadline;
         layers.revision += 1;
         layers.recent_deletes = RecentDeletes::after(applied.history.last_index());

@@ -39,6 +39,7 @@ impl State {
     /// Empties the orphans, and compacts where deleted keys cost much space or scan time. It does
     /// nothing if nothing has been written since the last call.
     pub async fn reclaim(self: Arc<Self>) {
+        self.renew_key_filter().await;
         let is_worth_writing_back = {
             let Layers { fresh, written_back_at, .. } = &*self.layers.lock();
             let is_stale = !fresh.values.is_empty() && written_back_at.elapsed() >= LONGEST_STAY;
