@@ -37,6 +37,7 @@ impl<'a> Attempts<'a> {
     /// The source for a new attempt.
     pub fn begin(&mut self) -> &mut dyn Source {
         self.missing.clear();
+        self.is_long = false;
         self
     }
 

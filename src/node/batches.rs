@@ -12,15 +12,15 @@ use tokio::task::yield_now;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::Node;
 use super::driver::sleep_until;
-use crate::cad::{FULL_BATCH_WEIGHT, Replica, Time, Wait};
-use crate::types::Index;
+use super::{Node, clock};
+use crate::cad::{Batch, FULL_BATCH_WEIGHT, Replica, Wait};
 
 const SMALL_BATCH_WEIGHT: usize = FULL_BATCH_WEIGHT / 2;
-/// Where a batch takes longer than this to become durable, as across regions, several travel at once.
-const LONGEST_WAIT_FOR_DURABLE: Duration = Duration::from_millis(3);
-const LONGEST_WAIT_FOR_LULL: Duration = Duration::from_millis(1);
+/// A timer may fire this much later than it was set for.
+const TIMER_STEP: Duration = Duration::from_millis(1);
+const SHORT_GATHERING: Duration = Duration::from_millis(1);
+const LONG_GATHERING: Duration = Duration::from_millis(3);
 /// After a batch of fewer updates, there are too few writers for a lull to be worth waiting for.
 const MANY_UPDATES: usize = 3;
 
@@ -29,11 +29,13 @@ pub async fn run(node: Arc<Node>, clients: Handle) {
         let (batch, due_at) =
             node.replica.update(|replica, now| (replica.cut(now), replica.cut_at()));
         if let Some(batch) = batch {
-            let (last_index, updates) = (batch.last_index(), batch.updates.len());
-            let is_small = batch.weight() < SMALL_BATCH_WEIGHT;
-            node.consensus.propose(batch).await;
-            if is_small {
-                gather(&node, &clients, last_index, updates).await;
+            let was_idle = node.replica.inspect(Replica::durable_index) >= batch.previous;
+            node.consensus.propose(batch.clone()).await;
+            if batch.weight() < SMALL_BATCH_WEIGHT {
+                match was_idle {
+                    true => gather_until_durable(&node, &clients, &batch).await,
+                    false => gather_until_committed(&node, &batch).await,
+                }
                 continue;
             }
         }
@@ -41,21 +43,31 @@ pub async fn run(node: Arc<Node>, clients: Handle) {
     }
 }
 
-/// Waits for the last batch to be durable, and then for the clients that it has released to write again.
-async fn gather(node: &Arc<Node>, clients: &Handle, last_index: Index, updates: usize) {
-    let is_durable =
-        timeout(LONGEST_WAIT_FOR_DURABLE, await_durable(node, last_index)).await.is_ok();
-    let is_wanted = || node.replica.inspect(Replica::cut_at) == Time::ZERO;
-    if is_durable && updates >= MANY_UPDATES && is_wanted() {
-        let lull = AbortOnDropHandle::new(clients.spawn(await_lull(node.clone())));
-        let _ = timeout(LONGEST_WAIT_FOR_LULL, lull).await;
-    }
+/// While the whole active set keeps up, one batch travels at a time. The next also waits for the clients
+/// that this one releases to write again.
+async fn gather_until_durable(node: &Arc<Node>, clients: &Handle, batch: &Batch) {
+    let gathering = async {
+        until(node, Wait::Durable, |it| it.durable_index() >= batch.last_index()).await;
+        let is_next_due = || node.replica.inspect(Replica::cut_at) <= clock::now();
+        if batch.updates.len() >= MANY_UPDATES && is_next_due() {
+            let _ = AbortOnDropHandle::new(clients.spawn(await_lull(node.clone()))).await;
+        }
+    };
+    let longest = node.settings.config.flush_interval.saturating_sub(TIMER_STEP);
+    let _ = timeout(longest.clamp(SHORT_GATHERING, LONG_GATHERING), gathering).await;
 }
 
-async fn await_durable(node: &Node, index: Index) {
+/// While a node is slow or far away, several batches travel at once, and writers that need only a
+/// majority do not wait for that node.
+async fn gather_until_committed(node: &Node, batch: &Batch) {
+    let committed = until(node, Wait::Majority, |it| it.committed_index() >= batch.last_index());
+    let _ = timeout(SHORT_GATHERING, committed).await;
+}
+
+async fn until(node: &Node, wait: Wait, has_happened: impl Fn(&Replica) -> bool) {
     loop {
-        let progress = node.replica.progress(Wait::Durable);
-        if node.replica.inspect(Replica::durable_index) >= index {
+        let progress = node.replica.progress(wait);
+        if node.replica.inspect(&has_happened) {
             return;
         }
         progress.await;

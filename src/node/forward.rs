@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use tokio::task::yield_now;
+
 use super::Node;
 use super::answer::Failure;
 use super::deadline::RequestDeadline;
@@ -77,7 +80,11 @@ impl Node {
             let (now, current) = self.replica.update(|replica, now| (now, replica.leader(now)));
             deposed_at = deposed_at.or(Some(now)).filter(|_| current != Some(leader));
             if now >= deadline.end(now).min(deposed_at.unwrap_or(Time::NEVER)) + grace {
-                return Err(Lost);
+                // After a long round of this thread, the reply may lie unread in the socket. One round
+                // finds that out, and in the next the link's task reads it.
+                yield_now().await;
+                yield_now().await;
+                return pending.now_or_never().unwrap_or(Err(Lost));
             }
         }
     }

@@ -61,14 +61,14 @@ impl Node {
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<Option<Answer<Executed>>, Failure> {
         let (mut read, mut attempts) = (Read::new(consistency, after), Attempts::new(self));
-        let mut is_clean = true;
+        let mut may_skip_lock = true;
         loop {
-            let unlocked =
-                is_clean.then(|| self.read_unlocked(program, consistency, after, &mut attempts));
+            let unlocked = may_skip_lock
+                .then(|| self.read_unlocked(program, consistency, after, &mut attempts));
             let (step, waking, time) = match unlocked.flatten() {
                 Some((step, time)) => (step, None, time),
                 None => self.replica.update(|replica, now| {
-                    is_clean = false;
+                    may_skip_lock = false;
                     let step = replica.read(now, &mut read, |examiner| {
                         Some(data::evaluate(program, examiner, attempts.begin())?.outcome)
                     });

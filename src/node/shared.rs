@@ -108,6 +108,7 @@ impl SharedReplica {
         outcome
     }
 
+    /// A new mark that is no higher than `posted_index` is of an earlier epoch, which the floor covers.
     fn post(&self, Guarded { replica, posted_index, .. }: &mut Guarded, now: Time) {
         for (index, address) in replica.marks_beyond(*posted_index) {
             self.board.mark(index, address);

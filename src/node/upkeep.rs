@@ -43,7 +43,7 @@ pub async fn trim_memory() {
     }
 }
 
-/// Runs one `pass` after another over a database, to give back what its deleted keys cost.
+/// Runs one `pass` after another over a database, such as to give back what its deleted keys cost.
 pub async fn keep_reclaiming<Pass: Future>(pass: impl Fn() -> Pass) {
     loop {
         let started = Instant::now();

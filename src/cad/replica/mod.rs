@@ -362,6 +362,10 @@ impl Replica {
         self.common.settled_index()
     }
 
+    pub fn committed_index(&self) -> Index {
+        self.common.committed_index
+    }
+
     pub fn durable_index(&self) -> Index {
         self.common.durable_index
     }

@@ -39,7 +39,12 @@ impl Replica {
     }
 
     /// Until this is settled, any key may have a write for which [`Self::marks_beyond`] and
-    /// [`Self::on_forwarded`] have named no address.
+    /// [`Self::on_forwarded`] have named no address:
+    ///
+    /// - The pending set's own floor covers a restart, a snapshot, a new lease, and marks that it dropped.
+    /// - A forwarded update may have had too many addresses to name.
+    /// - Entries of an earlier epoch can arrive after higher marks that were then lost, so the opening of
+    ///   the current epoch covers them all.
     pub fn floor(&self) -> Index {
         let common = &self.common;
         let unnamed = common.forwarded.everything().unwrap_or_default();

@@ -1,8 +1,10 @@
 //! Lets a read of clean keys go without the replica's lock, so that reads scale with the cores.
 //!
-//! Whoever holds the lock posts a summary of the replica on a [`Board`] before letting go, and before
-//! any message leaves. The summary is the lease, the settled index, and for each *stripe* of addresses
-//! the highest write that was ever marked there. A reader then takes three steps:
+//! A write is *marked* in the [pending set](crate::cad) before a node stores it, and is *settled* once it
+//! is both applied and durable. Whoever holds the lock posts a summary of that on a [`Board`] before
+//! letting go, and before any message leaves: the lease, the settled index, and for each *stripe* of
+//! addresses the highest write that was ever marked there. Once a request has arrived, its reader takes
+//! three steps:
 //!
 //! 1. It takes a [`Pass`]: it checks the lease, and notes the settled index.
 //! 2. It looks records up in the stored state.
@@ -17,8 +19,8 @@
 //!   database, that were dropped after the reader had looked at the record that led to them.
 //! - **It shows one instant,** since every record was as of that one index.
 //!
-//! A snapshot changes records that were never marked, and across epochs marks come in no order. The
-//! *floor* covers both, as a mark on every stripe.
+//! Some writes come without marks, as in a snapshot. The [floor](crate::cad::Replica::floor) stands in
+//! for those, as a mark on every stripe.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -30,7 +32,6 @@ use crate::types::{Consistency, Index};
 
 /// Addresses that share a stripe send each other's readers to the lock while a write is pending.
 const STRIPES: usize = 1 << 14;
-const COUNTER_BITS: u32 = 44;
 
 /// One shared word. The tests put loom's in its place, to try every order of loads and stores.
 pub trait Word: Default {
@@ -52,23 +53,38 @@ pub trait Word: Default {
     }
 }
 
-impl Word for AtomicU64 {
-    fn get(&self) -> u64 {
-        self.load(Acquire)
-    }
+macro_rules! implement_word {
+    ($atomic:ty) => {
+        impl Word for $atomic {
+            fn get(&self) -> u64 {
+                self.load(Acquire)
+            }
 
-    fn put(&self, value: u64) {
-        self.store(value, Release);
-    }
+            fn put(&self, value: u64) {
+                self.store(value, Release);
+            }
+        }
+    };
 }
 
-/// Indexes are [packed](pack) into words. Only the holder of the replica's lock writes them.
+implement_word!(AtomicU64);
+#[cfg(test)]
+implement_word!(loom::sync::atomic::AtomicU64);
+
+/// Only the holder of the replica's lock may write to it.
+///
+/// An index does not fit in a word, so it is posted as a *position*: its counter, plus a base that each
+/// new epoch moves past all earlier positions.
 pub struct Board<W = AtomicU64> {
+    /// The latest epoch that the board has heard of, and the position of its opening.
+    epoch: W,
+    base: W,
     /// When the node's lease ends, and the same if it leads. Zero without one.
     serves_until: W,
     leads_until: W,
-    settled_index: W,
-    durable_index: W,
+    settled: W,
+    /// With `epoch`, the durable-index.
+    durable_counter: W,
     /// Cluster time less the node's own, in microseconds, wrapping.
     clock_offset: W,
     floor: W,
@@ -81,19 +97,9 @@ pub struct Board<W = AtomicU64> {
 /// One attempt to read without the lock.
 pub struct Pass<'a, W = AtomicU64> {
     board: &'a Board<W>,
-    settled_index: u64,
+    settled: u64,
     pub moment: Moment,
     examined_stripes: SmallVec<[u16; 32]>,
-}
-
-/// `None` after a million elections, or 17 trillion writes in one epoch. Reads then take the lock.
-fn pack(index: Index) -> Option<u64> {
-    let fits = index.epoch < u64::MAX >> COUNTER_BITS && index.counter >> COUNTER_BITS == 0;
-    fits.then(|| index.epoch << COUNTER_BITS | index.counter)
-}
-
-fn unpack(word: u64) -> Index {
-    Index::new(word >> COUNTER_BITS, word & ((1 << COUNTER_BITS) - 1))
 }
 
 impl Default for Board {
@@ -108,8 +114,10 @@ impl<W: Word> Board<W> {
         Self {
             serves_until: W::default(),
             leads_until: W::default(),
-            settled_index: W::default(),
-            durable_index: W::default(),
+            epoch: W::default(),
+            base: W::default(),
+            settled: W::default(),
+            durable_counter: W::default(),
             clock_offset: W::default(),
             floor: W::default(),
             stripes: (0..count).map(|_| W::default()).collect(),
@@ -122,23 +130,37 @@ impl<W: Word> Board<W> {
         self.hasher.hash_one(address) as usize & (self.stripes.len() - 1)
     }
 
+    /// `None` for an index of an earlier epoch, which the floor covers.
+    fn position(&self, index: Index) -> Option<u64> {
+        if index.epoch > self.epoch.get() {
+            let highest = self.settled.get().max(self.floor.get()).max(self.highest_mark.get());
+            self.base.put(highest.saturating_add(1));
+            // The floor goes first, so a reader that sees the new epoch cannot pair it with an old index.
+            self.floor.put(self.base.get());
+            self.epoch.put(index.epoch);
+        }
+        (index.epoch == self.epoch.get()).then(|| self.base.get().saturating_add(index.counter))
+    }
+
+    /// Must come before the write is acknowledged, reported as persisted, or applied.
     pub fn mark(&self, index: Index, address: &Address) {
-        let mark = pack(index).unwrap_or(u64::MAX);
-        self.stripes[self.stripe_of(address)].raise(mark);
-        self.highest_mark.raise(mark);
+        if let Some(position) = self.position(index) {
+            self.stripes[self.stripe_of(address)].raise(position);
+            self.highest_mark.raise(position);
+        }
     }
 
     /// Comes after the marks of the same event. The lease goes last, since it vouches for the rest.
     pub fn post(&self, now: Time, floor: Index, permit: Option<ReadPermit>) {
-        self.floor.raise(pack(floor).unwrap_or(u64::MAX));
-        let packed =
-            permit.and_then(|it| Some((it, pack(it.settled_index)?, pack(it.durable_index)?)));
-        let Some((permit, settled_index, durable_index)) = packed else {
+        self.floor.raise(self.position(floor).unwrap_or(0));
+        // A position that has saturated would pass for later than every mark.
+        let settled = permit.and_then(|it| self.position(it.settled_index));
+        let Some((permit, settled)) = permit.zip(settled.filter(|&it| it < u64::MAX)) else {
             self.serves_until.set(0);
             return self.leads_until.set(0);
         };
-        self.durable_index.set(durable_index);
-        self.settled_index.set(settled_index);
+        self.durable_counter.set(permit.durable_index.counter);
+        self.settled.set(settled);
         // Rounding alone moves it by one.
         let offset = permit.cluster_time.0.wrapping_sub(now.nanos() / 1000);
         if offset.abs_diff(self.clock_offset.get()) > 1 {
@@ -159,25 +181,21 @@ impl<W: Word> Board<W> {
             Consistency::Linearizable => &self.leads_until,
             _ => &self.serves_until,
         };
-        // In this order: a time from before the load could be paired with a lease that had run out.
         let (expires_at, now) = (lease.get(), clock().nanos());
-        // And in this one, so that the index of the answer is no earlier than what it shows.
-        let (settled_index, durable_index) =
-            (self.settled_index.get(), unpack(self.durable_index.get()));
+        // Before the durable-index, which is then no earlier than what the answer shows.
+        let settled = self.settled.get();
+        let counter = self.durable_counter.get();
+        let durable_index = Index::new(self.epoch.get(), counter);
         let time = Some(Timestamp(self.clock_offset.get().wrapping_add(now / 1000)));
         let moment = Moment { durable_index, next_index: Index::ZERO, time, began: time };
         let may_serve = now < expires_at && after.is_none_or(|write| durable_index.covers(write));
-        may_serve.then(|| Pass {
-            board: self,
-            settled_index,
-            moment,
-            examined_stripes: SmallVec::new(),
-        })
+        may_serve.then(|| Pass { board: self, settled, moment, examined_stripes: SmallVec::new() })
     }
 }
 
 impl<W: Word> Pass<'_, W> {
-    /// Call this after each lookup. False if what that found must not be used.
+    /// Call this after each lookup, so that no command runs on records of different instants. False if
+    /// what the lookup found must not be used.
     pub fn admits(&mut self, address: &Address) -> bool {
         let stripe = self.board.stripe_of(address) as u16;
         self.examined_stripes.push(stripe);
@@ -190,7 +208,7 @@ impl<W: Word> Pass<'_, W> {
     }
 
     fn are_clean(&self, stripes: &[u16]) -> bool {
-        let (board, is_settled) = (self.board, |mark: &W| mark.get() <= self.settled_index);
+        let (board, is_settled) = (self.board, |mark: &W| mark.get() <= self.settled);
         let is_clean = |&stripe: &u16| is_settled(&board.stripes[usize::from(stripe)]);
         is_settled(&board.floor)
             && (is_settled(&board.highest_mark) || stripes.iter().all(is_clean))

@@ -10,18 +10,11 @@ use super::*;
 use crate::cad::Space;
 use crate::types::Key;
 
-impl Word for AtomicU64 {
-    fn get(&self) -> u64 {
-        self.load(Acquire)
-    }
-
-    fn put(&self, value: u64) {
-        self.store(value, Release);
-    }
-}
+/// A restore starts an epoch as high as this.
+const EPOCH: u64 = 1 << 31;
 
 fn at(counter: u64) -> Index {
-    Index::new(1, counter)
+    Index::new(EPOCH, counter)
 }
 
 fn permit(settled: u64) -> ReadPermit {
@@ -56,14 +49,14 @@ impl Model {
     }
 
     /// What the records held, and the index of the answer. `None` if the reader must take the lock.
-    fn read<const N: usize>(&self, records: [usize; N]) -> Option<([u64; N], u64)> {
+    fn read<const N: usize>(&self, records: [usize; N]) -> Option<([u64; N], Index)> {
         let mut pass = self.board.pass(Consistency::Monotonic, None, || Time::ZERO)?;
         let mut found = [0; N];
         for (found, record) in found.iter_mut().zip(records) {
             *found = self.records[record].get();
             pass.admits(&self.addresses[record]).then_some(())?;
         }
-        pass.still_holds().then_some((found, pass.moment.durable_index.counter))
+        pass.still_holds().then_some((found, pass.moment.durable_index))
     }
 
     fn mark(&self, counter: u64, record: usize) {
@@ -89,7 +82,7 @@ fn check(permit: Option<ReadPermit>, writer: fn(&Model), reader: fn(&Model) -> b
 fn reader_of_one(model: &Model) -> bool {
     let shown_elsewhere = model.durable.get();
     let Some(([found], index)) = model.read([0]) else { return false };
-    assert!((shown_elsewhere..=model.durable.get()).contains(&found) && found == index);
+    assert!((shown_elsewhere..=model.durable.get()).contains(&found) && at(found) == index);
     true
 }
 
@@ -128,11 +121,28 @@ fn a_node_that_has_marked_itself_out_shows_nothing_stale() {
 #[test]
 fn a_new_lease_comes_with_all_that_was_durable_without_it() {
     let writer = |model: &Model| {
+        model.board.post(Time::ZERO, at(0), None);
         model.durable.put(1);
-        model.records[0].put(1);
         model.board.post(Time::ZERO, at(1), Some(permit(1)));
     };
-    check(None, writer, reader_of_one);
+    let reader = |model: &Model| {
+        let shown_elsewhere = at(model.durable.get());
+        model.read([]).inspect(|&(_, index)| assert!(index >= shown_elsewhere)).is_some()
+    };
+    check(Some(permit(0)), writer, reader);
+}
+
+#[test]
+fn an_answer_has_the_index_of_one_epoch_or_of_the_next() {
+    const NEXT: Index = Index::new(EPOCH + 1, 1);
+    let writer = |model: &Model| {
+        let permit = ReadPermit { settled_index: NEXT, durable_index: NEXT, ..permit(0) };
+        model.board.post(Time::ZERO, Index::opening(NEXT.epoch), Some(permit));
+    };
+    let reader = |model: &Model| {
+        model.read([]).inspect(|(_, index)| assert!([at(5), NEXT].contains(index))).is_some()
+    };
+    check(Some(permit(5)), writer, reader);
 }
 
 #[test]
@@ -188,6 +198,18 @@ fn a_pass_needs_the_right_lease_and_a_durable_write() {
 
     board.post(Time::ZERO, at(0), Some(ReadPermit { leads: true, ..permit(3) }));
     assert!(gets(Consistency::Linearizable, None, Time::ZERO));
-    board.post(Time::ZERO, at(0), Some(permit(1 << COUNTER_BITS)));
-    assert!(!gets(Consistency::Monotonic, None, Time::ZERO));
+}
+
+#[test]
+fn a_write_that_was_forwarded_to_a_later_leader_is_not_missed() {
+    let (board, index) = (Board::default(), |counter| Index::new(EPOCH + 1, counter));
+    let address = Space::FIRST.address(Key::from_static(b"key"));
+    board.post(Time::ZERO, at(0), Some(permit(9)));
+    board.mark(index(2), &address);
+    for (settled, is_clean) in [(at(9), false), (index(1), false), (index(2), true)] {
+        let permit = ReadPermit { settled_index: settled, durable_index: settled, ..permit(0) };
+        board.post(Time::ZERO, Index::opening(settled.epoch), Some(permit));
+        let pass = board.pass(Consistency::Monotonic, None, || Time::ZERO);
+        assert_eq!(pass.is_some_and(|mut it| it.admits(&address)), is_clean, "{settled}");
+    }
 }

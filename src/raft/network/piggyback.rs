@@ -2,7 +2,7 @@
 //!
 //! openraft sends each follower a request without entries whenever the commit index moves. Under a
 //! load of small batches those are half of all requests. Holding one back delays only the follower's
-//! applying, and with it that node's watchers and scans.
+//! applying, and what waits for that: its watchers, subscribers, blocked clients and long reads.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -16,7 +16,7 @@ const BUSY_RUN: u32 = 16;
 const BUSY_GAP: Duration = Duration::from_millis(2);
 const LONGEST_HOLD: Duration = Duration::from_millis(1);
 
-/// Passes requests on, but for those without entries that a later request soon replaces. That one
+/// Passes requests on, except those without entries that a later request soon replaces. That one
 /// continues from the same entry, and has the same commit index or a later one.
 pub struct Piggyback<S: Stream> {
     requests: Fuse<S>,

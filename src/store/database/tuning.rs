@@ -29,10 +29,8 @@ impl Database {
         Ok(f64::max(tables, bytes).min(1.0))
     }
 
-    /// Roughly how many keys there are, and the bytes of the tables.
-    pub fn estimate_size(&self) -> Result<(u64, u64), Error> {
-        let keys = self.property("rocksdb.estimate-num-keys")?;
-        Ok((keys, self.property("rocksdb.live-sst-files-size")?))
+    pub fn table_bytes(&self) -> Result<u64, Error> {
+        self.property("rocksdb.live-sst-files-size")
     }
 
     fn property(&self, name: &str) -> Result<u64, Error> {

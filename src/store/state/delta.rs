@@ -16,11 +16,12 @@ use crate::store::Error;
 use crate::store::database::{Changes, Database};
 
 pub const WRITE_BACK_WEIGHT: usize = 8 << 20;
-/// The most that a delta may weigh. It grows past the size above only while the write-back before it is
-/// under way, or while it has had an overwrite for every so many of its keys.
+/// Applying waits once a delta weighs this much. A delta grows past [`WRITE_BACK_WEIGHT`] only while the
+/// write-back before it is under way, or while it is *absorbing*: it has had an overwrite for every
+/// [`KEYS_PER_OVERWRITE`] keys, and has fewer than [`MAX_UNCOUNTED`] uncounted addresses.
 pub const MAX_DELTA_WEIGHT: usize = 40 << 20;
 const KEYS_PER_OVERWRITE: usize = 16;
-/// Nor does it grow with more of these, since each costs every `DBSIZE` a lookup in the database.
+/// Each costs every `DBSIZE` a lookup in the database.
 const MAX_UNCOUNTED: usize = 40_000;
 
 /// Writes that the database does not have yet.
@@ -28,9 +29,11 @@ const MAX_UNCOUNTED: usize = 40_000;
 pub struct Delta {
     pub values: Versions,
     pub deadlines: BTreeSet<(Timestamp, Address)>,
-    /// Where a write may have changed the census, with repeats. Any other write is known to have replaced
+    /// The addresses at which a write may have changed the census. Any other write is known to have replaced
     /// a record by one that counts the same.
     pub uncounted: Vector<Address>,
+    /// For each place in `values`, whether its address is among those.
+    is_uncounted: Vec<bool>,
     /// The collections whose heads were overwritten while they were still in `values`.
     released: BTreeSet<CollectionId>,
     /// Whether it deletes a record or makes an orphan, and so is likely to free disk space.
@@ -55,7 +58,8 @@ impl Delta {
         self.weight >= if is_absorbing { MAX_DELTA_WEIGHT } else { WRITE_BACK_WEIGHT }
     }
 
-    /// `cached` gives what the address held until now, if that is known without the disk.
+    /// `cached` gives what the address held until now: `Some(None)` for no record, and `None` if only the
+    /// disk can tell.
     pub fn insert(
         &mut self,
         address: &Address,
@@ -66,7 +70,7 @@ impl Delta {
         let (new_deadline, new_share) = (deadline(&stored), Census::of(stored.as_ref()));
         self.weight += weigh(address, stored.as_ref());
         self.has_deletes |= stored.is_none() || address.space == ORPHANS;
-        let overwritten = self.values.insert(address, stored);
+        let (place, overwritten) = self.values.insert(address, stored);
         if let Some(overwritten) = &overwritten {
             self.weight -= weigh(address, overwritten.as_ref());
             self.overwrites += 1;
@@ -78,8 +82,11 @@ impl Delta {
             }
         }
         self.deadlines.extend(new_deadline);
-        if overwritten.or_else(cached).is_none_or(|old| Census::of(old.as_ref()) != new_share) {
-            self.weight += size_of::<Address>();
+        self.is_uncounted.resize(self.values.len(), false);
+        let counts_the_same = |old: Option<Stored>| Census::of(old.as_ref()) == new_share;
+        if !self.is_uncounted[place] && !overwritten.or_else(cached).is_some_and(counts_the_same) {
+            self.is_uncounted[place] = true;
+            self.weight += size_of::<Address>() + address.key.as_bytes().len();
             self.uncounted.push_back(address.clone());
         }
     }
@@ -141,6 +148,16 @@ mod tests {
     use crate::cad::Write;
     use crate::store::records::tests::address;
     use crate::types::Index;
+
+    #[test]
+    fn a_key_whose_deadline_keeps_changing_is_held_once() {
+        let mut delta = Delta::default();
+        for deadline in 0..100 {
+            let write = Write::put(address("session"), "".into(), Some(Timestamp(deadline)));
+            delta.insert(&write.address, write.outcome(Index::ZERO), || None);
+        }
+        assert_eq!((delta.uncounted.len(), delta.deadlines.len()), (1, 1));
+    }
 
     #[test]
     fn a_delta_grows_past_its_usual_size_only_while_writes_replace_one_another() {

@@ -8,20 +8,23 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
+use tokio::time::timeout;
 
 use crate::store::{Error, OrHalt};
 
 /// Longer than a read from memory takes, and shorter than one from a disk.
 const SLOW: Duration = Duration::from_micros(80);
+/// How often a caller that still waits looks whether the queue needs another thread.
+const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_THREADS: usize = 16;
 
 type Fetch = Box<dyn FnOnce() + Send>;
 
 #[derive(Default)]
 struct Queue {
-    /// At most one for each request in flight.
+    /// At most one for each request, which stays here a moment longer if the request is dropped.
     waiting: VecDeque<Fetch>,
     threads: usize,
     /// When a fetch was last begun, or a thread added.
@@ -37,20 +40,30 @@ impl Fetchers {
         &self,
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
     ) -> T {
-        let (sender, fetched) = oneshot::channel();
+        let (sender, mut fetched) = oneshot::channel();
         self.submit(Box::new(move || {
             if !sender.is_closed() {
                 let _ = sender.send(work().or_halt());
             }
         }));
-        fetched.await.expect("a thread ends only once the queue is empty")
+        loop {
+            match timeout(CHECK_INTERVAL, &mut fetched).await {
+                Ok(result) => return result.expect("a thread ends only once the queue is empty"),
+                Err(_) => self.add_thread_if_needed(self.0.lock()),
+            }
+        }
     }
 
     fn submit(&self, fetch: Fetch) {
         let mut queue = self.0.lock();
         queue.waiting.push_back(fetch);
+        self.add_thread_if_needed(queue);
+    }
+
+    fn add_thread_if_needed(&self, mut queue: MutexGuard<Queue>) {
         let is_slow = || queue.moved_at.is_none_or(|at| at.elapsed() >= SLOW);
-        if queue.threads == 0 || (queue.threads < MAX_THREADS && is_slow()) {
+        let has_too_few = queue.threads == 0 || (queue.threads < MAX_THREADS && is_slow());
+        if has_too_few && !queue.waiting.is_empty() {
             (queue.threads, queue.moved_at) = (queue.threads + 1, Some(Instant::now()));
             drop(queue);
             let fetchers = self.clone();
@@ -66,8 +79,10 @@ impl Fetchers {
     fn take(&self) -> Option<Fetch> {
         let mut queue = self.0.lock();
         let fetch = queue.waiting.pop_front();
-        queue.threads -= usize::from(fetch.is_none());
-        queue.moved_at = Some(Instant::now());
+        match fetch {
+            Some(_) => queue.moved_at = Some(Instant::now()),
+            None => queue.threads -= 1,
+        }
         fetch
     }
 }
@@ -88,13 +103,8 @@ mod tests {
     #[tokio::test]
     async fn a_fetch_that_hangs_does_not_hold_up_a_later_one() {
         let (fetchers, (release, released)) = (Fetchers::default(), std::sync::mpsc::channel());
-        let (begin, begun) = oneshot::channel();
-        let hanging = fetchers.run(move || Ok(begin.send(()).map(|()| released.recv())));
-        let later = async {
-            begun.await.unwrap();
-            tokio::time::sleep(SLOW).await;
-            fetchers.run(move || Ok(release.send("released"))).await.unwrap();
-        };
-        assert_eq!(tokio::join!(hanging, later).0, Ok(Ok("released")));
+        let hanging = fetchers.run(move || Ok(released.recv()));
+        let later = fetchers.run(move || Ok(release.send("released")));
+        assert_eq!(tokio::join!(hanging, later), (Ok("released"), Ok(())));
     }
 }

@@ -4,7 +4,7 @@
 //! too, but any call into it can wait for the disk, and so takes a fetch on another thread.
 //!
 //! This is a Bloom filter of a fixed size. Deleted keys stay in it, so it is built anew when it gets too
-//! full. A database with more keys than it has room for goes without one.
+//! full. A database that is too large for that keeps its full filter, which then excludes little.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -12,10 +12,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 use super::State;
-use super::layout::{RECORDS_END, RECORDS_START, parse_record_key};
+use super::layout::{CENSUSES_END, CENSUSES_START, RECORDS_END, RECORDS_START, parse_record_key};
 use crate::cad::Address;
+use crate::data::Census;
 use crate::data::catalog::ORPHANS;
-use crate::store::on_disk;
+use crate::store::database::Database;
+use crate::store::{Error, on_disk};
 use crate::support::priority::run_with_niceness;
 
 /// All the bits of one key lie in one word, so a lookup touches one line of memory. With this many keys
@@ -28,6 +30,8 @@ const LARGEST_WORDS: usize = 1 << 20;
 const HEADROOM: usize = 4;
 /// Building a filter reads the whole database.
 const LARGEST_DATABASE_BYTES: u64 = 2 << 30;
+/// The larger the database, the more room its filter gets, so that it is seldom read.
+const DATABASE_BYTES_PER_WORD: u64 = LARGEST_DATABASE_BYTES / LARGEST_WORDS as u64;
 const BUILDING_NICENESS: i32 = 10;
 
 /// The default one knows nothing, and takes no memory.
@@ -37,8 +41,6 @@ pub struct KeyFilter {
     hasher: ahash::RandomState,
     /// Roughly how many different keys have been added.
     keys: AtomicUsize,
-    /// The same, when it became complete.
-    scanned_keys: AtomicUsize,
     /// It has every key that was in the database before write-backs began to add theirs.
     is_complete: AtomicBool,
 }
@@ -50,6 +52,21 @@ impl KeyFilter {
 
     pub fn of_empty_database() -> Self {
         Self { is_complete: true.into(), ..Self::with_words(SMALLEST_WORDS) }
+    }
+
+    /// `None` if the database is too large.
+    fn sized_for(database: &Database) -> Result<Option<Self>, Error> {
+        let (mut keys, bytes) = (0_u64, database.table_bytes()?);
+        database.scan(CENSUSES_START, CENSUSES_END, |_, census| {
+            keys = keys.saturating_add(database.decode::<Census>(census)?.keys);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        let filled = keys as usize / KEYS_PER_WORD;
+        if filled > LARGEST_WORDS / 2 || bytes > LARGEST_DATABASE_BYTES {
+            return Ok(None);
+        }
+        let words = (filled * HEADROOM).max((bytes / DATABASE_BYTES_PER_WORD) as usize);
+        Ok(Some(Self::with_words(words.next_power_of_two().clamp(SMALLEST_WORDS, LARGEST_WORDS))))
     }
 
     fn place(&self, address: &Address) -> Option<(&AtomicU64, u64)> {
@@ -70,7 +87,7 @@ impl KeyFilter {
 
     /// True only if the database has no record at the address.
     pub fn excludes(&self, address: &Address) -> bool {
-        // Markers of orphans are also put by other means than a write-back of their own.
+        // `orphans::mark` writes markers without adding them to the filter.
         address.space != ORPHANS
             && self.is_complete.load(Acquire)
             && self.place(address).is_some_and(|(word, bits)| word.load(Relaxed) & bits != bits)
@@ -83,21 +100,14 @@ impl KeyFilter {
 
 impl State {
     /// Builds a new filter, if the present one is too full and the database is small enough.
-    pub(super) async fn renew_key_filter(self: &Arc<Self>) {
-        let old = self.layers.lock().key_filter.clone();
-        if !old.is_spent() {
+    pub async fn renew_key_filter(self: Arc<Self>) {
+        if !self.layers.lock().key_filter.is_spent() {
             return;
         }
         let (database, _) = self.database();
         let measured = database.clone();
-        let (keys, bytes) = on_disk(move || measured.estimate_size()).await;
-        // After many deletes the estimate is too low, and each new filter would be too full at once.
-        let words = old.scanned_keys.load(Relaxed).max(keys as usize) / KEYS_PER_WORD + 1;
-        if words > LARGEST_WORDS / 2 || bytes > LARGEST_DATABASE_BYTES {
-            return;
-        }
-        let words = (words * HEADROOM).next_power_of_two().clamp(SMALLEST_WORDS, LARGEST_WORDS);
-        let filter = on_disk(move || Ok(Arc::new(KeyFilter::with_words(words)))).await;
+        let Some(filter) = on_disk(move || KeyFilter::sized_for(&measured)).await else { return };
+        let filter = Arc::new(filter);
         {
             // Each write-back then either has ended before the scan begins, or adds to this filter.
             let _writing = self.writing.lock().await;
@@ -114,9 +124,11 @@ impl State {
                     Ok(ControlFlow::Continue(()))
                 })
             };
-            run_with_niceness(BUILDING_NICENESS, scan).unwrap_or_else(|_| scan())?;
-            filter.scanned_keys.store(filter.keys.load(Relaxed), Relaxed);
-            filter.is_complete.store(true, Release);
+            match run_with_niceness(BUILDING_NICENESS, scan).unwrap_or_else(|_| scan()) {
+                Ok(()) => filter.is_complete.store(true, Release),
+                // The node can do without the filter, and stops only if a request needs that block.
+                Err(error) => tracing::warn!("cannot read all the keys: {error}"),
+            }
             Ok(())
         })
         .await;
@@ -155,7 +167,7 @@ mod tests {
         drop(state);
         let state = open(&root, 0);
         assert!(!is_known_missing(&state, "before"));
-        state.renew_key_filter().await;
+        state.clone().renew_key_filter().await;
         state.apply(&entry(1, 2, "after", Some(b""))).await;
         state.checkpoint().await;
         let known = ["before", "after", "never"].map(|it| is_known_missing(&state, it));

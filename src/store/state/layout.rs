@@ -18,6 +18,8 @@ use crate::types::Key;
 pub const APPLIED_KEY: &[u8] = b"a";
 pub const INDEXED_KEY: &[u8] = b"v";
 const CENSUS_PREFIX: u8 = b'c';
+pub const CENSUSES_START: &[u8] = &[CENSUS_PREFIX];
+pub const CENSUSES_END: &[u8] = &[CENSUS_PREFIX + 1];
 const DEADLINE_PREFIX: u8 = b'd';
 pub const DEADLINES_START: &[u8] = &[DEADLINE_PREFIX];
 pub const DEADLINES_END: &[u8] = &[DEADLINE_PREFIX + 1];

@@ -101,7 +101,8 @@ pub struct State {
     layers: Mutex<Layers>,
     /// Read without the lock on `layers`, and changed only with it.
     cache: Cache<Address, Option<Stored>, ByWeight>,
-    /// The same for the few records of the catalog, which every command needs and so are never evicted.
+    /// The few records of the catalog, which every command needs and so are never evicted. Like the cache,
+    /// they are changed only with the lock on `layers`.
     catalog: ArcSwap<BTreeMap<Key, Stored>>,
     fetchers: Fetchers,
     /// One write-back or snapshot install at a time.
@@ -202,7 +203,8 @@ impl State {
         layers.fresh.is_full().then_some(layers.fresh.weight)
     }
 
-    /// A new record enters the cache only while that has room, so writes do not push out what is read.
+    /// A record that nobody has looked up enters the cache only while that has room, so writes do not push
+    /// out what is read.
     fn apply_write(&self, layers: &mut Layers, index: Index, write: &Write, cache_has_room: bool) {
         if write.address.space == catalog::MESSAGES.space {
             return;
@@ -277,15 +279,18 @@ impl State {
     /// The caller holds `writing`.
     pub(super) fn replace(&self, database: Arc<Database>, applied: Applied) -> Result<(), Error> {
         let (first_deadline, catalog) = (first_deadline(&database)?, read_catalog(&database)?);
+        // Freeing records takes long, and Raft's thread needs the lock. So most go before it is taken.
+        self.cache.clear();
         let mut layers = self.layers.lock();
         mem::replace(&mut layers.database, database).set_disposable(true);
-        (layers.fresh, layers.key_filter) = Default::default();
+        let outdated = (mem::take(&mut layers.fresh), mem::take(&mut layers.key_filter));
         layers.first_deadline = first_deadline;
         layers.revision += 1;
         layers.recent_deletes = RecentDeletes::after(applied.history.last_index());
         layers.applied = applied;
         self.cache.clear();
         self.catalog.store(catalog.into());
+        drop((layers, outdated));
         Ok(())
     }
 }

@@ -36,10 +36,9 @@ impl State {
         (excess as f64 / (MAX_DELTA_WEIGHT / 4) as f64).min(1.0)
     }
 
-    /// Empties the orphans, and compacts where deleted keys cost much space or scan time. It does
-    /// nothing if nothing has been written since the last call.
+    /// Writes back a delta that should not wait for more writes, empties the orphans, and compacts where
+    /// deleted keys cost much space or scan time.
     pub async fn reclaim(self: Arc<Self>) {
-        self.renew_key_filter().await;
         let is_worth_writing_back = {
             let Layers { fresh, written_back_at, .. } = &*self.layers.lock();
             let is_stale = !fresh.values.is_empty() && written_back_at.elapsed() >= LONGEST_STAY;

@@ -37,15 +37,20 @@ impl Versions {
         self.ordered.versions.get(*self.places.get(address)?)
     }
 
-    /// Returns the version that this one replaces.
-    pub fn insert(&mut self, address: &Address, version: Option<Stored>) -> Option<Option<Stored>> {
+    /// Returns the address's place, which counts from 0 in the order of first writes, and the version that
+    /// this one replaces.
+    pub fn insert(
+        &mut self,
+        address: &Address,
+        version: Option<Stored>,
+    ) -> (usize, Option<Option<Stored>>) {
         let OrderedVersions { places, versions } = &mut self.ordered;
         match self.places.entry(address.clone()) {
-            Entry::Occupied(place) => Some(versions.set(*place.get(), version)),
+            Entry::Occupied(place) => (*place.get(), Some(versions.set(*place.get(), version))),
             Entry::Vacant(place) => {
                 places.insert(address.clone(), *place.insert(versions.len()));
                 versions.push_back(version);
-                None
+                (versions.len() - 1, None)
             }
         }
     }
