@@ -135,7 +135,7 @@ impl Child {
 }
 
 fn decode_children(mut bytes: &[u8], total: u64) -> Option<Vec<Child>> {
-    let (mut children, mut rest) = (Vec::with_capacity(bytes.len() / 16 + 1), total);
+    let (mut children, mut rest) = (Vec::with_capacity(bytes.len() / 4), total);
     while !bytes.is_empty() {
         let (number, count) = (take_number(&mut bytes)?, take_number(&mut bytes)?);
         let length = take_number(&mut bytes)? as usize;
