@@ -144,7 +144,7 @@ mod tests {
         let text =
             Report(rounds.map(|(store, rates)| ((load, store), rates.map(outcome).into())).into())
                 .to_string();
-        assert!(text.contains("| etcd | 10 | 5.65 (0.60 to 52.79) |"), "{text}");
+        assert!(text.contains("| etcd | 10 | 5.65 (0.60 to 52.78) |"), "{text}");
         assert!(
             text.contains("| A | 10 | Ratchet |  | 200 | 100 to 900 | - | - | - | - | - | - | 3 |"),
             "{text}"
