@@ -64,7 +64,9 @@ pub use blocked::{Blocked, MAX_BLOCKED_KEYS, PLACE_BYTES, Woken};
 pub use founding::Found;
 pub use readiness::Unready;
 pub use settings::{PeerPort, Settings};
-pub use subscriptions::{Received, SubscribeError, Subscriber};
+pub use subscriptions::{
+    Change as SubscriptionChange, Direction, Received, SubscribeError, Subscriber,
+};
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, RwLock, Semaphore};
 use tracing::{info, warn};

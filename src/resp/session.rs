@@ -14,7 +14,7 @@ use super::plan::Plan;
 use super::registry::{Doings, Registration};
 use super::request::{MAX_COMMAND_WEIGHT, Malformed, Parser, Request, weigh};
 use super::server::Server;
-use super::subscribing::{self, News, Subscriptions};
+use super::subscribing::{self, Announced, News, Subscriptions};
 use super::{blocking, clients, config, greeting, info, introspection};
 use crate::data::commands::blocking::Wait;
 use crate::data::commands::scripts::{NOT_BUSY, is_kill};
@@ -73,14 +73,27 @@ impl<'a> Session<'a> {
                 },
                 news = self.subscriptions.news(is_backlogged) => match news {
                     // The token may have been taken away meanwhile.
-                    News::Messages if gate.right(self.client.credential) > Right::None => {
-                        Box::pin(self.deliver()).await;
-                    }
-                    News::Messages | News::CutOff => return,
+                    _ if gate.right(self.client.credential) == Right::None => return,
+                    News::Messages => Box::pin(self.deliver()).await,
+                    News::Announced(announced) => Box::pin(self.confirm(announced)).await,
+                    News::CutOff => return,
                 },
             }
         }
+        self.confirm_subscriptions().await;
         self.replier.connection.flush().await;
+    }
+
+    async fn confirm(&mut self, announced: Announced) {
+        self.replier.connection.activity.excuse(false);
+        self.subscriptions.confirm(&mut self.replier, &mut self.client, announced).await;
+        self.publish_doings();
+    }
+
+    async fn confirm_subscriptions(&mut self) {
+        if self.subscriptions.has_unconfirmed() {
+            Box::pin(self.subscriptions.confirm_all(&mut self.replier, &mut self.client)).await;
+        }
     }
 
     async fn deliver(&mut self) {
@@ -136,6 +149,11 @@ impl<'a> Session<'a> {
             let error = Reply::error("ERR this port is for Redis; HTTP is on --listen");
             return self.end_with(None, error).await;
         }
+        if self.subscriptions.has_unconfirmed()
+            && Command::named(&name).and_then(subscribing::effect_of).is_none()
+        {
+            self.confirm_subscriptions().await;
+        }
         let command = match self.admit(&name, &arguments) {
             Ok(command) => command,
             Err(error) => return self.reject(error).await,
@@ -171,27 +189,11 @@ impl<'a> Session<'a> {
 
     async fn change_subscriptions(&mut self, command: &'static Command, names: Vec<Bytes>) {
         self.replier.run_group().await;
-        let (version, Self { subscriptions, replier, .. }) = (self.client.version, &mut *self);
-        let confirmations = match command.local {
-            _ if replier.is_over => return,
-            Some(Local::Subscribe(kind)) => {
-                subscriptions.subscribe(replier, command, kind, &names).await
-            }
-            Some(Local::Unsubscribe(kind)) => {
-                Ok(subscriptions.unsubscribe(replier, version, command, kind, names).await)
-            }
-            _ => unreachable!("`take` passes on only those"),
-        };
-        self.client.subscriptions = self.subscriptions.counts();
-        match confirmations {
-            Ok(_) if self.replier.is_over => {}
-            Ok(confirmations) => {
-                confirmations.into_iter().for_each(|it| self.replier.push(it, version));
-                self.client.next_version();
-                // The command is counted like any other, and needs no further reply.
-                self.replier.send_alone(command, OK, None).await;
-            }
-            Err(error) => self.submit(Some(command), error.into()).await,
+        if !self.replier.is_over
+            && let Err(error) =
+                self.subscriptions.begin(&mut self.replier, &mut self.client, command, names).await
+        {
+            self.submit(Some(command), error.into()).await;
         }
     }
 
@@ -357,6 +359,7 @@ impl<'a> Session<'a> {
     }
 
     async fn submit(&mut self, command: Option<&'static Command>, plan: Plan) {
+        self.confirm_subscriptions().await;
         self.replier.submit(command, plan, self.client.next_version()).await;
     }
 

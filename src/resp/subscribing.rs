@@ -2,28 +2,62 @@
 
 use std::collections::BTreeSet;
 use std::future::pending;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesOrdered;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::client::Client;
 use super::group::Replier;
 use super::render::Version;
-use crate::data::Reply;
+use super::request::weigh;
 use crate::data::commands::messages::topic;
 use crate::data::commands::{Command, Local};
 use crate::data::messages::{Topic, TopicKind};
-use crate::node::{Received, SubscribeError, Subscriber};
+use crate::data::{OK, Reply};
+use crate::node::{Direction, Node, Received, SubscribeError, Subscriber, SubscriptionChange};
+use crate::types::Index;
 
 /// Further messages wait in the subscriber's inbox, where they share their memory with other inboxes.
 const MAX_OUTPUT_BYTES: usize = 16 << 10;
 
+/// For the commands that are under way on one connection. A further one waits for them.
+const MAX_UNCONFIRMED: usize = 256;
+const MAX_UNCONFIRMED_WEIGHT: usize = 256 << 10;
+
 /// A connection's subscriptions, if it has any.
 #[derive(Default)]
-pub struct Subscriptions(Option<Box<Subscriber>>);
+pub struct Subscriptions(Option<Box<Listening>>);
+
+struct Listening {
+    subscriber: Subscriber,
+    unconfirmed: FuturesOrdered<AbortOnDropHandle<Announced>>,
+    unconfirmed_weight: usize,
+}
+
+/// A command that is ready for its confirmations.
+pub struct Announced {
+    command: &'static Command,
+    topics: Vec<Topic>,
+    weight: usize,
+    change: SubscriptionChange,
+}
 
 pub enum News {
     Messages,
+    Announced(Announced),
     CutOff,
+}
+
+/// `None` for any other command than SUBSCRIBE, UNSUBSCRIBE and their relatives.
+pub fn effect_of(command: &Command) -> Option<(Direction, TopicKind)> {
+    match command.local? {
+        Local::Subscribe(kind) => Some((Direction::Subscribe, kind)),
+        Local::Unsubscribe(kind) => Some((Direction::Unsubscribe, kind)),
+        _ => None,
+    }
 }
 
 /// In RESP2 a subscriber cannot tell most replies from messages, so it may send only a few commands.
@@ -41,9 +75,13 @@ pub fn check_command(client: &Client, command: &Command) -> Result<(), Reply> {
 }
 
 impl Subscriptions {
+    fn subscriber(&self) -> Option<&Subscriber> {
+        self.0.as_ref().map(|it| &it.subscriber)
+    }
+
     /// How many there are of each kind: channels, patterns and shard channels.
-    pub fn counts(&self) -> [usize; 3] {
-        let count = |kind| self.0.as_ref().map_or(0, |subscriber| subscriber.count(kind));
+    fn counts(&self) -> [usize; 3] {
+        let count = |kind| self.subscriber().map_or(0, |subscriber| subscriber.count(kind));
         [TopicKind::Channel, TopicKind::Pattern, TopicKind::Shard].map(count)
     }
 
@@ -53,72 +91,99 @@ impl Subscriptions {
         if kind == TopicKind::Shard { shards } else { channels + patterns }
     }
 
-    /// The topics among these, each once, that the connection has or lacks.
-    fn select(&self, topics: &[Topic], has: bool) -> BTreeSet<Topic> {
-        let is_own = |topic: &Topic| self.0.as_ref().is_some_and(|it| it.has(topic));
-        topics.iter().filter(|topic| is_own(topic) == has).cloned().collect()
+    pub fn has_unconfirmed(&self) -> bool {
+        self.0.as_ref().is_some_and(|it| !it.unconfirmed.is_empty())
     }
 
-    /// Returns a confirmation for each name.
-    pub async fn subscribe(
+    /// Begins a command that has an [effect](effect_of), and leaves its confirmations for later.
+    /// Unsubscribing without names ends all the subscriptions of that kind.
+    pub async fn begin(
         &mut self,
         replier: &mut Replier<'_>,
+        client: &mut Client,
         command: &'static Command,
-        kind: TopicKind,
-        names: &[Bytes],
-    ) -> Result<Vec<Reply>, Reply> {
-        let topics = names.iter().map(|name| topic(kind, name)).collect::<Result<Vec<_>, _>>()?;
-        let (mut total, mut new) = (self.total(kind), self.select(&topics, false));
-        let subscriber = self.0.get_or_insert_with(|| replier.server.node.subscriber().into());
-        let outcome = subscriber.subscribe(&topics).await;
-        self.0.take_if(|subscriber| subscriber.is_empty());
-        outcome.map_err(|error| match error {
-            SubscribeError::TooMany => {
-                Reply::error("ERR this node is at its limit of subscriptions")
-            }
-            SubscribeError::Failed(failure) => replier.explain(failure),
-        })?;
-        let confirm = |topic: Topic| {
-            total += usize::from(new.remove(&topic));
-            confirmation(command, Some(topic.name), total)
-        };
-        Ok(topics.into_iter().map(confirm).collect())
-    }
-
-    /// Without names, it ends all the subscriptions of that kind.
-    pub async fn unsubscribe(
-        &mut self,
-        replier: &mut Replier<'_>,
-        version: Version,
-        command: &'static Command,
-        kind: TopicKind,
         names: Vec<Bytes>,
-    ) -> Vec<Reply> {
-        let names = match &self.0 {
-            Some(subscriber) if names.is_empty() => subscriber.names(kind),
-            _ => names,
+    ) -> Result<(), Reply> {
+        let (direction, kind) = effect_of(command).expect("the session passes on only those");
+        let topic = |name| match direction {
+            Direction::Subscribe => topic(kind, &name),
+            Direction::Unsubscribe => Ok(kind.topic(name)),
         };
-        let topics: Vec<_> = names.into_iter().map(|name| kind.topic(name)).collect();
-        let (mut total, mut own) = (self.total(kind), self.select(&topics, true));
-        if let Some(subscriber) = self.0.as_mut().filter(|_| !own.is_empty()) {
-            subscriber.catch_up().await;
-            while let Some(received) = subscriber.next() {
-                replier.push(spell(received), version);
-                replier.make_room().await;
-            }
-            subscriber.unsubscribe(&topics).await;
+        let weight = weigh(&names);
+        let mut topics = names.into_iter().map(topic).collect::<Result<Vec<_>, _>>()?;
+        if self.0.as_ref().is_some_and(|it| it.must_wait(&topics, weight)) {
+            self.confirm_all(replier, client).await;
         }
-        // One that was cut off meanwhile has missed messages, so it must not go on as if it had not.
-        replier.is_over |= self.0.as_ref().is_some_and(|subscriber| subscriber.is_cut_off());
-        self.0.take_if(|subscriber| subscriber.is_empty());
+        let listening = self.0.get_or_insert_with(|| Listening::new(&replier.server.node));
         if topics.is_empty() {
-            return vec![confirmation(command, None, total)];
+            topics.extend(listening.subscriber.names(kind).into_iter().map(|it| kind.topic(it)));
         }
-        let confirm = |topic: Topic| {
-            total -= usize::from(own.remove(&topic));
-            confirmation(command, Some(topic.name), total)
+        let announcing = listening.subscriber.begin(direction, &topics).await;
+        // A task of its own, since the connection may next wait for its client to read.
+        let announced =
+            async move { Announced { command, topics, weight, change: announcing.await } };
+        listening.unconfirmed.push_back(AbortOnDropHandle::new(tokio::spawn(announced)));
+        listening.unconfirmed_weight += weight;
+        Ok(())
+    }
+
+    /// Call this before any other command, whose reply must follow these.
+    pub async fn confirm_all(&mut self, replier: &mut Replier<'_>, client: &mut Client) {
+        while let Some(listening) = &mut self.0
+            && let Some(announced) = listening.unconfirmed.next().await
+        {
+            let announced = announced.expect("the task ends early only with its connection");
+            self.confirm(replier, client, announced).await;
+        }
+    }
+
+    /// Sends the messages from before the command, and then a confirmation for each of its names.
+    pub async fn confirm(
+        &mut self,
+        replier: &mut Replier<'_>,
+        client: &mut Client,
+        announced: Announced,
+    ) {
+        let Announced { command, topics, weight, change } = announced;
+        while self.deliver_one(replier, client.version, Some(change.index)) {
+            replier.make_room().await;
+        }
+        let (direction, kind) = effect_of(command).expect("it has begun");
+        let mut total = self.total(kind);
+        let listening = self.0.as_mut().expect("it stays while a command is unconfirmed");
+        listening.unconfirmed_weight -= weight;
+        let outcome = listening.subscriber.finish(change);
+        // One that was cut off meanwhile has missed messages, so it must not go on as if it had not.
+        replier.is_over |= listening.subscriber.is_cut_off();
+        self.0.take_if(|it| it.subscriber.is_empty() && it.unconfirmed.is_empty());
+        client.subscriptions = self.counts();
+        let mut changed = match outcome {
+            _ if replier.is_over => return,
+            Ok(changed) => BTreeSet::from_iter(changed),
+            Err(error) => {
+                let error = match error {
+                    SubscribeError::TooMany => {
+                        Reply::error("ERR this node is at its limit of subscriptions")
+                    }
+                    SubscribeError::Failed(failure) => replier.explain(failure),
+                };
+                return replier.send_alone(command, error, client.next_version()).await;
+            }
         };
-        topics.into_iter().map(confirm).collect()
+        if topics.is_empty() {
+            replier.push(confirmation(command, None, total), client.version);
+        }
+        for topic in topics {
+            match (changed.remove(&topic), direction) {
+                (true, Direction::Subscribe) => total += 1,
+                (true, Direction::Unsubscribe) => total -= 1,
+                (false, _) => {}
+            }
+            replier.push(confirmation(command, Some(topic.name), total), client.version);
+        }
+        client.next_version();
+        // The command is counted like any other, and needs no further reply.
+        replier.send_alone(command, OK, None).await;
     }
 
     /// Whether the client must read some of its output before it is sent more messages.
@@ -126,23 +191,43 @@ impl Subscriptions {
         self.0.is_some() && replier.connection.output.len() >= MAX_OUTPUT_BYTES
     }
 
-    /// Never ends without subscriptions.
-    pub async fn news(&self, is_backlogged: bool) -> News {
-        let Some(subscriber) = &self.0 else { return pending().await };
+    /// Never ends without subscriptions. It loses nothing if it is cancelled.
+    pub async fn news(&mut self, is_backlogged: bool) -> News {
+        let Some(listening) = &mut self.0 else { return pending().await };
+        let Listening { subscriber, unconfirmed, .. } = &mut **listening;
+        let takes_messages = !is_backlogged && unconfirmed.is_empty();
         tokio::select! {
             biased;
             () = subscriber.cut_off() => News::CutOff,
-            () = subscriber.filled(), if !is_backlogged => News::Messages,
+            Some(announced) = unconfirmed.next() => announced.map_or(News::CutOff, News::Announced),
+            () = subscriber.filled(), if takes_messages => News::Messages,
         }
     }
 
-    /// Moves waiting messages to the output.
+    /// Moves waiting messages to the output. No command may be unconfirmed.
     pub fn deliver(&self, replier: &mut Replier, version: Version) {
-        while !self.is_backlogged(replier)
-            && let Some(received) = self.0.as_ref().and_then(|subscriber| subscriber.next())
-        {
-            replier.push(spell(received), version);
-        }
+        while !self.is_backlogged(replier) && self.deliver_one(replier, version, None) {}
+    }
+
+    /// False if no message up to `last` is waiting.
+    fn deliver_one(&self, replier: &mut Replier, version: Version, last: Option<Index>) -> bool {
+        let received = self.subscriber().and_then(|subscriber| subscriber.next(last));
+        received.map(|received| replier.push(spell(received), version)).is_some()
+    }
+}
+
+impl Listening {
+    fn new(node: &Arc<Node>) -> Box<Self> {
+        let (subscriber, unconfirmed) = (node.subscriber(), FuturesOrdered::new());
+        Box::new(Self { subscriber, unconfirmed, unconfirmed_weight: 0 })
+    }
+
+    /// Whether a command can begin only once those before it are confirmed.
+    fn must_wait(&self, topics: &[Topic], weight: usize) -> bool {
+        topics.is_empty()
+            || self.unconfirmed.len() >= MAX_UNCONFIRMED
+            || self.unconfirmed_weight + weight > MAX_UNCONFIRMED_WEIGHT
+            || topics.iter().any(|topic| self.subscriber.is_changing(topic))
     }
 }
 

@@ -87,9 +87,11 @@ impl Inbox {
         if is_over { self.cut("it has fallen too far behind") } else { self.filled.notify_one() }
     }
 
-    pub fn pop(&self) -> Option<Delivery> {
+    /// The oldest message, unless it was published after `last`.
+    pub fn pop(&self, last: Option<Index>) -> Option<Delivery> {
         let mut queue = self.queue.lock();
-        let delivery = queue.deliveries.pop_front()?;
+        let is_due = |it: &mut Delivery| last.is_none_or(|last| it.published.index <= last);
+        let delivery = queue.deliveries.pop_front_if(is_due)?;
         queue.weight -= delivery.weight();
         if queue.deliveries.is_empty() {
             queue.deliveries.shrink_to(16);

@@ -31,7 +31,7 @@ use tokio::sync::{Notify, watch};
 
 use self::inbox::Inbox;
 use self::reading::Reading;
-pub use self::subscriber::{Received, SubscribeError, Subscriber};
+pub use self::subscriber::{Change, Direction, Received, SubscribeError, Subscriber};
 pub use self::tally::Report;
 use self::tally::Tally;
 use crate::data::messages::{Audience, Topic};
@@ -55,6 +55,8 @@ pub struct Subscriptions {
 #[derive(Default)]
 struct Local {
     listeners: Listeners,
+    /// How many of each topic's listeners are unsubscribing. The leader no longer counts them.
+    leaving: BTreeMap<Topic, usize>,
     inboxes: BTreeMap<u64, Arc<Inbox>>,
     last_inbox: u64,
     /// Roughly the memory that the subscriptions take.

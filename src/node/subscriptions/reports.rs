@@ -36,7 +36,10 @@ pub enum Sent {
 
 impl Local {
     fn report(&mut self, topics: &[Topic]) -> Report {
-        let count = |topic| self.listeners.get(topic).map_or(0, |inboxes| inboxes.len() as u32);
+        let count = |topic| {
+            let listeners = self.listeners.get(topic).map_or(0, |inboxes| inboxes.len());
+            (listeners - self.leaving.get(topic).unwrap_or(&0)) as u32
+        };
         let counts = topics.iter().map(|topic| (topic.clone(), count(topic))).collect();
         self.reporting.last_number += 1;
         let starts_afresh = std::mem::take(&mut self.reporting.is_new);

@@ -1,10 +1,16 @@
 //! One connection's subscriptions.
+//!
+//! A [`Change`] to them takes effect at the index that the leader names when it is told. It is *begun* at
+//! once, and *finished* when that index is durable. Several can be under way, and they finish in order.
+//! Libraries send `SUBSCRIBE` and go on without its confirmation, so one that waited for the changes before
+//! it would start after the very message that it is for.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use itertools::Itertools;
+use tokio::task::yield_now;
 use tokio::time::timeout;
 
 use super::inbox::Inbox;
@@ -35,6 +41,22 @@ pub struct Received {
     pub message: Message,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Subscribe,
+    Unsubscribe,
+}
+
+/// A change that the leader has been told of, or could not be. It is ready to be finished.
+pub struct Change {
+    direction: Direction,
+    /// Only those that it changes.
+    topics: Vec<Topic>,
+    /// Messages up to here belong before the change.
+    pub index: Index,
+    error: Option<SubscribeError>,
+}
+
 /// Dropping it ends its subscriptions.
 pub struct Subscriber {
     node: Arc<Node>,
@@ -43,6 +65,7 @@ pub struct Subscriber {
     /// Each subscription gets the messages after its index.
     topics: BTreeMap<Topic, Index>,
     counts: BTreeMap<TopicKind, usize>,
+    changing: BTreeMap<Topic, Direction>,
 }
 
 impl Node {
@@ -50,8 +73,34 @@ impl Node {
         let (local, inbox) = (&mut *self.subscriptions.local.lock(), Arc::<Inbox>::default());
         local.last_inbox += 1;
         local.inboxes.insert(local.last_inbox, inbox.clone());
-        let (topics, counts) = Default::default();
-        Subscriber { node: self.clone(), number: local.last_inbox, inbox, topics, counts }
+        let (topics, counts, changing) = Default::default();
+        Subscriber { node: self.clone(), number: local.last_inbox, inbox, topics, counts, changing }
+    }
+
+    /// Tells the leader of a change, and returns the index at which it takes effect.
+    async fn announce(
+        self: &Arc<Self>,
+        direction: Direction,
+        topics: &[Topic],
+    ) -> Result<Index, Failure> {
+        let (deadline, mut index) = (&mut RequestDeadline::new(self, Origin::Client), Index::ZERO);
+        for some in topics.chunks(TOPICS_PER_REPORT) {
+            index = loop {
+                match self.report(some, deadline).await {
+                    Err(Failure::Unavailable) if direction == Direction::Subscribe => {
+                        deadline.pause().await?
+                    }
+                    outcome => break outcome?,
+                }
+            };
+        }
+        if direction == Direction::Unsubscribe {
+            // The publishers of the messages up to there have counted this subscriber.
+            let mut delivered = self.subscriptions.delivered.subscribe();
+            let caught_up = delivered.wait_for(|&delivered| delivered >= index);
+            let _ = timeout(self.settings.config.election_timeout, caught_up).await;
+        }
+        Ok(index)
     }
 }
 
@@ -61,7 +110,7 @@ impl Subscriber {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.topics.is_empty()
+        self.topics.is_empty() && self.changing.is_empty()
     }
 
     pub fn has(&self, topic: &Topic) -> bool {
@@ -72,93 +121,109 @@ impl Subscriber {
         self.topics.keys().filter(|it| it.kind == kind).map(|it| it.name.clone()).collect()
     }
 
-    /// Subscribes to all of the topics, or to none.
-    pub async fn subscribe(&mut self, topics: &[Topic]) -> Result<(), SubscribeError> {
-        let new: Vec<_> = topics.iter().filter(|it| !self.has(it)).unique().cloned().collect();
-        let node = self.node.clone();
-        let deadline = &mut RequestDeadline::new(&node, Origin::Client);
-        for some in new.chunks(TOPICS_PER_REPORT) {
-            if let Err(error) = self.subscribe_some(some, deadline).await {
-                self.remove(&new);
-                return Err(error);
-            }
-        }
-        Ok(())
+    pub fn is_changing(&self, topic: &Topic) -> bool {
+        self.changing.contains_key(topic)
     }
 
-    async fn subscribe_some(
+    /// None of the topics may be changing already. The future that this returns tells the leader.
+    pub async fn begin(
         &mut self,
+        direction: Direction,
         topics: &[Topic],
-        deadline: &mut RequestDeadline<'_>,
-    ) -> Result<(), SubscribeError> {
-        // First, so that delivery is sure to have started by the index that the leader names.
-        self.add(topics)?;
-        let start = loop {
-            match self.node.report(topics, deadline).await {
-                Err(Failure::Unavailable) => {
-                    deadline.pause().await.map_err(SubscribeError::Failed)?
-                }
-                outcome => break outcome.map_err(SubscribeError::Failed)?,
+    ) -> impl Future<Output = Change> + use<> {
+        let (node, index) = (self.node.clone(), *self.node.subscriptions.delivered.borrow());
+        let mut change = Change { direction, topics: Vec::new(), index, error: None };
+        for (at, some) in topics.chunks(TOPICS_PER_REPORT).enumerate() {
+            if at > 0 {
+                yield_now().await;
             }
-        };
-        self.topics.extend(topics.iter().map(|topic| (topic.clone(), start)));
-        Ok(())
-    }
-
-    /// Waits until the inbox has every message that has been published so far. Call this before
-    /// unsubscribing, since their publishers have counted this subscriber. Without a leader it gives up.
-    pub async fn catch_up(&self) {
-        let mut delivered = self.node.subscriptions.delivered.subscribe();
-        let caught_up = async {
-            let last = self.node.sync(None).await.ok()?;
-            delivered.wait_for(|&index| index >= last).await.ok().map(drop)
-        };
-        let _ = timeout(self.node.settings.config.election_timeout, caught_up).await;
-    }
-
-    /// It works without a leader too, which then counts the subscriptions for a while longer.
-    pub async fn unsubscribe(&mut self, topics: &[Topic]) {
-        if self.remove(topics) {
-            // The leader answers this after the reports before it.
-            let _ =
-                self.node.report(&[], &mut RequestDeadline::new(&self.node, Origin::Client)).await;
+            change.error = self.begin_some(direction, some, &mut change.topics).err();
+            if change.error.is_some() {
+                break;
+            }
+        }
+        async move {
+            if change.error.is_none() && !change.topics.is_empty() {
+                match node.announce(direction, &change.topics).await {
+                    Ok(index) => change.index = index,
+                    Err(failure) => change.error = Some(SubscribeError::Failed(failure)),
+                }
+            }
+            change
         }
     }
 
-    fn add(&mut self, topics: &[Topic]) -> Result<(), SubscribeError> {
+    /// A new listener is in place before the leader is told, so delivery has started by the index that
+    /// the leader names. One that is leaving stays in place until it has the messages up to that index.
+    fn begin_some(
+        &mut self,
+        direction: Direction,
+        topics: &[Topic],
+        begun: &mut Vec<Topic>,
+    ) -> Result<(), SubscribeError> {
         let (subscriptions, (reading, applied)) =
             (&self.node.subscriptions, Reading::from_end_of(&self.node.state));
         let local = &mut *subscriptions.local.lock();
-        let weight = Some(local.weight + topics.iter().map(weigh).sum::<usize>());
-        local.weight =
-            weight.filter(|&it| it <= MAX_SUBSCRIPTIONS_WEIGHT).ok_or(SubscribeError::TooMany)?;
-        local.reporting.is_new |= local.listeners.is_empty();
-        if local.reading.is_none() {
-            local.reading = Some(reading);
-            subscriptions.delivered.send_replace(applied);
-            subscriptions.first_subscription.notify_one();
-        }
         for topic in topics {
-            local
-                .listeners
-                .entry(topic.clone())
-                .or_default()
-                .insert(self.number, self.inbox.clone());
-            self.topics.insert(topic.clone(), applied);
-            *self.counts.entry(topic.kind).or_default() += 1;
+            if self.is_changing(topic) || self.has(topic) == (direction == Direction::Subscribe) {
+                continue;
+            }
+            if direction == Direction::Unsubscribe {
+                *local.leaving.entry(topic.clone()).or_default() += 1;
+            } else {
+                let weight = Some(local.weight + weigh(topic));
+                local.weight = weight
+                    .filter(|&it| it <= MAX_SUBSCRIPTIONS_WEIGHT)
+                    .ok_or(SubscribeError::TooMany)?;
+                local.reporting.is_new |= local.listeners.is_empty();
+                let inboxes = local.listeners.entry(topic.clone()).or_default();
+                inboxes.insert(self.number, self.inbox.clone());
+                if local.reading.is_none() {
+                    local.reading = Some(reading.clone());
+                    subscriptions.delivered.send_replace(applied);
+                    subscriptions.first_subscription.notify_one();
+                }
+            }
+            self.changing.insert(topic.clone(), direction);
+            begun.push(topic.clone());
         }
         Ok(())
     }
 
-    /// Returns whether the subscriber had any of the topics.
-    fn remove(&mut self, topics: &[Topic]) -> bool {
-        let own: Vec<_> =
-            topics.iter().filter(|it| self.topics.remove(it).is_some()).cloned().collect();
-        for some in own.chunks(TOPICS_PER_REPORT) {
+    /// The caller has taken the messages up to the change's index. Returns the topics that it has changed.
+    /// Subscribing works for all of them or for none. Unsubscribing works without a leader too, which then
+    /// counts the subscriptions for a while longer.
+    pub fn finish(&mut self, change: Change) -> Result<Vec<Topic>, SubscribeError> {
+        let Change { direction, topics, index, error } = change;
+        if direction == Direction::Subscribe && error.is_none() {
+            for topic in &topics {
+                self.changing.remove(topic);
+                self.topics.insert(topic.clone(), index);
+                *self.counts.entry(topic.kind).or_default() += 1;
+            }
+            return Ok(topics);
+        }
+        self.remove(&topics, error.is_some());
+        error.filter(|_| direction == Direction::Subscribe).map_or(Ok(topics), Err)
+    }
+
+    /// The subscriber must listen to each of the topics.
+    fn remove(&mut self, topics: &[Topic], tells_leader: bool) {
+        for some in topics.chunks(TOPICS_PER_REPORT) {
             let mut local = self.node.subscriptions.local.lock();
             for topic in some {
                 local.weight -= weigh(topic);
-                *self.counts.entry(topic.kind).or_default() -= 1;
+                if self.topics.remove(topic).is_some() {
+                    *self.counts.entry(topic.kind).or_default() -= 1;
+                }
+                if self.changing.remove(topic) == Some(Direction::Unsubscribe)
+                    && let Entry::Occupied(mut leaving) = local.leaving.entry(topic.clone())
+                {
+                    *leaving.get_mut() -= 1;
+                    if *leaving.get() == 0 {
+                        leaving.remove();
+                    }
+                }
                 let inboxes = local.listeners.entry(topic.clone()).or_default();
                 inboxes.remove(&self.number);
                 if inboxes.is_empty() {
@@ -166,15 +231,17 @@ impl Subscriber {
                 }
             }
             drop(local);
-            let _ = self.node.send_report(some);
+            if tells_leader {
+                let _ = self.node.send_report(some);
+            }
         }
-        !own.is_empty()
     }
 
-    /// The next message, if one is waiting.
-    pub fn next(&self) -> Option<Received> {
+    /// The next message, if one is waiting that is no later than `last`. While a change is under way,
+    /// `last` must be its index: a later message may be for a subscription that is not confirmed yet.
+    pub fn next(&self, last: Option<Index>) -> Option<Received> {
         loop {
-            let delivery = self.inbox.pop()?;
+            let delivery = self.inbox.pop(last)?;
             let published = &delivery.published;
             if self.topics.get(&delivery.topic).is_some_and(|&start| start < published.index) {
                 return Some(Received {
@@ -204,7 +271,8 @@ impl Subscriber {
 
 impl Drop for Subscriber {
     fn drop(&mut self) {
-        self.remove(&self.topics.keys().cloned().collect::<Vec<_>>());
+        let joining = self.changing.keys().filter(|topic| !self.has(topic));
+        self.remove(&self.topics.keys().chain(joining).cloned().collect::<Vec<_>>(), true);
         self.node.subscriptions.local.lock().inboxes.remove(&self.number);
     }
 }

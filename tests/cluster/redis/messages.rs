@@ -1,6 +1,7 @@
 //! Published messages reach subscribers on every node, in one order, and only once they are durable.
 
 use std::thread;
+use std::time::Duration;
 
 use ratchet_harness::{Cluster, Node, RedisConnection, RedisValue, wait_until};
 
@@ -48,6 +49,35 @@ fn every_kind_of_subscriber_is_reached_and_counted_through_every_node() {
     wait_until("nobody is counted", || {
         leader.redis().call("PUBLISH news a; SPUBLISH news a") == ":0; :0"
     });
+}
+
+#[test]
+fn a_subscription_starts_while_the_changes_before_it_are_unconfirmed() {
+    let cluster = Cluster::of(3).redis().shim().flag("--request-timeout", "60s");
+    let cluster =
+        cluster.flag("--mark-out-timeout", "30s").flag("--removal-timeout", "60s").start();
+    let (leader, followers) = cluster.settle();
+    let mut listener = subscriber(followers[0], "SUBSCRIBE old");
+
+    // From here on nothing becomes durable, so nothing is confirmed.
+    followers[1].shim().delay_fsync(Duration::from_secs(60));
+    leader.put("key?durability=disk", "value").acknowledged();
+    for command in ["SUBSCRIBE first", "UNSUBSCRIBE old", "SUBSCRIBE second"] {
+        listener.send(format!("{command}\r\n")).unwrap();
+    }
+    let mut publisher = leader.redis();
+    wait_until("it is counted", || publisher.call("PUBSUB NUMSUB second") == "*2 $6 second :1");
+    assert_eq!(publisher.call("PUBLISH old a; PUBLISH second b"), ":0; :1");
+
+    followers[1].shim().delay_fsync(Duration::ZERO);
+    for expected in [
+        "*3 $9 subscribe $5 first :2",
+        "*3 $11 unsubscribe $3 old :1",
+        "*3 $9 subscribe $6 second :2",
+        "*3 $7 message $6 second $1 b",
+    ] {
+        assert_eq!(listener.reply().unwrap(), expected);
+    }
 }
 
 #[test]
