@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use super::client::Client;
@@ -12,6 +13,9 @@ use super::statistics::Statistics;
 use crate::gate::Gate;
 use crate::node::Node;
 use crate::types::Replies;
+
+/// Each takes a place on the link to the leader, which writes need too.
+const MAX_UNCONFIRMED_SUBSCRIPTIONS: usize = 1024;
 
 pub struct Server {
     pub(super) node: Arc<Node>,
@@ -26,6 +30,8 @@ pub struct Server {
     /// The settings of Redis's encodings that have been set. See `config.rs`.
     pub(super) encodings: Mutex<BTreeMap<&'static str, i64>>,
     pub(super) statistics: Statistics,
+    /// Places for the changes to subscriptions that connections have under way beyond their first.
+    pub(super) unconfirmed_subscriptions: Arc<Semaphore>,
 }
 
 impl Server {
@@ -40,6 +46,7 @@ impl Server {
             registry: Registry::default(),
             encodings: Default::default(),
             statistics: Statistics::default(),
+            unconfirmed_subscriptions: Semaphore::new(MAX_UNCONFIRMED_SUBSCRIPTIONS).into(),
         }
     }
 

@@ -90,10 +90,13 @@ impl<'a> Session<'a> {
         self.publish_doings();
     }
 
-    async fn confirm_subscriptions(&mut self) {
-        if self.subscriptions.has_unconfirmed() {
-            Box::pin(self.subscriptions.confirm_all(&mut self.replier, &mut self.client)).await;
+    /// False if the connection has ended meanwhile. A reply would then be taken for a confirmation.
+    async fn confirm_subscriptions(&mut self) -> bool {
+        if !self.subscriptions.has_unconfirmed() {
+            return true;
         }
+        Box::pin(self.subscriptions.confirm_all(&mut self.replier, &mut self.client)).await;
+        !self.replier.is_over
     }
 
     async fn deliver(&mut self) {
@@ -151,8 +154,9 @@ impl<'a> Session<'a> {
         }
         if self.subscriptions.has_unconfirmed()
             && Command::named(&name).and_then(subscribing::effect_of).is_none()
+            && !self.confirm_subscriptions().await
         {
-            self.confirm_subscriptions().await;
+            return;
         }
         let command = match self.admit(&name, &arguments) {
             Ok(command) => command,
@@ -359,8 +363,9 @@ impl<'a> Session<'a> {
     }
 
     async fn submit(&mut self, command: Option<&'static Command>, plan: Plan) {
-        self.confirm_subscriptions().await;
-        self.replier.submit(command, plan, self.client.next_version()).await;
+        if self.confirm_subscriptions().await {
+            self.replier.submit(command, plan, self.client.next_version()).await;
+        }
     }
 
     async fn reject(&mut self, error: Reply) {

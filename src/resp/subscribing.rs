@@ -12,20 +12,19 @@ use tokio_util::task::AbortOnDropHandle;
 use super::client::Client;
 use super::group::Replier;
 use super::render::Version;
-use super::request::weigh;
 use crate::data::commands::messages::topic;
 use crate::data::commands::{Command, Local};
 use crate::data::messages::{Topic, TopicKind};
 use crate::data::{OK, Reply};
 use crate::node::{Direction, Node, Received, SubscribeError, Subscriber, SubscriptionChange};
-use crate::types::Index;
 
 /// Further messages wait in the subscriber's inbox, where they share their memory with other inboxes.
 const MAX_OUTPUT_BYTES: usize = 16 << 10;
 
-/// For the commands that are under way on one connection. A further one waits for them.
-const MAX_UNCONFIRMED: usize = 256;
-const MAX_UNCONFIRMED_WEIGHT: usize = 256 << 10;
+/// For the names in one connection's unconfirmed commands. A further command waits for those. That is
+/// about 200 short commands, and too little for a command that takes several reports to the leader.
+const MAX_UNCONFIRMED_WEIGHT: usize = 32_000;
+const NAME_WEIGHT: usize = 64;
 
 /// A connection's subscriptions, if it has any.
 #[derive(Default)]
@@ -41,7 +40,6 @@ struct Listening {
 pub struct Announced {
     command: &'static Command,
     topics: Vec<Topic>,
-    weight: usize,
     change: SubscriptionChange,
 }
 
@@ -109,27 +107,37 @@ impl Subscriptions {
             Direction::Subscribe => topic(kind, &name),
             Direction::Unsubscribe => Ok(kind.topic(name)),
         };
-        let weight = weigh(&names);
         let mut topics = names.into_iter().map(topic).collect::<Result<Vec<_>, _>>()?;
-        if self.0.as_ref().is_some_and(|it| it.must_wait(&topics, weight)) {
-            self.confirm_all(replier, client).await;
+        let mut place = None;
+        if let Some(listening) = self.0.as_ref().filter(|it| !it.unconfirmed.is_empty()) {
+            place = replier.server.unconfirmed_subscriptions.clone().try_acquire_owned().ok();
+            let weight = listening.unconfirmed_weight + weigh(&topics);
+            if place.is_none() || topics.is_empty() || weight > MAX_UNCONFIRMED_WEIGHT {
+                self.confirm_all(replier, client).await;
+            }
+        }
+        if replier.is_over {
+            return Ok(());
         }
         let listening = self.0.get_or_insert_with(|| Listening::new(&replier.server.node));
         if topics.is_empty() {
             topics.extend(listening.subscriber.names(kind).into_iter().map(|it| kind.topic(it)));
         }
+        listening.unconfirmed_weight += weigh(&topics);
         let announcing = listening.subscriber.begin(direction, &topics).await;
         // A task of its own, since the connection may next wait for its client to read.
-        let announced =
-            async move { Announced { command, topics, weight, change: announcing.await } };
+        let announced = async move {
+            let (change, _place) = (announcing.await, place);
+            Announced { command, topics, change }
+        };
         listening.unconfirmed.push_back(AbortOnDropHandle::new(tokio::spawn(announced)));
-        listening.unconfirmed_weight += weight;
         Ok(())
     }
 
     /// Call this before any other command, whose reply must follow these.
     pub async fn confirm_all(&mut self, replier: &mut Replier<'_>, client: &mut Client) {
-        while let Some(listening) = &mut self.0
+        while !replier.is_over
+            && let Some(listening) = &mut self.0
             && let Some(announced) = listening.unconfirmed.next().await
         {
             let announced = announced.expect("the task ends early only with its connection");
@@ -144,14 +152,14 @@ impl Subscriptions {
         client: &mut Client,
         announced: Announced,
     ) {
-        let Announced { command, topics, weight, change } = announced;
-        while self.deliver_one(replier, client.version, Some(change.index)) {
+        let Announced { command, topics, change } = announced;
+        while self.deliver_one(replier, client.version, Some(&change)) {
             replier.make_room().await;
         }
         let (direction, kind) = effect_of(command).expect("it has begun");
         let mut total = self.total(kind);
         let listening = self.0.as_mut().expect("it stays while a command is unconfirmed");
-        listening.unconfirmed_weight -= weight;
+        listening.unconfirmed_weight -= weigh(&topics);
         let outcome = listening.subscriber.finish(change);
         // One that was cut off meanwhile has missed messages, so it must not go on as if it had not.
         replier.is_over |= listening.subscriber.is_cut_off();
@@ -209,9 +217,14 @@ impl Subscriptions {
         while !self.is_backlogged(replier) && self.deliver_one(replier, version, None) {}
     }
 
-    /// False if no message up to `last` is waiting.
-    fn deliver_one(&self, replier: &mut Replier, version: Version, last: Option<Index>) -> bool {
-        let received = self.subscriber().and_then(|subscriber| subscriber.next(last));
+    /// False if no such message is waiting.
+    fn deliver_one(
+        &self,
+        replier: &mut Replier,
+        version: Version,
+        before: Option<&SubscriptionChange>,
+    ) -> bool {
+        let received = self.subscriber().and_then(|subscriber| subscriber.next(before));
         received.map(|received| replier.push(spell(received), version)).is_some()
     }
 }
@@ -221,14 +234,11 @@ impl Listening {
         let (subscriber, unconfirmed) = (node.subscriber(), FuturesOrdered::new());
         Box::new(Self { subscriber, unconfirmed, unconfirmed_weight: 0 })
     }
+}
 
-    /// Whether a command can begin only once those before it are confirmed.
-    fn must_wait(&self, topics: &[Topic], weight: usize) -> bool {
-        topics.is_empty()
-            || self.unconfirmed.len() >= MAX_UNCONFIRMED
-            || self.unconfirmed_weight + weight > MAX_UNCONFIRMED_WEIGHT
-            || topics.iter().any(|topic| self.subscriber.is_changing(topic))
-    }
+/// A command without names weighs something too.
+fn weigh(topics: &[Topic]) -> usize {
+    NAME_WEIGHT + topics.iter().map(|topic| NAME_WEIGHT + topic.name.len()).sum::<usize>()
 }
 
 fn confirmation(command: &Command, name: Option<Bytes>, total: usize) -> Reply {

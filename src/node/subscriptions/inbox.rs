@@ -87,11 +87,9 @@ impl Inbox {
         if is_over { self.cut("it has fallen too far behind") } else { self.filled.notify_one() }
     }
 
-    /// The oldest message, unless it was published after `last`.
-    pub fn pop(&self, last: Option<Index>) -> Option<Delivery> {
+    pub fn pop_if(&self, is_due: impl Fn(&Delivery) -> bool) -> Option<Delivery> {
         let mut queue = self.queue.lock();
-        let is_due = |it: &mut Delivery| last.is_none_or(|last| it.published.index <= last);
-        let delivery = queue.deliveries.pop_front_if(is_due)?;
+        let delivery = queue.deliveries.pop_front_if(|delivery| is_due(delivery))?;
         queue.weight -= delivery.weight();
         if queue.deliveries.is_empty() {
             queue.deliveries.shrink_to(16);

@@ -66,6 +66,14 @@ struct Local {
     reporting: reports::Progress,
 }
 
+impl Local {
+    fn end_leaving(&mut self, topic: &Topic) {
+        if let Some(others @ 1..) = self.leaving.remove(topic).map(|count| count - 1) {
+            self.leaving.insert(topic.clone(), others);
+        }
+    }
+}
+
 impl Subscriptions {
     pub fn audience(&self) -> Audience {
         self.tally.lock().audience()

@@ -74,7 +74,16 @@ impl Node {
         topics: &[Topic],
         deadline: &mut RequestDeadline<'_>,
     ) -> Result<Index, Failure> {
-        let (leader, pending) = match self.send_report(topics)? {
+        self.await_report(self.send_report(topics)?, deadline).await
+    }
+
+    /// The second half of [`Self::report`].
+    pub(super) async fn await_report(
+        self: &Arc<Self>,
+        sent: Sent,
+        deadline: &mut RequestDeadline<'_>,
+    ) -> Result<Index, Failure> {
+        let (leader, pending) = match sent {
             Sent::Counted(index) => return self.await_durable(index).await,
             Sent::To(leader, pending) => (leader, pending),
         };

@@ -6,16 +6,15 @@
 //! it would start after the very message that it is for.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
-use super::inbox::Inbox;
+use super::inbox::{Delivery, Inbox};
 use super::reading::Reading;
-use super::reports::TOPICS_PER_REPORT;
+use super::reports::{Sent, TOPICS_PER_REPORT};
 use crate::data::messages::{Message, Topic, TopicKind};
 use crate::node::deadline::{Origin, RequestDeadline};
 use crate::node::{Failure, Node};
@@ -50,11 +49,17 @@ pub enum Direction {
 /// A change that the leader has been told of, or could not be. It is ready to be finished.
 pub struct Change {
     direction: Direction,
-    /// Only those that it changes.
+    /// Without those that were already as it wants them, with no change under way.
     topics: Vec<Topic>,
     /// Messages up to here belong before the change.
-    pub index: Index,
+    index: Index,
     error: Option<SubscribeError>,
+}
+
+/// The changes to one topic that are under way.
+struct Changing {
+    count: usize,
+    last: Direction,
 }
 
 /// Dropping it ends its subscriptions.
@@ -65,7 +70,7 @@ pub struct Subscriber {
     /// Each subscription gets the messages after its index.
     topics: BTreeMap<Topic, Index>,
     counts: BTreeMap<TopicKind, usize>,
-    changing: BTreeMap<Topic, Direction>,
+    changing: BTreeMap<Topic, Changing>,
 }
 
 impl Node {
@@ -77,16 +82,19 @@ impl Node {
         Subscriber { node: self.clone(), number: local.last_inbox, inbox, topics, counts, changing }
     }
 
-    /// Tells the leader of a change, and returns the index at which it takes effect.
+    /// Returns the index at which a change takes effect. `first` is the report of its first topics.
     async fn announce(
         self: &Arc<Self>,
         direction: Direction,
         topics: &[Topic],
+        first: Result<Sent, Failure>,
     ) -> Result<Index, Failure> {
         let (deadline, mut index) = (&mut RequestDeadline::new(self, Origin::Client), Index::ZERO);
+        let mut first = Some(first);
         for some in topics.chunks(TOPICS_PER_REPORT) {
             index = loop {
-                match self.report(some, deadline).await {
+                let sent = first.take().unwrap_or_else(|| self.send_report(some));
+                match async { self.await_report(sent?, deadline).await }.await {
                     Err(Failure::Unavailable) if direction == Direction::Subscribe => {
                         deadline.pause().await?
                     }
@@ -121,11 +129,7 @@ impl Subscriber {
         self.topics.keys().filter(|it| it.kind == kind).map(|it| it.name.clone()).collect()
     }
 
-    pub fn is_changing(&self, topic: &Topic) -> bool {
-        self.changing.contains_key(topic)
-    }
-
-    /// None of the topics may be changing already. The future that this returns tells the leader.
+    /// The future that this returns waits for the leader.
     pub async fn begin(
         &mut self,
         direction: Direction,
@@ -142,9 +146,13 @@ impl Subscriber {
                 break;
             }
         }
+        // Here and not in the future, so that changes reach the leader in their order of arrival.
+        let first =
+            change.topics.chunks(TOPICS_PER_REPORT).next().filter(|_| change.error.is_none());
+        let first = first.map(|topics| node.send_report(topics));
         async move {
-            if change.error.is_none() && !change.topics.is_empty() {
-                match node.announce(direction, &change.topics).await {
+            if let Some(first) = first {
+                match node.announce(direction, &change.topics, first).await {
                     Ok(index) => change.index = index,
                     Err(failure) => change.error = Some(SubscribeError::Failed(failure)),
                 }
@@ -165,12 +173,11 @@ impl Subscriber {
             (&self.node.subscriptions, Reading::from_end_of(&self.node.state));
         let local = &mut *subscriptions.local.lock();
         for topic in topics {
-            if self.is_changing(topic) || self.has(topic) == (direction == Direction::Subscribe) {
+            let last = self.changing.get(topic).map(|changing| changing.last);
+            if last.is_none() && self.has(topic) == (direction == Direction::Subscribe) {
                 continue;
             }
-            if direction == Direction::Unsubscribe {
-                *local.leaving.entry(topic.clone()).or_default() += 1;
-            } else {
+            if last.is_none() && direction == Direction::Subscribe {
                 let weight = Some(local.weight + weigh(topic));
                 local.weight = weight
                     .filter(|&it| it <= MAX_SUBSCRIPTIONS_WEIGHT)
@@ -184,45 +191,60 @@ impl Subscriber {
                     subscriptions.first_subscription.notify_one();
                 }
             }
-            self.changing.insert(topic.clone(), direction);
+            if last == Some(Direction::Unsubscribe) {
+                local.end_leaving(topic);
+            }
+            if direction == Direction::Unsubscribe {
+                *local.leaving.entry(topic.clone()).or_default() += 1;
+            }
+            let count = self.changing.get(topic).map_or(0, |changing| changing.count) + 1;
+            self.changing.insert(topic.clone(), Changing { count, last: direction });
             begun.push(topic.clone());
         }
         Ok(())
     }
 
-    /// The caller has taken the messages up to the change's index. Returns the topics that it has changed.
-    /// Subscribing works for all of them or for none. Unsubscribing works without a leader too, which then
-    /// counts the subscriptions for a while longer.
+    /// The caller has taken the messages that come before the change. Returns the topics that it has
+    /// changed. Subscribing works for all of them or for none. Unsubscribing works without a leader too,
+    /// which then counts the subscriptions for a while longer.
     pub fn finish(&mut self, change: Change) -> Result<Vec<Topic>, SubscribeError> {
         let Change { direction, topics, index, error } = change;
-        if direction == Direction::Subscribe && error.is_none() {
-            for topic in &topics {
-                self.changing.remove(topic);
-                self.topics.insert(topic.clone(), index);
-                *self.counts.entry(topic.kind).or_default() += 1;
+        let (mut changed, mut ended) = (Vec::new(), Vec::new());
+        for topic in topics {
+            let (had, count) = (self.has(&topic), self.counts.entry(topic.kind).or_default());
+            match direction {
+                Direction::Subscribe if !had && error.is_none() => {
+                    self.topics.insert(topic.clone(), index);
+                    *count += 1;
+                }
+                Direction::Unsubscribe if had => {
+                    self.topics.remove(&topic);
+                    *count -= 1;
+                }
+                _ => {}
             }
-            return Ok(topics);
+            let has = self.has(&topic);
+            changed.extend((has != had).then(|| topic.clone()));
+            let changing = self.changing.get_mut(&topic).expect("the change has begun");
+            changing.count -= 1;
+            match (changing.count, has) {
+                (0, true) => drop(self.changing.remove(&topic)),
+                (0, false) => ended.push(topic),
+                _ => {}
+            }
         }
-        self.remove(&topics, error.is_some());
-        error.filter(|_| direction == Direction::Subscribe).map_or(Ok(topics), Err)
+        self.stop_listening(&ended, error.is_some());
+        error.filter(|_| direction == Direction::Subscribe).map_or(Ok(changed), Err)
     }
 
     /// The subscriber must listen to each of the topics.
-    fn remove(&mut self, topics: &[Topic], tells_leader: bool) {
+    fn stop_listening(&mut self, topics: &[Topic], tells_leader: bool) {
         for some in topics.chunks(TOPICS_PER_REPORT) {
             let mut local = self.node.subscriptions.local.lock();
             for topic in some {
                 local.weight -= weigh(topic);
-                if self.topics.remove(topic).is_some() {
-                    *self.counts.entry(topic.kind).or_default() -= 1;
-                }
-                if self.changing.remove(topic) == Some(Direction::Unsubscribe)
-                    && let Entry::Occupied(mut leaving) = local.leaving.entry(topic.clone())
-                {
-                    *leaving.get_mut() -= 1;
-                    if *leaving.get() == 0 {
-                        leaving.remove();
-                    }
+                if self.changing.remove(topic).is_some_and(|it| it.last == Direction::Unsubscribe) {
+                    local.end_leaving(topic);
                 }
                 let inboxes = local.listeners.entry(topic.clone()).or_default();
                 inboxes.remove(&self.number);
@@ -237,11 +259,19 @@ impl Subscriber {
         }
     }
 
-    /// The next message, if one is waiting that is no later than `last`. While a change is under way,
-    /// `last` must be its index: a later message may be for a subscription that is not confirmed yet.
-    pub fn next(&self, last: Option<Index>) -> Option<Received> {
+    /// The next message, if one is waiting. While changes are under way, pass the first of them: a message
+    /// that comes after it may be for a subscription that is not confirmed yet.
+    pub fn next(&self, before: Option<&Change>) -> Option<Received> {
+        // A subscription that was reported again can have a higher index than a later one.
+        let is_joining = |topic: &Topic| !self.has(topic) && self.changing.contains_key(topic);
+        let is_due = |delivery: &Delivery| {
+            before.is_none_or(|change| {
+                delivery.published.index <= change.index
+                    && (change.direction == Direction::Unsubscribe || !is_joining(&delivery.topic))
+            })
+        };
         loop {
-            let delivery = self.inbox.pop(last)?;
+            let delivery = self.inbox.pop_if(is_due)?;
             let published = &delivery.published;
             if self.topics.get(&delivery.topic).is_some_and(|&start| start < published.index) {
                 return Some(Received {
@@ -272,7 +302,7 @@ impl Subscriber {
 impl Drop for Subscriber {
     fn drop(&mut self) {
         let joining = self.changing.keys().filter(|topic| !self.has(topic));
-        self.remove(&self.topics.keys().chain(joining).cloned().collect::<Vec<_>>(), true);
+        self.stop_listening(&self.topics.keys().chain(joining).cloned().collect::<Vec<_>>(), true);
         self.node.subscriptions.local.lock().inboxes.remove(&self.number);
     }
 }

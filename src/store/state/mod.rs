@@ -99,7 +99,7 @@ impl Layers {
 
 pub struct State {
     layers: Mutex<Layers>,
-    /// Read without the lock on `layers`, and changed only with it.
+    /// Read without the lock on `layers`, and filled only with it.
     cache: Cache<Address, Option<Stored>, ByWeight>,
     /// The few records of the catalog, which every command needs and so are never evicted. Like the cache,
     /// they are changed only with the lock on `layers`.

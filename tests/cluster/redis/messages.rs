@@ -62,18 +62,19 @@ fn a_subscription_starts_while_the_changes_before_it_are_unconfirmed() {
     // From here on nothing becomes durable, so nothing is confirmed.
     followers[1].shim().delay_fsync(Duration::from_secs(60));
     leader.put("key?durability=disk", "value").acknowledged();
-    for command in ["SUBSCRIBE first", "UNSUBSCRIBE old", "SUBSCRIBE second"] {
+    for command in ["SUBSCRIBE first", "UNSUBSCRIBE old first", "SUBSCRIBE second"] {
         listener.send(format!("{command}\r\n")).unwrap();
     }
     let mut publisher = leader.redis();
     wait_until("it is counted", || publisher.call("PUBSUB NUMSUB second") == "*2 $6 second :1");
-    assert_eq!(publisher.call("PUBLISH old a; PUBLISH second b"), ":0; :1");
+    assert_eq!(publisher.call("PUBLISH old a; PUBLISH first a; PUBLISH second b"), ":0; :0; :1");
 
     followers[1].shim().delay_fsync(Duration::ZERO);
     for expected in [
         "*3 $9 subscribe $5 first :2",
         "*3 $11 unsubscribe $3 old :1",
-        "*3 $9 subscribe $6 second :2",
+        "*3 $11 unsubscribe $5 first :0",
+        "*3 $9 subscribe $6 second :1",
         "*3 $7 message $6 second $1 b",
     ] {
         assert_eq!(listener.reply().unwrap(), expected);
