@@ -80,8 +80,8 @@ impl Node {
             let (now, current) = self.replica.update(|replica, now| (now, replica.leader(now)));
             deposed_at = deposed_at.or(Some(now)).filter(|_| current != Some(leader));
             if now >= deadline.end(now).min(deposed_at.unwrap_or(Time::NEVER)) + grace {
-                // After a long round of this thread, the reply may lie unread in the socket. One round
-                // finds that out, and in the next the link's task reads it.
+                // If this thread has been busy, the reply may lie unread in the socket. The first yield
+                // lets the runtime poll its sockets, and the second lets the link's task read.
                 yield_now().await;
                 yield_now().await;
                 return pending.now_or_never().unwrap_or(Err(Lost));

@@ -71,7 +71,7 @@ implement_word!(AtomicU64);
 #[cfg(test)]
 implement_word!(loom::sync::atomic::AtomicU64);
 
-/// Only the holder of the replica's lock may write to it.
+/// The summary of the replica that readers consult. Only the holder of the replica's lock may write to it.
 ///
 /// An index does not fit in a word, so it is posted as a *position*: its counter, plus a base that each
 /// new epoch moves past all earlier positions.
@@ -142,7 +142,8 @@ impl<W: Word> Board<W> {
         (index.epoch == self.epoch.get()).then(|| self.base.get().saturating_add(index.counter))
     }
 
-    /// Must come before the write is acknowledged, reported as persisted, or applied.
+    /// Notes a pending write in its address's stripe. Call this before the write is acknowledged, reported
+    /// as persisted, or applied, or a reader could miss the write or show it too early.
     pub fn mark(&self, index: Index, address: &Address) {
         if let Some(position) = self.position(index) {
             self.stripes[self.stripe_of(address)].raise(position);
@@ -150,7 +151,8 @@ impl<W: Word> Board<W> {
         }
     }
 
-    /// Comes after the marks of the same event. The lease goes last, since it vouches for the rest.
+    /// Posts the floor and the permit. Call this after [`Self::mark`] for the same event. The lease is
+    /// stored last, so a reader that sees a new lease also sees the indexes that go with it.
     pub fn post(&self, now: Time, floor: Index, permit: Option<ReadPermit>) {
         self.floor.raise(self.position(floor).unwrap_or(0));
         // A position that has saturated would pass for later than every mark.

@@ -1,4 +1,5 @@
-//! Every interleaving of a reader with the thread that marks and applies, under loom's model of memory.
+//! Tests of the [`Board`]. loom runs a reader beside a thread that marks and applies writes, once for
+//! each order in which the two could see each other's loads and stores.
 
 use std::time::Duration;
 

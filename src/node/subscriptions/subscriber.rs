@@ -46,10 +46,11 @@ pub enum Direction {
     Unsubscribe,
 }
 
-/// A change that the leader has been told of, or could not be. It is ready to be finished.
+/// One command's change to the subscriptions, after the leader has answered or telling it has failed.
+/// Pass it to [`Subscriber::finish`].
 pub struct Change {
     direction: Direction,
-    /// Without those that were already as it wants them, with no change under way.
+    /// The command's topics, less those on which it is known to have no effect.
     topics: Vec<Topic>,
     /// Messages up to here belong before the change.
     index: Index,
@@ -129,7 +130,7 @@ impl Subscriber {
         self.topics.keys().filter(|it| it.kind == kind).map(|it| it.name.clone()).collect()
     }
 
-    /// The future that this returns waits for the leader.
+    /// Begins to subscribe or to unsubscribe, and tells the leader. The returned future awaits its answer.
     pub async fn begin(
         &mut self,
         direction: Direction,

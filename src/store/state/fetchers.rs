@@ -16,7 +16,7 @@ use crate::store::{Error, OrHalt};
 
 /// Longer than a read from memory takes, and shorter than one from a disk.
 const SLOW: Duration = Duration::from_micros(80);
-/// How often a caller that still waits looks whether the queue needs another thread.
+/// A waiting caller checks this often whether to add a thread, in case its fetch is queued behind a slow one.
 const CHECK_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_THREADS: usize = 16;
 
