@@ -10,6 +10,7 @@ use bytes::Bytes;
 use mlua::{Error, IntoLuaMulti, Lua, LuaString, MultiValue, Result, Table, Value};
 
 use super::{MAX_COPIED_BYTES, watchdog};
+use crate::data::Double;
 
 /// The significant digits with which Lua 5.1 prints a number.
 pub const LUA_DIGITS: usize = 14;
@@ -65,30 +66,6 @@ pub fn type_name(value: &Value) -> &'static str {
     }
 }
 
-/// Prints a number as C's `%.*g` does.
-pub fn print_number(number: f64, digits: usize) -> String {
-    fn trim(decimal: &str) -> &str {
-        if decimal.contains('.') {
-            decimal.trim_end_matches('0').trim_end_matches('.')
-        } else {
-            decimal
-        }
-    }
-    if number.fract() == 0.0 && number.abs() < 10f64.powi(digits as i32) {
-        return number.to_string();
-    }
-    let scientific = format!("{number:.*e}", digits - 1);
-    let Some((mantissa, exponent)) = scientific.split_once('e') else {
-        return scientific.to_lowercase(); // Infinity or NaN.
-    };
-    let exponent: i32 = exponent.parse().expect("an exponent is a small integer");
-    if (-4..digits as i32).contains(&exponent) {
-        trim(&format!("{number:.*}", (digits as i32 - 1 - exponent) as usize)).to_owned()
-    } else {
-        format!("{}e{exponent:+03}", trim(mantissa))
-    }
-}
-
 /// The arguments of one call. Positions count from 1, as they do in error messages.
 pub struct Arguments<'a> {
     lua: &'a Lua,
@@ -132,7 +109,9 @@ impl Arguments<'_> {
         let value = self.value(position);
         match (value, number(value)) {
             (Value::String(text), _) => Ok(text.clone()),
-            (_, Some(number)) => self.lua.create_string(print_number(number, LUA_DIGITS)),
+            (_, Some(number)) => {
+                self.lua.create_string(Double(number).with_digits(LUA_DIGITS).to_string())
+            }
             _ => Err(self.wrong_type(position, "string")),
         }
     }

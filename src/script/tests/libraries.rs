@@ -5,8 +5,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 
 use super::*;
-use crate::data::Double;
-use crate::script::{fuzz_decoders, native};
+use crate::script::fuzz_decoders;
 
 #[test]
 fn the_standard_library_is_lua_five_one() {
@@ -163,6 +162,5 @@ proptest! {
         let host = &mut FakeHost::default();
         let reply = Engine::default().run(&script, invocation, unhurried(), host);
         prop_assert_eq!(reply.unwrap(), Reply::Null);
-        prop_assert_eq!(native::print_number(number, 17), Double(number).to_string());
     }
 }

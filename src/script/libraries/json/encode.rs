@@ -3,6 +3,7 @@
 use mlua::{Error, Lua, LuaString, Result, Table, Value};
 
 use super::{InvalidNumbers, Settings};
+use crate::data::Double;
 use crate::script::libraries::{MAX_NESTING, Shape};
 use crate::script::native::{self, Output};
 use crate::script::watchdog;
@@ -38,7 +39,9 @@ impl Encoder<'_> {
         match (number.is_finite(), self.settings.encode_invalid_numbers) {
             (false, InvalidNumbers::Refuse) => Err(refusal("number", "must not be NaN or Inf")),
             (false, InvalidNumbers::Null) => self.output.push(b"null"),
-            _ => self.output.push(native::print_number(number, self.settings.digits).as_bytes()),
+            _ => self
+                .output
+                .push(Double(number).with_digits(self.settings.digits).to_string().as_bytes()),
         }
     }
 
