@@ -19,6 +19,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::cad::{Address, RecordType, Space, Stored};
 use crate::support::codec;
@@ -123,7 +124,9 @@ impl CollectionId {
     /// Keys sort as the numbers do, so that a queue's deleted parts lie together.
     pub fn part(&self, number: u64) -> Key {
         let digits = &number.to_be_bytes()[number.leading_zeros() as usize / 8..];
-        let key = [self.0.as_bytes(), &[digits.len() as u8], digits].concat();
+        let mut key = SmallVec::<[u8; 48]>::from_slice(self.0.as_bytes());
+        key.push(digits.len() as u8);
+        key.extend_from_slice(digits);
         Key::copy_of(&key).expect("an id and a number are a key")
     }
 

@@ -13,8 +13,10 @@
 
 use std::cmp::Ordering;
 use std::iter;
+use std::ops::Range;
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::parts::{Pager, Part};
 use crate::data::{Abort, Miss};
@@ -22,28 +24,37 @@ use crate::data::{Abort, Miss};
 /// How much of a key a branch keeps, and a leaf keeps of a spilled field.
 pub const HINT_BYTES: usize = 32;
 const MAX_INLINE_BYTES: usize = 512;
-/// The typical bytes that a branch spends on one child's part number, count and length of hint.
-const CHILD_BYTES: usize = 7;
+/// The most that a branch spends on one child's part number, count and length of hint.
+const MAX_CHILD_NUMBERS_BYTES: usize = 21;
 
-pub enum Node {
-    Leaf(Bytes),
-    Branch(Vec<Child>),
+/// A leaf or a branch. It stays encoded, since an edit copies most of it as it is.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Node {
+    /// The number of items below the node.
+    pub count: u64,
+    /// 0 for a leaf.
+    pub height: u8,
+    pub bytes: Bytes,
+}
+
+/// The children of a node. Their counts add up to the node's.
+pub struct Branch<'a> {
+    node: &'a Node,
+    /// Never empty.
+    pub children: Vec<Child<'a>>,
+    /// Which child has 0 for its count in the bytes.
+    uncounted: Option<usize>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Child {
+pub struct Child<'a> {
     pub number: u64,
     pub count: u64,
-    pub changed_last: bool,
-    pub hint: Hint,
-}
-
-/// The start of the first key below a child. It is empty along the tree's left edge, where no search
-/// needs it and a queue would keep changing it.
-#[derive(Clone, Copy, Default)]
-pub struct Hint {
-    length: u8,
-    bytes: [u8; HINT_BYTES],
+    /// The start of the first key below the child. It is empty along the tree's left edge, where no
+    /// search needs it and a queue would keep changing it.
+    pub hint: &'a [u8],
+    /// How many bytes of its branch follow it.
+    rest: usize,
 }
 
 /// An item in a leaf.
@@ -62,114 +73,141 @@ pub struct Field<'a> {
 }
 
 impl Node {
-    /// Checks the node against the count that its parent has, so that callers can trust every count.
-    pub fn decode(bytes: Bytes, height: u8, count: u64) -> Result<Self, Miss> {
-        let node = match height {
-            0 => Some(Self::Leaf(bytes)),
-            _ => decode_children(&bytes, count).map(Self::Branch),
+    pub fn is_leaf(&self) -> bool {
+        self.height == 0
+    }
+
+    /// Checks a leaf against its count, so that callers can trust that. [`Self::branch`] checks a branch.
+    pub fn check(&self) -> Result<&Self, Miss> {
+        let is_sound = !self.is_leaf() || cells(&self.bytes).count() as u64 == self.count;
+        if is_sound { Ok(self) } else { Err(Abort::Damaged.into()) }
+    }
+
+    /// The node must not be a leaf.
+    pub fn branch(&self) -> Result<Branch<'_>, Miss> {
+        Ok(Branch::decode(self).ok_or(Abort::Damaged)?)
+    }
+
+    /// The child of a branch that has just one.
+    pub fn only_child(&self) -> Option<Child<'_>> {
+        let first = Child::take(&mut &self.bytes[..]).filter(|it| it.rest == 0);
+        first.filter(|_| !self.is_leaf()).map(|child| Child { count: self.count, ..child })
+    }
+
+    /// What a parent keeps of this node, once that is stored as part `number`.
+    pub fn as_child(&self, number: u64) -> Child<'_> {
+        let key = match self.is_leaf() {
+            true => cells(&self.bytes).next().map(|cell| cell.key.start),
+            false => Child::take(&mut &self.bytes[..]).map(|child| child.hint),
         };
-        Ok(node.filter(|node| node.count() == count).ok_or(Abort::Damaged)?)
+        let hint = key.map_or(&[][..], |key| &key[..key.len().min(HINT_BYTES)]);
+        Child { number, count: self.count, hint, rest: 0 }
     }
 
-    pub fn encode(&self) -> Bytes {
-        let children = match self {
-            Self::Leaf(bytes) => return bytes.clone(),
-            Self::Branch(children) => children,
-        };
-        let uncounted = children.iter().position(|child| child.changed_last);
-        let mut bytes = Vec::with_capacity(self.size());
-        for (at, child) in children.iter().enumerate() {
-            let count = if uncounted == Some(at) { 0 } else { child.count };
-            for number in [child.number, count, child.hint.length.into()] {
-                put_number(number, &mut bytes);
-            }
-            bytes.extend_from_slice(child.hint.as_bytes());
-        }
-        bytes.into()
-    }
-
-    /// The number of items below the node.
-    pub fn count(&self) -> u64 {
-        match self {
-            Self::Leaf(bytes) => cells(bytes).count() as u64,
-            Self::Branch(children) => children.iter().map(|child| child.count).sum(),
-        }
-    }
-
-    /// Roughly the length of its bytes.
-    pub fn size(&self) -> usize {
-        match self {
-            Self::Leaf(bytes) => bytes.len(),
-            Self::Branch(children) => children.iter().map(Child::size).sum(),
-        }
-    }
-
-    pub fn hint(&self) -> Hint {
-        match self {
-            Self::Leaf(bytes) => cells(bytes).next().map(|cell| Hint::new(cell.key.start)),
-            Self::Branch(children) => children.first().map(|child| child.hint),
-        }
-        .unwrap_or_default()
+    /// A new branch over these children, which are of this `height`.
+    pub fn above(children: &[Child], height: u8) -> Self {
+        let mut bytes = Vec::new();
+        children.iter().for_each(|child| child.put(child.count, &mut bytes));
+        Self { count: count_of(children), height: height + 1, bytes: bytes.into() }
     }
 
     /// Appends the next node of the same height.
-    pub fn join(self, next: Self) -> Self {
-        match (self, next) {
-            (Self::Leaf(one), Self::Leaf(other)) => Self::Leaf([one, other].concat().into()),
-            (Self::Branch(one), Self::Branch(other)) => Self::Branch([one, other].concat()),
-            _ => unreachable!("a node's height decides what it is"),
+    pub fn join(self, mut next: Self) -> Result<Self, Miss> {
+        if !next.is_leaf() && !next.bytes.is_empty() {
+            // Only one child of the result may be uncounted.
+            next = next.branch()?.replace(0..0, &[], None);
         }
+        let bytes = [self.bytes, next.bytes].concat().into();
+        Ok(Self { count: self.count + next.count, height: self.height, bytes })
     }
 }
 
-impl Child {
-    /// `height` is that of the parent. Also returns the child's bytes.
-    pub fn load(&self, pager: &mut Pager, height: u8) -> Result<(Node, Bytes), Miss> {
-        let bytes = pager.read(self.number)?;
-        Ok((Node::decode(bytes.clone(), height - 1, self.count)?, bytes))
+impl<'a> Branch<'a> {
+    fn decode(node: &'a Node) -> Option<Self> {
+        let (mut bytes, mut left, mut uncounted) = (&node.bytes[..], node.count, None);
+        let mut children = Vec::with_capacity(bytes.len() / 4);
+        while !bytes.is_empty() {
+            let child = Child::take(&mut bytes)?;
+            if child.count == 0 && uncounted.replace(children.len()).is_some() {
+                return None;
+            }
+            left = left.checked_sub(child.count)?;
+            children.push(child);
+        }
+        if let Some(at) = uncounted {
+            children[at].count = left;
+        }
+        let adds_up = (left > 0) == uncounted.is_some();
+        (adds_up && !children.is_empty()).then_some(Self { node, children, uncounted })
     }
 
-    pub fn size(&self) -> usize {
-        CHILD_BYTES + usize::from(self.hint.length)
+    /// The bytes of some of the children.
+    pub fn bytes_of(&self, span: Range<usize>) -> &[u8] {
+        let bytes = &self.node.bytes;
+        let start_of =
+            |at: usize| at.checked_sub(1).map_or(0, |last| bytes.len() - self.children[last].rest);
+        &bytes[start_of(span.start)..start_of(span.end)]
+    }
+
+    /// The branch with `new` children in place of those in `span`. `uncounted` is one of the new.
+    pub fn replace(&self, span: Range<usize>, new: &[Child], uncounted: Option<usize>) -> Node {
+        let room = (new.len() + 1) * (MAX_CHILD_NUMBERS_BYTES + HINT_BYTES);
+        let mut bytes = Vec::with_capacity(self.node.bytes.len() + room);
+        self.copy(0..span.start, &mut bytes);
+        for (at, child) in new.iter().enumerate() {
+            child.put(if uncounted == Some(at) { 0 } else { child.count }, &mut bytes);
+        }
+        self.copy(span.end..self.children.len(), &mut bytes);
+        let count = self.node.count - count_of(&self.children[span]) + count_of(new);
+        Node { count, height: self.node.height, bytes: bytes.into() }
+    }
+
+    /// Appends some of the children, each with its count.
+    fn copy(&self, mut span: Range<usize>, bytes: &mut Vec<u8>) {
+        if let Some(at) = self.uncounted.filter(|at| span.contains(at)) {
+            bytes.extend_from_slice(self.bytes_of(span.start..at));
+            self.children[at].put(self.children[at].count, bytes);
+            span.start = at + 1;
+        }
+        bytes.extend_from_slice(self.bytes_of(span));
     }
 }
 
-fn decode_children(mut bytes: &[u8], total: u64) -> Option<Vec<Child>> {
-    let (mut children, mut rest) = (Vec::with_capacity(bytes.len() / 4), total);
-    while !bytes.is_empty() {
-        let (number, count) = (take_number(&mut bytes)?, take_number(&mut bytes)?);
-        let length = take_number(&mut bytes)? as usize;
-        let hint = Hint::take(&mut bytes, length)?;
-        children.push(Child { number, count, changed_last: count == 0, hint });
-        rest = rest.checked_sub(count)?;
-    }
-    if let Some(uncounted) = children.iter_mut().find(|child| child.changed_last) {
-        uncounted.count = rest;
-    }
-    (!children.is_empty() && children.iter().all(|child| child.count > 0)).then_some(children)
+/// The number of items below some children.
+pub fn count_of(children: &[Child]) -> u64 {
+    children.iter().map(|child| child.count).sum()
 }
 
-impl Hint {
-    fn new(key: &[u8]) -> Self {
-        let (mut bytes, length) = ([0; HINT_BYTES], key.len().min(HINT_BYTES));
-        bytes[..length].copy_from_slice(&key[..length]);
-        Self { length: length as u8, bytes }
+impl<'a> Child<'a> {
+    /// `height` is that of the parent.
+    pub fn load(&self, pager: &mut Pager, height: u8) -> Result<Node, Miss> {
+        let node = Node { count: self.count, height: height - 1, bytes: pager.read(self.number)? };
+        node.check()?;
+        Ok(node)
     }
 
-    fn take(bytes: &mut &[u8], length: usize) -> Option<Self> {
-        // A copy of a fixed size is much the quicker, and what follows the hint in it is never read.
-        let (whole, key) = (bytes.first_chunk().copied(), bytes.split_off(..length)?);
-        let length = length.min(HINT_BYTES) as u8;
-        Some(whole.map_or_else(|| Self::new(key), |bytes| Self { length, bytes }))
+    pub fn without_hint(self) -> Self {
+        Self { hint: &[], ..self }
     }
 
-    fn as_bytes(&self) -> &[u8] {
-        &self.bytes[..self.length.into()]
-    }
-
-    /// How the key that this starts compares with `key`. `None` if only the whole of it can tell.
+    /// How the first key below the child compares with `key`. `None` if the hint is too short to tell.
     pub fn compare(&self, key: &[u8]) -> Option<Ordering> {
-        compare_start(self.as_bytes(), usize::from(self.length) < HINT_BYTES, key)
+        compare_start(self.hint, self.hint.len() < HINT_BYTES, key)
+    }
+
+    #[inline]
+    fn take(bytes: &mut &'a [u8]) -> Option<Self> {
+        let (number, count, length) =
+            (take_number(bytes)?, take_number(bytes)?, take_number(bytes)?);
+        let hint = bytes.split_off(..length as usize)?;
+        Some(Self { number, count, hint, rest: bytes.len() })
+    }
+
+    fn put(&self, count: u64, bytes: &mut Vec<u8>) {
+        for number in [self.number, count, self.hint.len() as u64] {
+            put_number(number, bytes);
+        }
+        bytes.extend_from_slice(self.hint);
     }
 }
 
@@ -244,6 +282,9 @@ fn put_number(mut number: u64, bytes: &mut Vec<u8>) {
 #[inline]
 fn take_number(bytes: &mut &[u8]) -> Option<u64> {
     let (mut byte, mut shift) = (*bytes.split_off_first()?, 0);
+    if byte < 0x80 {
+        return Some(byte.into());
+    }
     let mut number = u64::from(byte & 0x7f);
     while byte >= 0x80 {
         (byte, shift) = (*bytes.split_off_first()?, shift + 7);

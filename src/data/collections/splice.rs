@@ -7,9 +7,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::node::{Child, Field, Hint, Node, cells};
+use super::node::{Child, Field, Node, cells, count_of};
 use super::parts::{Pager, Part};
-use super::tree::{Tree, parts_below};
+use super::tree::{Tree, parts_of};
 use crate::data::{Abort, Miss};
 
 /// A change puts whole nodes into the log, so they are small.
@@ -28,16 +28,25 @@ enum Fill {
     Evenly,
 }
 
-/// Where a node is in its tree.
+/// Whether a node is on the edges of its tree.
 #[derive(Clone, Copy)]
 struct Position {
-    height: u8,
     is_first: bool,
     is_last: bool,
 }
 
+/// The items that a splice brings, encoded as in a leaf.
+#[derive(Clone, Copy, Default)]
+struct NewCells<'a> {
+    bytes: &'a [u8],
+    count: u64,
+}
+
 /// A node that is being replaced: its number and its bytes.
 type Old = (u64, Bytes);
+
+/// A node that has been stored, and its number.
+type Numbered = (u64, Node);
 
 struct Splice<'a, 'p, 'v> {
     pager: &'a mut Pager<'p, 'v>,
@@ -52,25 +61,26 @@ impl Tree {
         ranks: Range<u64>,
         items: impl IntoIterator<Item = (K, V)>,
     ) -> Result<(), Miss> {
-        if ranks.start > ranks.end || ranks.end > self.len {
+        if ranks.start > ranks.end || ranks.end > self.len() {
             return Err(Abort::Damaged.into());
         }
-        let mut new_cells = Vec::new();
+        let (mut new_cells, mut count) = (Vec::new(), 0);
         for (key, value) in items {
             pager.view.spend(1)?;
             Field::put(key.as_ref(), pager, &mut new_cells)?;
             Field::put(value.as_ref(), pager, &mut new_cells)?;
+            count += 1;
         }
         let fill = match ranks.start {
-            start if start == self.len => Fill::FromStart,
+            start if start == self.len() => Fill::FromStart,
             _ if ranks.end == 0 => Fill::FromEnd,
             _ => Fill::Evenly,
         };
         let mut splice = Splice { pager, fill };
-        let position = Position { height: self.height, is_first: true, is_last: true };
-        let root = splice.edit(self.root()?, position, ranks, &new_cells)?;
-        let (root, height) = splice.fit_root(root, self.height)?;
-        *self = Self { len: root.count(), height, root: root.encode() };
+        let position = Position { is_first: true, is_last: true };
+        let new = NewCells { bytes: &new_cells, count };
+        let root = splice.edit(self.root.check()?, position, ranks, new)?;
+        self.root = splice.fit_root(root)?;
         Ok(())
     }
 
@@ -80,15 +90,17 @@ impl Tree {
 
     /// Whether the tree is sure to stay flat if it gains an item with fields of these lengths.
     pub fn stays_flat_with(&self, key: usize, value: usize) -> bool {
-        self.is_flat() && self.root.len() + Field::size(key) + Field::size(value) <= ROOT_LEAF_BYTES
+        self.is_flat()
+            && self.root.bytes.len() + Field::size(key) + Field::size(value) <= ROOT_LEAF_BYTES
     }
 
     /// Puts the items of a flat tree in the order of their keys.
     pub fn sort_flat(&mut self, pager: &mut Pager) -> Result<(), Miss> {
-        let keyed = cells(&self.root).map(|it| Ok((it.key.load(&self.root, pager)?, it.bytes)));
+        let leaf = &self.root.bytes;
+        let keyed = cells(leaf).map(|it| Ok((it.key.load(leaf, pager)?, it.bytes)));
         let mut keyed = keyed.collect::<Result<Vec<_>, Miss>>()?;
         keyed.sort_unstable();
-        self.root = keyed.iter().flat_map(|(_, cell)| cell.iter().copied()).collect();
+        self.root.bytes = keyed.iter().flat_map(|(_, cell)| cell.iter().copied()).collect();
         Ok(())
     }
 }
@@ -97,20 +109,20 @@ impl Splice<'_, '_, '_> {
     /// `ranks` count from the node's first item. The result may be of any size, or empty.
     fn edit(
         &mut self,
-        node: Node,
+        node: &Node,
         position: Position,
         ranks: Range<u64>,
-        new_cells: &[u8],
+        new: NewCells,
     ) -> Result<Node, Miss> {
-        match node {
-            Node::Leaf(leaf) => self.edit_leaf(&leaf, ranks, new_cells),
-            Node::Branch(children) => self.edit_branch(children, position, ranks, new_cells),
+        match node.is_leaf() {
+            true => self.edit_leaf(node, ranks, new),
+            false => self.edit_branch(node, position, ranks, new),
         }
     }
 
-    fn edit_leaf(&mut self, leaf: &[u8], ranks: Range<u64>, new: &[u8]) -> Result<Node, Miss> {
+    fn edit_leaf(&mut self, leaf: &Node, ranks: Range<u64>, new: NewCells) -> Result<Node, Miss> {
         let (mut start, mut end) = (0, 0);
-        for (rank, cell) in (0..ranks.end).zip(cells(leaf)) {
+        for (rank, cell) in (0..ranks.end).zip(cells(&leaf.bytes)) {
             end += cell.bytes.len();
             if rank < ranks.start {
                 start = end;
@@ -118,111 +130,119 @@ impl Splice<'_, '_, '_> {
                 cell.spills().try_for_each(|part| self.pager.delete(part))?;
             }
         }
-        Ok(Node::Leaf([&leaf[..start], new, &leaf[end..]].concat().into()))
+        let bytes = [&leaf.bytes[..start], new.bytes, &leaf.bytes[end..]].concat().into();
+        Ok(Node { count: leaf.count - (ranks.end - ranks.start) + new.count, height: 0, bytes })
     }
 
     fn edit_branch(
         &mut self,
-        mut children: Vec<Child>,
+        parent: &Node,
         position: Position,
         ranks: Range<u64>,
-        new_cells: &[u8],
+        new: NewCells,
     ) -> Result<Node, Miss> {
-        let (height, width) = (position.height, children.len());
+        let (branch, height) = (parent.branch()?, parent.height);
+        let children = &branch.children;
         let position_of = |span: &Range<usize>| Position {
-            height: height - 1,
             is_first: position.is_first && span.start == 0,
-            is_last: position.is_last && span.end == width,
+            is_last: position.is_last && span.end == children.len(),
         };
         // An insertion between two children goes to the end of the earlier one.
-        let (first, first_start) = reaching(&children, ranks.end.min(ranks.start + 1));
-        let (last, last_start) = reaching(&children, ranks.end);
+        let (first, first_start) = reaching(children, ranks.end.min(ranks.start + 1));
+        let (further, offset) = reaching(&children[first..], ranks.end - first_start);
+        let (last, last_start) = (first + further, first_start + offset);
         let (mut span, mut old) = (first..last + 1, Vec::new());
 
         let node = self.take(&children[first], height, &mut old)?;
-        let own = ranks.start - first_start..(ranks.end - first_start).min(children[first].count);
-        let mut node = self.edit(node, position_of(&(first..first + 1)), own, new_cells)?;
+        let own = ranks.start - first_start..(ranks.end - first_start).min(node.count);
+        let mut node = self.edit(&node, position_of(&(first..first + 1)), own, new)?;
         if first < last {
-            let between = Node::Branch(children[first + 1..last].to_vec());
-            parts_below(self.pager, &between, height, &mut |pager, part| pager.delete(part))?;
+            let between = &children[first + 1..last];
+            parts_of(self.pager, between, height, &mut |pager, part| pager.delete(part))?;
             let end = self.take(&children[last], height, &mut old)?;
-            let own = 0..ranks.end - last_start;
-            node = node.join(self.edit(end, position_of(&(last..last + 1)), own, &[])?);
+            let (position, own) = (position_of(&(last..last + 1)), 0..ranks.end - last_start);
+            node = node.join(self.edit(&end, position, own, NewCells::default())?)?;
         }
 
         // A small node joins a neighbour, except at an edge, where a queue will fill or empty it.
-        let Position { is_first, is_last, .. } = position_of(&span);
-        if (1..NODE_BYTES / 4).contains(&node.size()) && !is_first && !is_last {
+        let Position { is_first, is_last } = position_of(&span);
+        if (1..NODE_BYTES / 4).contains(&node.bytes.len()) && !is_first && !is_last {
             if let Some(next) = children.get(span.end) {
-                node = node.join(self.take(next, height, &mut old)?);
+                node = node.join(self.take(next, height, &mut old)?)?;
                 span.end += 1;
             } else if span.start > 0 {
                 span.start -= 1;
-                node = self.take(&children[span.start], height, &mut old)?.join(node);
+                node = self.take(&children[span.start], height, &mut old)?.join(node)?;
             }
         }
 
-        let mut new = self.store(node, old, position_of(&span).is_first)?;
-        children.iter_mut().for_each(|child| child.changed_last = false);
-        let changed = if self.fill == Fill::FromStart { new.last_mut() } else { new.first_mut() };
-        changed.into_iter().for_each(|child| child.changed_last = true);
-        children.splice(span, new);
-        Ok(Node::Branch(children))
+        let stored = self.store(node, old)?;
+        let new = as_children(&stored, position_of(&span).is_first);
+        let changed = if self.fill == Fill::FromStart { new.len().saturating_sub(1) } else { 0 };
+        Ok(branch.replace(span, &new, Some(changed)))
     }
 
     /// Loads a child that is to be replaced.
     fn take(&mut self, child: &Child, height: u8, old: &mut Vec<Old>) -> Result<Node, Miss> {
-        let (node, bytes) = child.load(self.pager, height)?;
-        old.push((child.number, bytes));
+        let node = child.load(self.pager, height)?;
+        old.push((child.number, node.bytes.clone()));
         Ok(node)
     }
 
     /// Cuts a node into nodes that fit, and writes those that differ from the `old` ones.
-    fn store(&mut self, node: Node, mut old: Vec<Old>, is_first: bool) -> Result<Vec<Child>, Miss> {
-        let pieces = cut(node, self.fill).into_iter().map(|piece| {
-            let bytes = piece.encode();
-            let same = old.iter().position(|it| it.1 == bytes).map(|at| old.swap_remove(at).0);
-            (piece, bytes, same)
+    fn store(&mut self, node: Node, mut old: Vec<Old>) -> Result<Vec<Numbered>, Miss> {
+        let pieces = cut(node, self.fill)?.into_iter().map(|piece| {
+            let same = old.iter().position(|it| it.1 == piece.bytes);
+            (same.map(|at| old.swap_remove(at).0), piece)
         });
         let pieces: Vec<_> = pieces.collect();
         let mut spare = old.into_iter().map(|(number, bytes)| Part { number, length: bytes.len() });
 
-        let mut children = Vec::with_capacity(pieces.len());
-        for (piece, bytes, same) in pieces {
+        let mut stored = Vec::with_capacity(pieces.len());
+        for (same, piece) in pieces {
             let number = match same {
                 Some(number) => number,
-                None if let Some(part) = spare.next() => self.pager.rewrite(part, bytes)?.number,
-                None => self.pager.add(bytes)?.number,
+                None if let Some(part) = spare.next() => {
+                    self.pager.rewrite(part, piece.bytes.clone())?.number
+                }
+                None => self.pager.add(piece.bytes.clone())?.number,
             };
-            let hint = if is_first && children.is_empty() { Hint::default() } else { piece.hint() };
-            children.push(Child { number, count: piece.count(), changed_last: false, hint });
+            stored.push((number, piece));
         }
         spare.try_for_each(|part| self.pager.delete(part))?;
-        Ok(children)
+        Ok(stored)
     }
 
     /// Adds levels above a root that is too large, and drops those that are no longer needed.
-    fn fit_root(&mut self, mut root: Node, mut height: u8) -> Result<(Node, u8), Miss> {
-        let limit = |height| if height == 0 { ROOT_LEAF_BYTES } else { ROOT_BRANCH_BYTES };
-        while let Node::Branch(children) = &root {
-            let only = match children[..] {
-                [] => return Ok((Node::Leaf(Bytes::new()), 0)),
-                [only] => only,
-                _ => break,
-            };
-            let (node, bytes) = only.load(self.pager, height)?;
+    fn fit_root(&mut self, mut root: Node) -> Result<Node, Miss> {
+        let limit = |node: &Node| if node.is_leaf() { ROOT_LEAF_BYTES } else { ROOT_BRANCH_BYTES };
+        if root.count == 0 {
+            return Ok(Node::default());
+        }
+        while let Some(only) = root.only_child() {
+            let node = only.load(self.pager, root.height)?;
             // Half, so that a tree at the limit does not grow and shrink by turns.
-            if node.size() > limit(height - 1) / 2 {
+            if node.bytes.len() > limit(&node) / 2 {
                 break;
             }
-            self.pager.delete(Part { number: only.number, length: bytes.len() })?;
-            (root, height) = (node, height - 1);
+            self.pager.delete(Part { number: only.number, length: node.bytes.len() })?;
+            root = node;
         }
-        while root.size() > limit(height) {
-            (root, height) = (Node::Branch(self.store(root, Vec::new(), true)?), height + 1);
+        while root.bytes.len() > limit(&root) {
+            let height = root.height;
+            root = Node::above(&as_children(&self.store(root, Vec::new())?, true), height);
         }
-        Ok((root, height))
+        Ok(root)
     }
+}
+
+/// `is_first` is whether these nodes start at the tree's left edge.
+fn as_children(nodes: &[Numbered], is_first: bool) -> Vec<Child<'_>> {
+    let mut children: Vec<_> = nodes.iter().map(|(number, node)| node.as_child(*number)).collect();
+    if let Some(first) = children.first_mut().filter(|_| is_first) {
+        *first = first.without_hint();
+    }
+    children
 }
 
 /// The first child that has `count` items in it and before it, and the rank at which it starts.
@@ -234,25 +254,23 @@ fn reaching(children: &[Child], count: u64) -> (usize, u64) {
     (at, start)
 }
 
-fn cut(node: Node, fill: Fill) -> Vec<Node> {
-    match (node.size(), node) {
-        (0, _) => Vec::new(),
-        (..=NODE_BYTES, node) => vec![node],
-        (_, Node::Leaf(leaf)) => {
-            let sizes: Vec<_> = cells(&leaf).map(|cell| cell.bytes.len()).collect();
-            let mut rest = &leaf[..];
-            let piece = |run: Range<usize>| {
-                // A copy, since a slice would keep its neighbours alive in the cache.
-                let piece = rest.split_off(..sizes[run].iter().sum()).unwrap_or_default();
-                Node::Leaf(Bytes::copy_from_slice(piece))
-            };
-            runs(&sizes, fill).into_iter().map(piece).collect()
-        }
-        (_, Node::Branch(children)) => {
-            let sizes: Vec<_> = children.iter().map(Child::size).collect();
-            runs(&sizes, fill).into_iter().map(|run| Node::Branch(children[run].into())).collect()
-        }
+fn cut(node: Node, fill: Fill) -> Result<Vec<Node>, Miss> {
+    if node.bytes.len() <= NODE_BYTES {
+        return Ok(if node.count == 0 { Vec::new() } else { vec![node] });
     }
+    let branch = if node.is_leaf() { None } else { Some(node.branch()?) };
+    let sizes: Vec<_> = match &branch {
+        None => cells(&node.bytes).map(|cell| cell.bytes.len()).collect(),
+        Some(it) => (0..it.children.len()).map(|at| it.bytes_of(at..at + 1).len()).collect(),
+    };
+    let mut rest = &node.bytes[..];
+    let piece = |run: Range<usize>| {
+        let bytes = rest.split_off(..sizes[run.clone()].iter().sum()).unwrap_or_default();
+        let count = branch.as_ref().map_or(run.len() as u64, |it| count_of(&it.children[run]));
+        // A copy, since a slice would keep its neighbours alive in the cache.
+        Node { count, height: node.height, bytes: Bytes::copy_from_slice(bytes) }
+    };
+    Ok(runs(&sizes, fill).into_iter().map(piece).collect())
 }
 
 /// Divides things of these sizes into runs that each fit a node.

@@ -13,7 +13,7 @@ use std::ops::{ControlFlow, Range};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::node::{Cell, Child, Node, cells};
+use super::node::{Cell, Child, Node, cells, count_of};
 use super::parts::{Pager, Part};
 use crate::data::{Abort, Miss, View};
 
@@ -23,10 +23,7 @@ const ITEMS_PER_STEP: u64 = 4;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Tree {
-    pub(super) len: u64,
-    /// 0 if the root is a leaf.
-    pub(super) height: u8,
-    pub(super) root: Bytes,
+    pub(super) root: Node,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -93,20 +90,16 @@ impl Place {
 
 impl Tree {
     pub fn len(&self) -> u64 {
-        self.len
+        self.root.count
     }
 
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.len() == 0
     }
 
     /// Whether the root is the only node.
     pub fn is_flat(&self) -> bool {
-        self.height == 0
-    }
-
-    pub(super) fn root(&self) -> Result<Node, Miss> {
-        Node::decode(self.root.clone(), self.height, self.len)
+        self.root.is_leaf()
     }
 
     pub fn get(&self, pager: &mut Pager, rank: u64) -> Result<Option<Item>, Miss> {
@@ -115,30 +108,15 @@ impl Tree {
 
     /// The keys must be in order.
     pub fn search(&self, pager: &mut Pager, key: &[u8]) -> Result<Place, Miss> {
-        let (mut node, mut height, mut rank) = (self.root()?, self.height, 0);
-        loop {
-            let children = match node {
-                Node::Leaf(leaf) => return search_leaf(pager, &leaf, key, rank, Ordering::is_ge),
-                Node::Branch(children) => children,
-            };
-            // The key belongs to the last child that starts no later than it.
-            let (mut first, mut last) = (0, children.len() - 1);
-            while first < last {
-                let middle = (first + last).div_ceil(2);
-                match compare_first_key(pager, &children[middle], height, key)? {
-                    Ordering::Greater => last = middle - 1,
-                    _ => first = middle,
-                }
-            }
-            rank += children[..first].iter().map(|child| child.count).sum::<u64>();
-            (node, height) = (children[first].load(pager, height)?.0, height - 1);
-        }
+        search_below(pager, self.root.check()?, key, 0)
     }
 
     /// Like [`Self::search`], for a flat tree whose keys are in any order. A new key belongs at the end.
     pub fn search_unsorted(&self, pager: &mut Pager, key: &[u8]) -> Result<Place, Miss> {
-        let Node::Leaf(leaf) = self.root()? else { return Err(Abort::Damaged.into()) };
-        search_leaf(pager, &leaf, key, 0, Ordering::is_eq)
+        if !self.is_flat() {
+            return Err(Abort::Damaged.into());
+        }
+        search_leaf(pager, &self.root.check()?.bytes, key, 0, Ordering::is_eq)
     }
 
     pub fn visit(
@@ -149,7 +127,7 @@ impl Tree {
     ) -> Result<(), Miss> {
         let (ranks, visit) = (walk.ranks.clone(), &mut visit);
         let mut visitor = Visitor { walk, visit, misses: 0 };
-        let outcome = visitor.node(pager, self.root()?, self.height, ranks);
+        let outcome = visitor.node(pager, self.root.check()?, ranks);
         if visitor.misses > 0 { Err(Miss::Unknown) } else { outcome.map(drop) }
     }
 
@@ -160,7 +138,7 @@ impl Tree {
         walk: Walk,
         mut convert: impl FnMut(Item) -> T,
     ) -> Result<Vec<T>, Miss> {
-        let count = walk.ranks.end.min(self.len).saturating_sub(walk.ranks.start) as usize;
+        let count = walk.ranks.end.min(self.len()).saturating_sub(walk.ranks.start) as usize;
         pager.view.hold(count.saturating_mul(size_of::<T>()))?;
         let mut gathered = Vec::with_capacity(count);
         self.visit(pager, walk, |view, item| {
@@ -173,28 +151,51 @@ impl Tree {
 
     /// Calls `each` for every part of the tree, after it has read those that are nodes.
     pub fn for_each_part(&self, pager: &mut Pager, each: EachPart) -> Result<(), Miss> {
-        parts_below(pager, &self.root()?, self.height, each)
+        parts_below(pager, self.root.check()?, each)
     }
 }
 
 pub type EachPart<'a> = &'a mut dyn FnMut(&mut Pager, Part) -> Result<(), Miss>;
 
-pub(super) fn parts_below(
+fn parts_below(pager: &mut Pager, node: &Node, each: EachPart) -> Result<(), Miss> {
+    if node.is_leaf() {
+        let mut spills = cells(&node.bytes).flat_map(|cell| cell.spills());
+        return spills.try_for_each(|part| each(pager, part));
+    }
+    parts_of(pager, &node.branch()?.children, node.height, each)
+}
+
+/// Calls `each` for these children of a branch of this `height`, and for every part below them.
+pub(super) fn parts_of(
     pager: &mut Pager,
-    node: &Node,
+    children: &[Child],
     height: u8,
     each: EachPart,
 ) -> Result<(), Miss> {
-    match node {
-        Node::Leaf(leaf) => {
-            cells(leaf).flat_map(|cell| cell.spills()).try_for_each(|part| each(pager, part))
-        }
-        Node::Branch(children) => children.iter().try_for_each(|child| {
-            let (node, bytes) = child.load(pager, height)?;
-            parts_below(pager, &node, height - 1, each)?;
-            each(pager, Part { number: child.number, length: bytes.len() })
-        }),
+    children.iter().try_for_each(|child| {
+        let node = child.load(pager, height)?;
+        parts_below(pager, &node, each)?;
+        each(pager, Part { number: child.number, length: node.bytes.len() })
+    })
+}
+
+/// `rank` is that of the node's first item.
+fn search_below(pager: &mut Pager, node: &Node, key: &[u8], rank: u64) -> Result<Place, Miss> {
+    if node.is_leaf() {
+        return search_leaf(pager, &node.bytes, key, rank, Ordering::is_ge);
     }
+    let children = node.branch()?.children;
+    // The key belongs to the last child that starts no later than it.
+    let (mut first, mut last) = (0, children.len() - 1);
+    while first < last {
+        let middle = (first + last).div_ceil(2);
+        match compare_first_key(pager, &children[middle], node.height, key)? {
+            Ordering::Greater => last = middle - 1,
+            _ => first = middle,
+        }
+    }
+    let child = children[first].load(pager, node.height)?;
+    search_below(pager, &child, key, rank + count_of(&children[..first]))
 }
 
 /// Stops at the first cell whose order against `key` passes `is_place`.
@@ -221,12 +222,13 @@ fn compare_first_key(
     height: u8,
     key: &[u8],
 ) -> Result<Ordering, Miss> {
-    if let Some(order) = child.hint.compare(key) {
+    if let Some(order) = child.compare(key) {
         return Ok(order);
     }
-    match child.load(pager, height)?.0 {
-        Node::Leaf(leaf) => cells(&leaf).next().ok_or(Abort::Damaged)?.key.compare(key, pager),
-        Node::Branch(children) => compare_first_key(pager, &children[0], height - 1, key),
+    let node = child.load(pager, height)?;
+    match node.is_leaf() {
+        true => cells(&node.bytes).next().ok_or(Abort::Damaged)?.key.compare(key, pager),
+        false => compare_first_key(pager, &node.branch()?.children[0], node.height, key),
     }
 }
 
@@ -238,28 +240,27 @@ struct Visitor<'a> {
 
 impl Visitor<'_> {
     /// `ranks` count from the node's first item.
-    fn node(&mut self, pager: &mut Pager, node: Node, height: u8, ranks: Range<u64>) -> Flow {
-        match node {
-            Node::Leaf(leaf) => {
-                let wanted = cells(&leaf).take(ranks.end as usize).skip(ranks.start as usize);
-                let wanted: Vec<_> = wanted.collect();
-                pager.view.spend(wanted.len() / ITEMS_PER_STEP as usize)?;
-                self.in_turn(pager, wanted, |this, pager, cell| this.cell(pager, &leaf, cell))
-            }
-            Node::Branch(children) => {
-                let (mut wanted, mut start) = (Vec::new(), 0);
-                for child in &children {
-                    let own = ranks.start.saturating_sub(start)
-                        ..ranks.end.saturating_sub(start).min(child.count);
-                    wanted.extend((!own.is_empty()).then_some((child, own)));
-                    start += child.count;
-                }
-                self.in_turn(pager, wanted, |this, pager, (child, ranks)| {
-                    let (node, _) = child.load(pager, height)?;
-                    this.node(pager, node, height - 1, ranks)
-                })
-            }
+    fn node(&mut self, pager: &mut Pager, node: &Node, ranks: Range<u64>) -> Flow {
+        if node.is_leaf() {
+            let leaf = &node.bytes;
+            let wanted = cells(leaf).take(ranks.end as usize).skip(ranks.start as usize);
+            let wanted: Vec<_> = wanted.collect();
+            pager.view.spend(wanted.len() / ITEMS_PER_STEP as usize)?;
+            return self.in_turn(pager, wanted, |this, pager, cell| this.cell(pager, leaf, cell));
         }
+        let (mut wanted, mut start) = (Vec::new(), 0);
+        for child in node.branch()?.children {
+            let own =
+                ranks.start.saturating_sub(start)..ranks.end.saturating_sub(start).min(child.count);
+            if !own.is_empty() {
+                wanted.push((child, own));
+            }
+            start += child.count;
+        }
+        self.in_turn(pager, wanted, |this, pager, (child, ranks)| {
+            let below = child.load(pager, node.height)?;
+            this.node(pager, &below, ranks)
+        })
     }
 
     fn cell(&mut self, pager: &mut Pager, leaf: &Bytes, cell: Cell) -> Flow {

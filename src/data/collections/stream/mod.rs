@@ -116,7 +116,7 @@ impl Stream {
 
     /// The number of levels in the tree of entries.
     pub fn levels(&self) -> u8 {
-        self.body.entries.height + 1
+        self.body.entries.root.height + 1
     }
 
     pub fn history(&mut self) -> &mut History {
