@@ -184,9 +184,9 @@ impl Node {
         tokio::spawn(upkeep::watch_pressure(node.clone()));
         tokio::spawn(upkeep::trim_memory());
         let state = node.state.clone();
-        tokio::spawn(upkeep::keep_reclaiming(move || state.clone().reclaim()));
+        tokio::spawn(upkeep::repeat_with_pauses(move || state.clone().reclaim()));
         let state = node.state.clone();
-        tokio::spawn(upkeep::keep_reclaiming(move || state.clone().renew_key_filter()));
+        tokio::spawn(upkeep::repeat_with_pauses(move || state.clone().renew_key_filter()));
         tokio::spawn(watch::wake_waiters(node.clone()));
         clients.spawn(subscriptions::delivery::run(node.clone()));
         tokio::spawn(subscriptions::reports::run(node.clone()));

@@ -14,7 +14,7 @@ const ASKING_INTERVAL: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_secs(10);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
-/// After reclaiming space the node pauses this many times as long as that took.
+/// After a pass over a database, the node pauses this many times as long as that took.
 const PAUSE_FACTOR: u32 = 4;
 
 /// Tells the throttle how far RocksDB is behind. A follower's writers are slowed by the leader.
@@ -44,7 +44,7 @@ pub async fn trim_memory() {
 }
 
 /// Runs one `pass` after another over a database, such as to give back what its deleted keys cost.
-pub async fn keep_reclaiming<Pass: Future>(pass: impl Fn() -> Pass) {
+pub async fn repeat_with_pauses<Pass: Future>(pass: impl Fn() -> Pass) {
     loop {
         let started = Instant::now();
         pass().await;

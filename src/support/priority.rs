@@ -3,11 +3,9 @@
 use std::thread;
 
 /// Runs `work` on a thread of its own, and waits for it. A thread cannot take its priority back, so
-/// one from a pool will not do. `work` must take no lock that leases need.
-pub fn run_with_niceness<T: Send>(
-    niceness: i32,
-    work: impl FnOnce() -> T + Send,
-) -> std::io::Result<T> {
+/// one from a pool will not do. If no thread can be started, `work` runs on the caller's.
+/// It must take no lock that leases need.
+pub fn run_with_niceness<T: Send>(niceness: i32, work: impl Fn() -> T + Sync) -> T {
     let niced = || {
         // On Linux a priority belongs to one thread, and passes to the threads that it starts.
         if cfg!(target_os = "linux") {
@@ -16,7 +14,9 @@ pub fn run_with_niceness<T: Send>(
         work()
     };
     thread::scope(|scope| {
-        let thread = thread::Builder::new().name("background".into()).spawn_scoped(scope, niced)?;
-        Ok(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+        match thread::Builder::new().name("background".into()).spawn_scoped(scope, niced) {
+            Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+            Err(_) => work(),
+        }
     })
 }

@@ -99,7 +99,7 @@ impl Causal {
         let Some(since) = directory.member_since() else { return Ok(()) };
         let (store, saved) = CausalStore::open(directory)?;
         let reclaimer = store.reclaimer();
-        self.runtime.spawn(super::upkeep::keep_reclaiming(move || reclaimer.clone().reclaim()));
+        self.runtime.spawn(super::upkeep::repeat_with_pauses(move || reclaimer.clone().reclaim()));
         let (settings, writer) = (
             Settings { replicas: self.replicas, patience: PATIENCE },
             Writer { node: self.id, since },

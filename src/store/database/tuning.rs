@@ -48,8 +48,7 @@ fn start_background_threads() {
             shared.set_high_priority_background_threads(1);
         }
     };
-    // If this fails, RocksDB starts them by itself.
-    let _ = run_with_niceness(BACKGROUND_NICENESS, start);
+    run_with_niceness(BACKGROUND_NICENESS, start);
 }
 
 pub fn options(kind: &Kind) -> Options {

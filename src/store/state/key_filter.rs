@@ -106,7 +106,9 @@ impl State {
         }
         let (database, _) = self.database();
         let measured = database.clone();
-        let Some(filter) = on_disk(move || KeyFilter::sized_for(&measured)).await else { return };
+        // A census that cannot be read stops the node only if a request or a write-back needs it.
+        let sizing = on_disk(move || Ok(KeyFilter::sized_for(&measured)));
+        let Ok(Some(filter)) = sizing.await else { return };
         let filter = Arc::new(filter);
         {
             // Each write-back then either has ended before the scan begins, or adds to this filter.
@@ -124,7 +126,7 @@ impl State {
                     Ok(ControlFlow::Continue(()))
                 })
             };
-            match run_with_niceness(BUILDING_NICENESS, scan).unwrap_or_else(|_| scan()) {
+            match run_with_niceness(BUILDING_NICENESS, scan) {
                 Ok(()) => filter.is_complete.store(true, Release),
                 // The node can do without the filter, and stops only if a request needs that block.
                 Err(error) => tracing::warn!("cannot read all the keys: {error}"),

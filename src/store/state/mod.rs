@@ -255,8 +255,7 @@ impl State {
                 changes.put(APPLIED_KEY, &applied);
                 database.write(changes).map(|()| leaves_garbage)
             };
-            let leaves_garbage =
-                run_with_niceness(WRITE_BACK_NICENESS, write).unwrap_or_else(|_| write())?;
+            let leaves_garbage = run_with_niceness(WRITE_BACK_NICENESS, write)?;
 
             let mut layers = state.layers.lock();
             let first = leaving.deadlines.first().map(|&(deadline, _)| deadline);
