@@ -53,7 +53,7 @@ pub struct Child<'a> {
     /// The start of the first key below the child. It is empty along the tree's left edge, where no
     /// search needs it and a queue would keep changing it.
     pub hint: &'a [u8],
-    /// How many bytes of its branch follow it.
+    /// How many bytes follow it in the branch that it was read from, if any.
     rest: usize,
 }
 
@@ -79,7 +79,10 @@ impl Node {
 
     /// Checks a leaf against its count, so that callers can trust that. [`Self::branch`] checks a branch.
     pub fn check(&self) -> Result<&Self, Miss> {
-        let is_sound = !self.is_leaf() || cells(&self.bytes).count() as u64 == self.count;
+        let is_sound = match self.is_leaf() {
+            true => cells(&self.bytes).count() as u64 == self.count,
+            false => !self.bytes.is_empty(),
+        };
         if is_sound { Ok(self) } else { Err(Abort::Damaged.into()) }
     }
 
@@ -113,6 +116,10 @@ impl Node {
 
     /// Appends the next node of the same height.
     pub fn join(self, mut next: Self) -> Result<Self, Miss> {
+        if !self.is_leaf() && !self.bytes.is_empty() {
+            // Damage must not be copied into a sound node.
+            self.branch()?;
+        }
         if !next.is_leaf() && !next.bytes.is_empty() {
             // Only one child of the result may be uncounted.
             next = next.branch()?.replace(0..0, &[], None);
@@ -149,7 +156,8 @@ impl<'a> Branch<'a> {
         &bytes[start_of(span.start)..start_of(span.end)]
     }
 
-    /// The branch with `new` children in place of those in `span`. `uncounted` is one of the new.
+    /// The branch with `new` children in place of those in `span`. `uncounted` is the place in `new`
+    /// of the child that gets 0 for its count.
     pub fn replace(&self, span: Range<usize>, new: &[Child], uncounted: Option<usize>) -> Node {
         let room = (new.len() + 1) * (MAX_CHILD_NUMBERS_BYTES + HINT_BYTES);
         let mut bytes = Vec::with_capacity(self.node.bytes.len() + room);

@@ -225,6 +225,10 @@ impl Splice<'_, '_, '_> {
             if node.bytes.len() > limit(&node) / 2 {
                 break;
             }
+            if !node.is_leaf() {
+                // Damage must not be copied into the head.
+                node.branch()?;
+            }
             self.pager.delete(Part { number: only.number, length: node.bytes.len() })?;
             root = node;
         }

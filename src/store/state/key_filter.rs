@@ -106,10 +106,13 @@ impl State {
         }
         let (database, _) = self.database();
         let measured = database.clone();
+        let sizing = on_disk(move || Ok(KeyFilter::sized_for(&measured))).await;
         // A census that cannot be read stops the node only if a request or a write-back needs it.
-        let sizing = on_disk(move || Ok(KeyFilter::sized_for(&measured)));
-        let Ok(Some(filter)) = sizing.await else { return };
-        let filter = Arc::new(filter);
+        let filter = sizing.unwrap_or_else(|error| {
+            tracing::warn!("cannot count the keys: {error}");
+            Some(KeyFilter::with_words(SMALLEST_WORDS))
+        });
+        let Some(filter) = filter.map(Arc::new) else { return };
         {
             // Each write-back then either has ended before the scan begins, or adds to this filter.
             let _writing = self.writing.lock().await;
