@@ -20,6 +20,9 @@ use crate::client::Client;
 
 pub const DEFAULT_NODES: u16 = 3;
 pub const DEFAULT_PORT: u16 = 7401;
+const USUAL_REDIS_PORT: u16 = 6379;
+/// Leaves room for the ports that follow it.
+const MAX_PORT: u16 = 65_400;
 const PEER_PORT_OFFSET: u16 = 100;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -36,19 +39,58 @@ pub struct Flags {
 
     /// The first node's HTTP port; the others follow it, and peer ports are 100 higher
     #[arg(long, env = "RATCHET_PORT", default_value_t = DEFAULT_PORT)]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=65_400))]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=i64::from(MAX_PORT)))]
     port: u16,
 
-    /// Also speak the Redis protocol: the first node on this port, and the others on the next
-    #[arg(long, env = "RATCHET_REDIS_PORT", value_name = "PORT")]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=65_400))]
-    redis_port: Option<u16>,
+    /// Also speak the Redis protocol: the first node on this port, and the others on the next;
+    /// `auto` takes the first free ports from 6379 on
+    #[arg(long, env = "RATCHET_REDIS_PORT", value_name = "PORT", value_parser = redis_port)]
+    redis_port: Option<RedisPort>,
 
     #[command(flatten)]
     tuning: Tuning,
 }
 
+#[derive(Clone, Copy)]
+enum RedisPort {
+    Given(u16),
+    FirstFree,
+}
+
+fn redis_port(text: &str) -> Result<RedisPort, String> {
+    match text.parse() {
+        Ok(port @ 1..=MAX_PORT) => Ok(RedisPort::Given(port)),
+        _ if text == "auto" => Ok(RedisPort::FirstFree),
+        _ => Err(format!("give `auto`, or a port from 1 to {MAX_PORT}")),
+    }
+}
+
 impl Flags {
+    /// Fails if a port that was asked for is taken.
+    fn settle_ports(&mut self) -> Result<(), String> {
+        let try_port = |address, flag| {
+            let refusal =
+                |error| format!("cannot listen on {address}: {error}; try another {flag}");
+            TcpListener::bind(address).map_err(refusal)
+        };
+        let own = self.ids().flat_map(|id| [0, PEER_PORT_OFFSET].map(|it| self.address(id, it)));
+        // Held meanwhile, so that none of them is taken for a free one.
+        let _own = own.map(|it| try_port(it, "--port")).collect::<Result<Vec<_>, _>>()?;
+        let try_from = |first: u16| {
+            let mut addresses = (first..first + self.nodes).map(|port| (Ipv4Addr::LOCALHOST, port));
+            addresses.try_for_each(|address| try_port(address.into(), "--redis-port").map(drop))
+        };
+        match self.redis_port {
+            None => {}
+            Some(RedisPort::Given(port)) => try_from(port)?,
+            Some(RedisPort::FirstFree) => {
+                let free = (USUAL_REDIS_PORT..=MAX_PORT).find(|&port| try_from(port).is_ok());
+                self.redis_port = Some(RedisPort::Given(free.ok_or("no port is free for Redis")?));
+            }
+        }
+        Ok(())
+    }
+
     fn ids(&self) -> impl Iterator<Item = NodeId> + use<> {
         1..=self.nodes.into()
     }
@@ -58,7 +100,8 @@ impl Flags {
     }
 
     fn redis_address(&self, id: NodeId) -> Option<SocketAddr> {
-        Some((Ipv4Addr::LOCALHOST, self.redis_port? + id as u16 - 1).into())
+        let RedisPort::Given(first) = self.redis_port? else { return None };
+        Some((Ipv4Addr::LOCALHOST, first + id as u16 - 1).into())
     }
 
     fn node_dir(&self, id: NodeId) -> PathBuf {
@@ -127,7 +170,7 @@ impl Nodes {
     }
 }
 
-pub fn run(flags: Flags, matches: &ArgMatches) -> Result<(), Error> {
+pub fn run(mut flags: Flags, matches: &ArgMatches) -> Result<(), Error> {
     // Found here, a mistake is reported once rather than by each node.
     let config = flags.tuning.config(1, flags.ids().collect())?;
     let founded = (1..).take_while(|&id| flags.node_dir(id).exists()).count();
@@ -139,16 +182,7 @@ pub fn run(flags: Flags, matches: &ArgMatches) -> Result<(), Error> {
         )
         .into());
     }
-    for address in flags.ids().flat_map(|id| [0, PEER_PORT_OFFSET].map(|it| flags.address(id, it)))
-    {
-        TcpListener::bind(address)
-            .map_err(|error| format!("cannot listen on {address}: {error}; try another --port"))?;
-    }
-    for address in flags.ids().filter_map(|id| flags.redis_address(id)) {
-        TcpListener::bind(address).map_err(|error| {
-            format!("cannot listen on {address}: {error}; try another --redis-port")
-        })?;
-    }
+    flags.settle_ports()?;
 
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
@@ -179,6 +213,9 @@ async fn supervise(
         flags.data_dir.display()
     )?;
     writeln!(banner, "  curl -X PUT -d hello {url}\n  curl {url}")?;
+    if let Some(address) = flags.redis_address(1) {
+        writeln!(banner, "  redis-cli -p {} get greeting", address.port())?;
+    }
     let endpoints: Vec<_> = flags.ids().map(|id| flags.address(id, 0).to_string()).collect();
     if flags.port != DEFAULT_PORT {
         writeln!(banner, "  export RATCHET_ENDPOINTS={}", endpoints.join(","))?;

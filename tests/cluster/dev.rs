@@ -130,3 +130,24 @@ fn ctrl_c_of_dev_loses_nothing_and_leaves_no_process() {
     dev.press_ctrl_c();
     dev.assert_stops_cleanly();
 }
+
+#[test]
+fn with_auto_it_passes_over_a_taken_port_and_prints_a_redis_cli_line_that_works() {
+    // If this fails, something else has the port, which is as good.
+    let _taken = std::net::TcpListener::bind("127.0.0.1:6379");
+    let sandbox = Sandbox::exclusive();
+    let mut command = ratchet("dev");
+    command.args(["--redis-port", "auto", "--port", &sandbox.ports.http(1).port().to_string()]);
+    let mut dev =
+        Process::spawn(command.arg("--data-dir").arg(sandbox.path("data")), &sandbox.path("dev"));
+    wait_until("it prints the banner", || dev.stdout().contains(" status\n"));
+    Client::new(sandbox.ports.http(1)).put("greeting?durability=disk", "hello").acknowledged();
+    let banner = dev.stdout();
+    let line = banner.lines().find(|line| line.contains("redis-cli")).unwrap();
+    assert!(!line.contains("6379"), "{line}");
+    wait_until("it works", || {
+        Command::new("sh").args(["-c", line]).output().unwrap().stdout == b"hello\n"
+    });
+    kill_process(dev.pid(), Signal::INT).unwrap();
+    assert!(dev.wait().success());
+}
