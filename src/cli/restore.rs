@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use clap::Args;
 use tracing::level_filters::LevelFilter;
@@ -11,7 +12,7 @@ use super::commands::is_dash;
 use super::{Error, logging};
 use crate::cad::NodeId;
 use crate::causal::PARTITIONS;
-use crate::store::backup::{Reader, Summary};
+use crate::store::backup::{Origin, Reader, Summary};
 use crate::store::{Findings, Holdings, Restore, Survivor};
 
 const READ_BYTES: usize = 1 << 20;
@@ -60,8 +61,8 @@ impl Flags {
             );
         }
         if !source.is_dir() {
-            let (held, epoch) = self.restore_backup().await?;
-            return Ok(self.report(&held, "", epoch));
+            let (summary, epoch) = self.restore_backup().await?;
+            return Ok(self.report(&summary.to_string(), &describe_origin(summary.origin), epoch));
         }
         let findings = if self.salvage { Findings::salvaging() } else { Findings::strict() };
         let survivor = Survivor::open(source, findings)?;
@@ -91,12 +92,12 @@ impl Flags {
     }
 
     /// There is no `epoch` if the source was only checked.
-    fn report(&self, held: &str, losses: &str, epoch: Option<u64>) -> String {
+    fn report(&self, held: &str, details: &str, epoch: Option<u64>) -> String {
         let (Some(epoch), Some(path)) = (epoch, &self.data_dir) else {
-            return format!("{} holds {held}{losses}", self.source.display());
+            return format!("{} holds {held}{details}", self.source.display());
         };
         format!(
-            "restored {held}; the new cluster starts at epoch {epoch}{losses}\n\
+            "restored {held}; the new cluster starts at epoch {epoch}{details}\n\
              Start its first node with --id {} --data-dir {}, and --advertise in place of --peers. \
              Then start the others with --join.",
             self.id,
@@ -104,21 +105,38 @@ impl Flags {
         )
     }
 
-    async fn restore_backup(&self) -> Result<(String, Option<u64>), Error> {
+    async fn restore_backup(&self) -> Result<(Summary, Option<u64>), Error> {
         let source = &self.source;
         let failed = |cause: Error| format!("cannot use {source:?}: {cause}");
         let input = open(source).map_err(|error| failed(error.into()))?;
         let Some(path) = &self.data_dir else {
-            return Ok((read(input, None).await.map_err(failed)?.to_string(), None));
+            return Ok((read(input, None).await.map_err(failed)?, None));
         };
         let mut restore = Restore::begin(path, self.id).await?;
         match read(input, Some(&mut restore)).await {
-            Ok(summary) => Ok((summary.to_string(), Some(restore.finish(summary.history).await?))),
+            Ok(summary) => {
+                let epoch = restore.finish(summary.history.clone()).await?;
+                Ok((summary, Some(epoch)))
+            }
             Err(cause) => {
                 restore.abandon()?;
                 Err(failed(cause).into())
             }
         }
+    }
+}
+
+/// One line, after a line break.
+fn describe_origin(Origin { cluster_id, taken_at_ms }: Origin) -> String {
+    /// The start of the year 10,000, which RFC 3339 cannot spell.
+    const LATEST_MS: u64 = 253_402_300_800_000;
+    let time = taken_at_ms.filter(|&it| it < LATEST_MS).map(Duration::from_millis);
+    let time = time.map(|it| humantime::format_rfc3339_seconds(UNIX_EPOCH + it));
+    match (cluster_id, time) {
+        (Some(id), Some(time)) => format!("\nIt was taken at {time}, of cluster {id}."),
+        (Some(id), None) => format!("\nIt was taken of cluster {id}, and does not say when."),
+        (None, Some(time)) => format!("\nIt was taken at {time}, of a cluster that had no id yet."),
+        (None, None) => "\nIt has format 1, which says neither its cluster nor its time.".into(),
     }
 }
 

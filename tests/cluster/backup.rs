@@ -93,7 +93,13 @@ fn a_damaged_backup_is_refused_and_nothing_is_overwritten() {
     let (node, shell) = (cluster.node(1), Shell::new(&cluster));
     node.put("key", vec![7; 3 << 20]).acknowledged();
     shell.run("ratchet backup - >whole");
-    assert_mentions(&shell.run("ratchet restore --check - <whole"), &["holds 1 key as of"]);
+    let said = shell.run("ratchet restore --check - <whole");
+    let id = shell.run("ratchet status --json | jq -j .cluster_id");
+    assert_mentions(&said, &["holds 1 key as of", &format!("of cluster {id}.")]);
+    let taken_at = humantime::parse_rfc3339(
+        said.split(['\n', ',']).find_map(|it| it.strip_prefix("It was taken at ")).unwrap(),
+    );
+    assert!(taken_at.unwrap().elapsed().unwrap().as_secs() < 600, "{said}");
 
     let whole = fs::read(cluster.sandbox.path("whole")).unwrap();
     let changed = |at: usize| [&whole[..at], &[whole[at] ^ 1], &whole[at + 1..]].concat();
