@@ -35,7 +35,7 @@ RUN apt-get update \
         ca-certificates g++ libclang-dev librocksdb-dev \
     && rm -rf /var/lib/apt/lists/* /var/cache/apt/archives/*.deb
 WORKDIR /src
-COPY Cargo.toml Cargo.lock ./
+COPY Cargo.toml Cargo.lock build.rs ./
 COPY src src
 # Not built, but cargo reads the manifests of the whole workspace.
 COPY tests tests

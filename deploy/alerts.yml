@@ -104,3 +104,82 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} cannot finish moving causal keys. Check that all members reach each other."
+
+      - alert: RatchetDiskFillsUp
+        expr: >-
+          ratchet_disk_available_bytes / ratchet_disk_size_bytes < 0.2
+          and predict_linear(ratchet_disk_available_bytes[1h], 24 * 3600) < 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "At this rate the disk of {{ $labels.instance }} is full within a day. Ratchet evicts no keys."
+
+      - alert: RatchetDiskAlmostFull
+        expr: ratchet_disk_available_bytes / ratchet_disk_size_bytes < 0.05
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} stops when its disk is full, and every node holds the same keys."
+
+      # The caches are 4/3 of the records' share. The rest is room for write buffers and large commands.
+      - alert: RatchetMemoryHigh
+        expr: ratchet_resident_memory_bytes > 4 / 3 * ratchet_cache_capacity_bytes + 2 * 2^30
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} takes far more memory than its cache. Look for huge commands in its slow log."
+
+      - alert: RatchetCacheMisses
+        expr: >-
+          rate(ratchet_cache_misses_total[15m]) > 1000
+          and rate(ratchet_cache_misses_total[15m]) > rate(ratchet_reads_total[15m]) / 2
+        for: 30m
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.instance }} reads most records from its disk. A larger --cache-size would be faster."
+
+      - alert: RatchetConnectionsHigh
+        expr: ratchet_connections / ratchet_max_connections > 0.8
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is close to --max-connections."
+
+      - alert: RatchetBlockedClientsHigh
+        expr: ratchet_blocked_clients / ratchet_max_connections > 0.5
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Clients that wait in blocking commands hold half of the connections of {{ $labels.instance }}."
+
+      - alert: RatchetExpiryBacklog
+        expr: min_over_time(ratchet_overdue_keys[5m]) >= 10000
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps holding many keys that are past their deadline."
+
+      - alert: RatchetVersionsDiffer
+        expr: count(count by (version, commit) (ratchet_build_info)) > 1
+        for: 6h
+        labels: { severity: warning }
+        annotations:
+          summary: The nodes run different builds. Finish the upgrade.
+
+      - alert: RatchetCertificateEndsSoon
+        expr: ratchet_certificate_expiry_timestamp_seconds - time() < 30 * 86400
+        labels: { severity: warning }
+        annotations:
+          summary: "The certificate `{{ $labels.certificate }}` of {{ $labels.instance }} ends within 30 days."
+
+      - alert: RatchetCertificateEnds
+        expr: ratchet_certificate_expiry_timestamp_seconds - time() < 3 * 86400
+        labels: { severity: critical }
+        annotations:
+          summary: "The certificate `{{ $labels.certificate }}` of {{ $labels.instance }} ends within 3 days."
+
+      - alert: RatchetAuthenticationFails
+        expr: rate(ratchet_authentication_failures_total[5m]) > 0.5
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps getting wrong secrets. Its log says from where."

@@ -11,7 +11,7 @@
 //! | `fuzz` | entry points for the fuzzers; not part of an ordinary build |
 //! | `cli` | flags and subcommands |
 //! | `http`, `resp` | the servers of HTTP and of the Redis protocol; they translate, and hold no rules |
-//! | `gate` | what those servers share: connections, TLS, tokens and the bound on memory |
+//! | `gate` | what those servers share: connections, TLS, users, the slow log and the bound on memory |
 //! | `client` | the Rust client of the HTTP interface |
 //! | `node` | owns the tasks, the clock and the queues that drive the rules |
 //! | `raft` | the only place that names openraft |

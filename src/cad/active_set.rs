@@ -110,6 +110,11 @@ impl ActiveSet {
         member.standing == Standing::Out
     }
 
+    /// Whether the member has lately been too slow for a lease, whether or not it had one.
+    pub fn is_barred(&self, now: Time, id: NodeId) -> bool {
+        self.followers.get(&id).is_some_and(|member| now < member.barred_until)
+    }
+
     pub fn lease(&self, now: Time, config: &Config, id: NodeId) -> Lease {
         let grace = config.removal_timeout.saturating_sub(config.mark_out_timeout);
         match self.followers.get(&id).map_or(Standing::Out, |member| member.standing) {

@@ -140,6 +140,13 @@ impl Leader {
         self.active_set.dismiss(id)
     }
 
+    /// Whether a follower answers, and has kept up with the commit for a while. It may hold no lease, since
+    /// the active set may be full.
+    pub fn is_healthy(&self, now: Time, common: &Common, id: NodeId) -> bool {
+        let Attendance { reachable, lease, .. } = self.attendance(now, common, id);
+        reachable && lease != Lease::MarkedOut && !self.active_set.is_barred(now, id)
+    }
+
     pub fn attendance(&self, now: Time, common: &Common, id: NodeId) -> Attendance {
         let (reachable, lease, persisted_index) = match id == common.config.id {
             true => (true, Lease::Held, common.persisted_index),

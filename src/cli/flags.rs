@@ -74,6 +74,11 @@ pub struct Tuning {
     #[arg(value_parser = |text: &str| crate::wire::choose(Replies::NAMES, text))]
     pub redis_replies: Replies,
 
+    /// A request that takes this long goes into the slow log
+    #[arg(long, env = "RATCHET_SLOWLOG_THRESHOLD", default_value = "10ms")]
+    #[arg(value_name = "DURATION", value_parser = duration)]
+    pub slowlog_threshold: Duration,
+
     /// The most client connections at once
     #[arg(long, env = "RATCHET_MAX_CONNECTIONS", default_value = "10000", value_name = "COUNT")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]

@@ -10,6 +10,7 @@ mod security;
 mod serve;
 mod signals;
 mod sockets;
+mod users;
 
 use std::ffi::OsStr;
 use std::io::Write;
@@ -24,7 +25,7 @@ use crate::support::exit::{abort_on_panic, exit};
 type Error = Box<dyn std::error::Error>;
 
 /// The subcommands that are no clients.
-const LOCAL: [&str; 5] = ["dev", "serve", "restore", "certs", "completions"];
+const LOCAL: [&str; 6] = ["dev", "serve", "restore", "certs", "users", "completions"];
 
 const INSTALLING_COMPLETIONS: &str = "\
 To install them:
@@ -34,7 +35,8 @@ To install them:
 
 /// A replicated key-value store whose reads never go backward.
 #[derive(Parser)]
-#[command(name = "ratchet", version, max_term_width = 100, after_help = commands::EXIT_CODES)]
+#[command(name = "ratchet", max_term_width = 100, after_help = commands::EXIT_CODES)]
+#[command(version = concat!(env!("CARGO_PKG_VERSION"), " (", env!("RATCHET_BUILT_FROM"), ")"))]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -55,6 +57,8 @@ enum Command {
     Restore(restore::Flags),
     /// Make a certificate authority, and a certificate for each node
     Certs(certs::Flags),
+    /// Add, list and remove the users in a file, and give them new secrets
+    Users(users::Flags),
     /// Print a script that completes these commands in a shell
     #[command(after_help = INSTALLING_COMPLETIONS)]
     Completions {
@@ -76,6 +80,7 @@ pub fn main() -> ! {
         Command::Serve(flags) => serve::run(*flags),
         Command::Restore(flags) => restore::run(flags),
         Command::Certs(flags) => certs::run(flags),
+        Command::Users(flags) => users::run(flags),
         Command::Client(command) => exit(commands::run(command, &cli.options)),
         Command::Completions { shell } => completions(shell),
     })
@@ -84,9 +89,10 @@ pub fn main() -> ! {
 /// Client options are global, so that they can stand before the subcommand too. A hidden twin keeps
 /// each out of the help of the subcommands that have no use for it.
 fn interface() -> clap::Command {
-    let hide = |command: clap::Command| {
-        command.args(client_options().into_iter().map(|it| it.hide(true).global(false)))
-    };
+    fn hide(command: clap::Command) -> clap::Command {
+        let twins = client_options().into_iter().map(|it| it.hide(true).global(false));
+        command.args(twins).mut_subcommands(hide)
+    }
     LOCAL.into_iter().fold(Cli::command(), |cli, name| cli.mut_subcommand(name, hide))
 }
 

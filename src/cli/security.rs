@@ -7,7 +7,7 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use tokio_rustls::TlsAcceptor;
 
-use crate::gate::Tokens;
+use crate::gate::{Access, Tokens};
 use crate::http::hosts::{AllowedHosts, Callers, parse_host};
 use crate::support::address::is_loopback;
 use crate::support::reloading::Reloading;
@@ -16,6 +16,10 @@ use crate::support::tls::{Identity, Mutual};
 #[derive(Args)]
 #[command(next_help_heading = "Security")]
 pub struct Security {
+    /// Clients must be among the users in this file, which `ratchet users` edits, or hold a token
+    #[arg(long, env = "RATCHET_USERS_FILE", value_name = "FILE")]
+    users_file: Option<PathBuf>,
+
     /// Clients must send one of the tokens in this file, which has one on each line
     #[arg(long, env = "RATCHET_AUTH_TOKEN_FILE", value_name = "FILE")]
     auth_token_file: Option<PathBuf>,
@@ -25,7 +29,7 @@ pub struct Security {
     #[arg(requires = "auth_token_file")]
     read_token_file: Option<PathBuf>,
 
-    /// Without tokens, the only names that an HTTP request's Host may have, besides IP addresses,
+    /// Without users or tokens, the only names that an HTTP request's Host may have, besides IP addresses,
     /// localhost and this node's own
     #[arg(long, env = "RATCHET_ALLOWED_HOSTS", value_name = "NAME,...")]
     #[arg(value_delimiter = ',', value_parser = parse_host)]
@@ -61,7 +65,8 @@ pub struct Security {
 impl Security {
     /// The flag without which a port for clients must stay on loopback.
     pub fn lacks_for_clients(&self) -> Option<&'static str> {
-        (!self.insecure && self.auth_token_file.is_none()).then_some("--auth-token-file")
+        let is_open = self.users_file.is_none() && self.auth_token_file.is_none();
+        (!self.insecure && is_open).then_some("--users-file or --auth-token-file")
     }
 
     pub fn lacks_for_peers(&self) -> Option<&'static str> {
@@ -86,9 +91,9 @@ impl Security {
         }
     }
 
-    pub fn tokens(&self) -> Result<Option<Tokens>, String> {
+    pub fn access(&self) -> Result<Access, String> {
         let open = |path| Tokens::open(path, self.read_token_file.clone());
-        self.auth_token_file.clone().map(open).transpose()
+        Access::open(self.auth_token_file.clone().map(open).transpose()?, self.users_file.clone())
     }
 
     pub fn client_tls(&self) -> Result<Option<Reloading<TlsAcceptor>>, String> {

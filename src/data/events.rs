@@ -18,6 +18,28 @@ const LETTERS: &[u8] = b"g$lshzxetdnKE";
 /// What the letter `A` stands for.
 const ALL: &[u8] = b"g$lshzxetd";
 
+/// How the channel of every notification starts.
+pub const CHANNEL_PREFIX: &[u8] = b"__key";
+
+/// What the channel of a notification is named for.
+pub enum Subject<'a> {
+    Key(Database, &'a [u8]),
+    /// The key is then the message.
+    Event(Database),
+}
+
+/// `None` for a channel on which no notification comes.
+pub fn subject_of(channel: &[u8]) -> Option<Subject<'_>> {
+    let (kind, rest) = channel.strip_prefix(CHANNEL_PREFIX)?.split_first_chunk()?;
+    let (digits, rest) = rest.split_at(rest.iter().position(|&byte| byte == b'_')?);
+    let (database, name) = (str::from_utf8(digits).ok()?.parse().ok()?, rest.strip_prefix(b"__:")?);
+    match kind {
+        b"space@" => Some(Subject::Key(database, name)),
+        b"event@" => Some(Subject::Event(database)),
+        _ => None,
+    }
+}
+
 /// A class of events, which one letter turns on.
 #[derive(Clone, Copy)]
 pub enum EventClass {

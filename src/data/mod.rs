@@ -17,6 +17,7 @@
 //! | [`collections`] | lists, sets, hashes, sorted sets and streams, as trees of records |
 //! | [`elements`] | a collection as HTTP shows it, and as an export carries it |
 //! | [`messages`], [`events`] | what commands publish, and the notifications of their changes |
+//! | [`rights`] | what a user may do |
 //! | [`interpreter`] | what scripts need from outside |
 //! | [`catalog`] | which space holds each database |
 //! | [`view`], [`source`] | the records, as a command sees them |
@@ -43,6 +44,7 @@ mod part_writes;
 mod pipeline;
 mod program;
 mod reply;
+pub mod rights;
 mod run;
 mod source;
 mod transaction;

@@ -1,9 +1,12 @@
 //! Redis commands that run together, at one index: some of a pipeline, or all of a `MULTI`.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::commands::{Class, Command, Family};
+use super::rights::Rights;
 use super::{Abort, Error, MAX_HELD_BYTES, Miss, Reply, Run, View, Watched};
 use crate::cad::{Disclosure, WRITE_OVERHEAD_WEIGHT};
 use crate::types::limits::{MAX_SCRIPT_REPLY_BYTES, fits_a_message};
@@ -23,6 +26,8 @@ pub struct Call {
     pub arguments: Vec<Bytes>,
     pub database: Database,
     pub replies: Replies,
+    /// Those of the connection's user. `None` if they have no limit.
+    pub rights: Option<Arc<Rights>>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -159,6 +164,7 @@ impl Call {
 
     fn run(&self, view: &mut View) -> Result<Reply, Miss> {
         view.select(self.database);
+        view.rights.clone_from(&self.rights);
         match self.command.run(view, &self.arguments) {
             Ok(reply) => {
                 match self.class().disclosure(self.replies) {

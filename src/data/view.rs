@@ -3,6 +3,7 @@
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
 use std::mem;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,7 @@ use super::events::{EventClass, Notifications};
 use super::messages::Outbox;
 use super::overlay::Overlay;
 use super::part_writes::{MAX_PART_WRITES_BYTES, PartWrites};
+use super::rights::Rights;
 use super::{Kind, Source, is_string};
 use crate::cad::{
     Address, Disclosure, Examiner, Lookup, RecordType, Space, Stored, Timestamp, UpdateTooLarge,
@@ -63,6 +65,8 @@ pub enum Abort {
     ReplyTooLarge,
     /// Its messages and keyspace events would not fit in its update.
     TooManyMessages,
+    /// It came to a key that its user may not read, or not write.
+    Forbidden,
 }
 
 /// What stopped a script.
@@ -109,6 +113,8 @@ pub struct View<'a> {
     pub(super) only_reads: bool,
     /// The request's commands can also run one by one; see `Pipeline::is_divisible`.
     pub(super) is_divisible: bool,
+    /// Those of the user whose command is at hand. `None` if they have no limit.
+    pub(super) rights: Option<Arc<Rights>>,
     /// The database that keys refer to, and its space once that has been looked up.
     selected: (Database, Option<Space>),
     usage: Usage,
@@ -213,7 +219,7 @@ impl View<'_> {
         if record.deadline.is_some() && record.is_overdue(self.time()?) {
             return self.delete(key);
         }
-        let (address, Stored { value, kind, deadline, .. }) = (self.address(key)?, record);
+        let (address, Stored { value, kind, deadline, .. }) = (self.address_to_write(key)?, record);
         if self.notifications()?.announces(EventClass::New) && self.latest(&address)?.is_none() {
             self.notify(EventClass::New, "new", key.as_bytes())?;
         }
@@ -226,7 +232,7 @@ impl View<'_> {
 
     /// Writes a delete, whether or not the key exists.
     pub fn delete(&mut self, key: &Key) -> Result<(), Miss> {
-        let address = self.address(key)?;
+        let address = self.address_to_write(key)?;
         // The delete of a collection has its type, so that watchers of strings can pass it over.
         let own = self.overlay.get(&address).map(|write| write.kind);
         let examined = self
@@ -265,7 +271,23 @@ impl View<'_> {
         mem::take(&mut self.sightings)
     }
 
+    /// Whether the user's rights pass a test.
+    pub(super) fn allows(&self, test: impl FnOnce(&Rights) -> bool) -> bool {
+        self.rights.as_deref().is_none_or(test)
+    }
+
+    fn address_to_write(&mut self, key: &Key) -> Result<Address, Miss> {
+        match self.allows(|rights| rights.may_write(self.database(), key.as_bytes())) {
+            true => self.address(key),
+            false => Err(Abort::Forbidden.into()),
+        }
+    }
+
+    /// Every key that a command reads or writes passes through here.
     pub(super) fn address(&mut self, key: &Key) -> Result<Address, Miss> {
+        if !self.allows(|rights| rights.may_read(self.database(), key.as_bytes())) {
+            return Err(Abort::Forbidden.into());
+        }
         Ok(self.space()?.address(key.clone()))
     }
 
@@ -308,6 +330,7 @@ impl<'a> View<'a> {
             is_in_script: false,
             only_reads: false,
             is_divisible: false,
+            rights: None,
             selected: Default::default(),
             usage: Usage::default(),
             sightings: Sightings::default(),

@@ -18,8 +18,24 @@ impl View<'_> {
         self.source.snapshot().ok_or(Miss::Unknown)
     }
 
-    /// About `limit` keys of the selected database.
+    /// About `limit` keys of the selected database, of those that the user may read.
     pub fn list(&mut self, range: KeyRange, limit: usize) -> Result<Listing, Miss> {
+        let Some(rights) = &self.rights else { return self.list_any(range, limit) };
+        let mut keys = BTreeMap::<Key, _>::new();
+        for part in rights.readable_parts(self.database(), &range) {
+            if keys.len() >= limit {
+                return Ok(Listing { more_after: keys.keys().next_back().cloned(), keys });
+            }
+            let mut listing = self.list_any(part, limit - keys.len())?;
+            keys.append(&mut listing.keys);
+            if listing.more_after.is_some() {
+                return Ok(Listing { keys, ..listing });
+            }
+        }
+        Ok(Listing { keys, more_after: None })
+    }
+
+    fn list_any(&mut self, range: KeyRange, limit: usize) -> Result<Listing, Miss> {
         let space = self.space()?;
         let range = range.in_space(space);
         let page = self.snapshot()?.page(&range, limit).ok_or(Abort::TooSlow)?;

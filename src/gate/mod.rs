@@ -1,8 +1,9 @@
-//! What the protocols share: who may connect, how many at once, and how much they may hold.
+//! What the protocols share: who may connect, how many at once, how much they may hold, and the slow log.
 
+mod access;
 mod activity;
 mod overflow;
-mod tokens;
+pub mod slow_log;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,10 +21,11 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+pub use self::access::{Access, Credential, DEFAULT_USER, Tokens, User, users_file};
 pub use self::activity::Activity;
 use self::overflow::Overflow;
 pub use self::overflow::Seat;
-pub use self::tokens::{Credential, Right, Tokens};
+use self::slow_log::SlowLog;
 use crate::support::budget::Budget;
 use crate::support::reloading::Reloading;
 use crate::support::tls;
@@ -82,6 +84,7 @@ pub trait Protocol: Send + Sync + 'static {
         &self,
         stream: &mut impl Stream,
         seat: &Seat,
+        _: Addresses,
     ) -> impl Future<Output = ()> + Send {
         seat.count_as_refused();
         self.refuse(stream, ConnectionRefusal::TooManyConnections)
@@ -92,13 +95,14 @@ pub trait Protocol: Send + Sync + 'static {
 #[derive(Clone, Copy)]
 enum Admission<'a> {
     Full(Addresses),
-    Overflow(&'a Seat),
+    Overflow(&'a Seat, Addresses),
     Refused(ConnectionRefusal),
 }
 
 pub struct Gate {
     pub limits: Limits,
-    pub tokens: Option<Tokens>,
+    pub access: Access,
+    pub slow_log: SlowLog,
     pub budget: Budget,
     pub closing: CancellationToken,
     tls: Option<Reloading<TlsAcceptor>>,
@@ -111,12 +115,14 @@ pub struct Gate {
 impl Gate {
     pub fn new(
         limits: Limits,
-        tokens: Option<Tokens>,
+        access: Access,
+        slow_log: SlowLog,
         tls: Option<Reloading<TlsAcceptor>>,
     ) -> Arc<Self> {
         Arc::new(Self {
             limits,
-            tokens,
+            access,
+            slow_log,
             budget: Budget::of(BUDGET_BYTES),
             closing: CancellationToken::new(),
             tls,
@@ -130,10 +136,6 @@ impl Gate {
     pub fn open(self: &Arc<Self>, listener: TcpListener, protocol: impl Protocol) {
         let accepting = self.clone().accept(listener, Arc::new(protocol));
         self.tasks.spawn(self.closing.clone().run_until_cancelled_owned(accepting));
-    }
-
-    pub fn right(&self, credential: Option<Credential>) -> Right {
-        self.tokens.as_ref().map_or(Right::Write, |tokens| tokens.right(credential))
     }
 
     pub fn has_tls(&self) -> bool {
@@ -175,23 +177,19 @@ impl Gate {
                     continue;
                 }
             };
+            let Ok(local) = stream.local_addr() else { continue };
             let (gate, protocol) = (self.clone(), protocol.clone());
+            let addresses = Addresses { remote, local };
             if let Ok(place) = self.places.clone().try_acquire_owned() {
                 self.tasks.spawn(async move {
-                    if let Ok(local) = stream.local_addr() {
-                        gate.greet(
-                            stream,
-                            &*protocol,
-                            Admission::Full(Addresses { remote, local }),
-                        )
-                        .await;
-                    }
+                    gate.greet(stream, &*protocol, Admission::Full(addresses)).await;
                     drop(place);
                 });
             } else {
                 let seat = self.overflow.seat().await;
                 self.tasks.spawn(async move {
-                    let visit = gate.greet(stream, &*protocol, Admission::Overflow(&seat));
+                    let visit =
+                        gate.greet(stream, &*protocol, Admission::Overflow(&seat, addresses));
                     seat.eviction.run_until_cancelled(timeout(OVERFLOW_LIMIT, visit)).await;
                 });
             }
@@ -236,8 +234,8 @@ impl Gate {
                     () = when_woken(activity.stalled(self.limits.stall_timeout)) => return,
                 }
             }
-            Admission::Overflow(seat) => {
-                protocol.serve_overflow(&mut stream, seat).await;
+            Admission::Overflow(seat, addresses) => {
+                protocol.serve_overflow(&mut stream, seat, addresses).await;
                 seat.on_answered();
             }
             Admission::Refused(refusal) => {

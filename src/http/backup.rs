@@ -7,7 +7,7 @@ use hyper::HeaderMap;
 use hyper::header::ACCEPT;
 
 use super::stream::{self, Ending, Sender};
-use super::{Activity, Api, Problem, RATCHET_INDEX, Response, guarded, header};
+use super::{Activity, Api, Problem, RATCHET_INDEX, Response, Visitor, guarded, header};
 use crate::node::Backup;
 
 impl Api {
@@ -15,7 +15,9 @@ impl Api {
         &self,
         headers: &HeaderMap,
         activity: &Arc<Activity>,
+        visitor: &Visitor,
     ) -> Result<Response, Problem> {
+        visitor.log("for a backup");
         // The first release's command line, unlike other clients, sends no such header.
         let prefers_format_1 = !headers.contains_key(ACCEPT);
         let backup = self.node.backup(prefers_format_1).await?;

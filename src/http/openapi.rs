@@ -5,10 +5,10 @@ use schemars::SchemaGenerator;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
 
+use super::access::Need;
 use super::parameters::{Parameter, Place};
 use super::routes::{Content, ROUTES, Route};
 use super::ui;
-use crate::gate::Right;
 use crate::wire;
 
 pub fn document() -> Value {
@@ -35,7 +35,10 @@ pub fn document() -> Value {
         "paths": paths,
         "components": {
             "schemas": generator.take_definitions(true),
-            "securitySchemes": { "token": { "type": "http", "scheme": "bearer" } },
+            "securitySchemes": {
+                "token": { "type": "http", "scheme": "bearer" },
+                "user": { "type": "http", "scheme": "basic" },
+            },
         },
     })
 }
@@ -43,7 +46,7 @@ pub fn document() -> Value {
 fn operation(generator: &mut SchemaGenerator, route: &Route, method: &Method) -> Value {
     let has_body = method != Method::HEAD;
     let mut responses = json!({});
-    let guarded = route.endpoint.right() != Right::None;
+    let guarded = route.endpoint.need() != Need::Nothing;
     for &status in [200, 400, 403, 503].iter().chain(route.errors).chain(guarded.then_some(&401)) {
         let reason = StatusCode::from_u16(status).ok().and_then(|it| it.canonical_reason());
         let mut response = json!({ "description": reason });
@@ -77,8 +80,8 @@ fn operation(generator: &mut SchemaGenerator, route: &Route, method: &Method) ->
         "responses": responses,
     });
     if guarded {
-        // The empty requirement is for a node that has no tokens.
-        operation["security"] = json!([{}, { "token": [] }]);
+        // The empty requirement is for a node that has no users or tokens.
+        operation["security"] = json!([{}, { "token": [] }, { "user": [] }]);
     }
     if let Some(body) = &route.body {
         let required = !matches!(body, Content::Value);

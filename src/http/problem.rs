@@ -25,12 +25,16 @@ pub enum Problem {
     )]
     NoSuchRoute,
     #[error(
-        "this node needs a token that it knows; send `Authorization: Bearer TOKEN`, or give the \
-         command line --token-file"
+        "this node needs a token or a user's secret that it knows; send `Authorization: Bearer \
+         SECRET`, or give the command line --token-file"
     )]
     Unauthorized,
     #[error("this token may only read, and nothing was changed; use one of --auth-token-file")]
     ReadOnlyToken,
+    #[error(
+        "this user may not {0}, and nothing was done; its rights are in the node's --users-file"
+    )]
+    Forbidden(String),
     #[error("a web page of another origin may not use this node; go through that page's server")]
     ForeignOrigin,
     #[error(
@@ -168,6 +172,7 @@ impl Problem {
             Self::NoSuchRoute => (StatusCode::NOT_FOUND, "no_such_route"),
             Self::Unauthorized => (StatusCode::UNAUTHORIZED, "unauthorized"),
             Self::ReadOnlyToken => (StatusCode::FORBIDDEN, "read_only_token"),
+            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "forbidden"),
             Self::ForeignOrigin => (StatusCode::FORBIDDEN, "foreign_origin"),
             Self::ForeignHost => (StatusCode::FORBIDDEN, "foreign_host"),
             Self::NotReady(_) => (StatusCode::SERVICE_UNAVAILABLE, "not_ready"),
@@ -253,6 +258,7 @@ impl From<Failure> for Problem {
             }
             Failure::Aborted(Abort::Overflow(key)) => Self::Overflow(excerpt(key.as_bytes())),
             Failure::Aborted(Abort::WrongType(key)) => Self::WrongType(excerpt(key.as_bytes())),
+            Failure::Aborted(Abort::Forbidden) => Self::Forbidden("use one of these keys".into()),
             Failure::Aborted(Abort::Damaged) => Self::Damaged,
             Failure::Aborted(Abort::TooLarge | Abort::ReplyTooLarge | Abort::TooManyMessages) => {
                 Self::TransactionTooLarge

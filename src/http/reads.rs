@@ -11,10 +11,11 @@ use super::parameters::{
     AFTER, CURSOR, DEFAULT_PAGE_ITEMS, END, INDEX, LIMIT, PREFIX, START, WAIT,
 };
 use super::{Api, Arguments, Problem, Response, guarded, header, json, whole};
-use crate::cad::{KeyRange, Scan, Stored, Timestamp};
+use crate::cad::{KeyRange, Page, Scan, Stored, Timestamp};
+use crate::data::rights::Rights;
 use crate::data::{Kind, Output, Program, is_string};
 use crate::node::Answer;
-use crate::types::{Key, MAX_PAGE_ITEMS};
+use crate::types::{Database, Key, MAX_PAGE_ITEMS};
 use crate::wire::{self, Ttl};
 
 pub(super) const RATCHET_NODE: HeaderName = HeaderName::from_static("ratchet-node");
@@ -56,14 +57,31 @@ impl Api {
         Ok(response)
     }
 
-    pub(super) async fn scan(&self, arguments: &Arguments<'_>) -> Result<Response, Problem> {
+    pub(super) async fn scan(
+        &self,
+        arguments: &Arguments<'_>,
+        rights: &Rights,
+    ) -> Result<Response, Problem> {
         let limit = arguments.parse_with(&LIMIT, limit)?.unwrap_or(DEFAULT_PAGE_ITEMS);
         let (consistency, after) = (arguments.consistency()?, arguments.get(&AFTER)?);
-        let scan = Scan::new(range(arguments)?, limit, consistency, after);
-        let scan = scan.only_bytes_if(!arguments.shows_collections()?);
-
-        let Answer { found: page, node, time } =
-            self.node.scan(arguments.database()?, scan).await?;
+        let (database, only_bytes) = (arguments.database()?, !arguments.shows_collections()?);
+        let scan = |part| {
+            self.node.scan(
+                database,
+                Scan::new(part, limit, consistency, after).only_bytes_if(only_bytes),
+            )
+        };
+        let mut parts = readable_parts(rights, database, range(arguments)?)?.into_iter();
+        let first = parts.next().expect("there is a part, or else a refusal");
+        let Answer { found: mut page, node, time } = scan(first).await?;
+        // The page keeps the index of its first part, so that a watch from there misses nothing.
+        while !page.more
+            && let Some(part) = parts.next()
+        {
+            let next = scan(part).await?.found;
+            page = Page::fill(page.index, limit, page.items.into_iter().chain(next.items));
+            page.more |= next.more;
+        }
         let cursor = page.items.last().filter(|_| page.more).map(|(key, _)| cursor(key));
         let weight = page.items.iter().map(|(key, stored)| weigh(key, Some(stored))).sum();
         let reply = move || {
@@ -105,6 +123,20 @@ pub(super) fn item(key: &Key, stored: Option<&Stored>, time: Timestamp) -> wire:
 
 fn ttl(stored: &Stored, time: Timestamp) -> Option<Ttl> {
     stored.deadline.map(|deadline| Ttl::remaining(deadline.since(time)))
+}
+
+/// The parts of a range that the user may read. There is at least one.
+pub(super) fn readable_parts(
+    rights: &Rights,
+    database: Database,
+    range: KeyRange,
+) -> Result<Vec<KeyRange>, Problem> {
+    if rights.may_read(database, b"") {
+        return Ok(vec![range]);
+    }
+    let parts = Some(rights.readable_parts(database, &range)).filter(|parts| !parts.is_empty());
+    parts
+        .ok_or_else(|| Problem::Forbidden(format!("read any of these keys in database {database}")))
 }
 
 fn range(arguments: &Arguments) -> Result<KeyRange, Problem> {

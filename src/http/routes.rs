@@ -4,9 +4,9 @@
 use hyper::Method;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
+use super::access::Need;
 use super::parameters::*;
 use super::{Problem, ui};
-use crate::gate::Right;
 use crate::wire;
 
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +26,7 @@ pub enum Endpoint {
     Health,
     Readiness,
     Metrics,
+    SlowLog,
     Members,
     AddMember,
     AmendMember,
@@ -46,22 +47,29 @@ impl Endpoint {
         matches!(self, Self::Health | Self::Readiness | Self::Metrics)
     }
 
-    /// What a request's token must allow, on a node that has tokens.
-    pub fn right(self) -> Right {
+    /// What it asks of its caller, on a node that has users or tokens.
+    pub fn need(self) -> Need {
         match self {
-            Self::Health | Self::Readiness | Self::OpenApi => Right::None,
-            Self::Dashboard | Self::DashboardFile => Right::None,
-            Self::Get | Self::Scan | Self::Elements | Self::Watch | Self::WriteState => Right::Read,
-            Self::CausalGet => Right::Read,
-            Self::CausalPut | Self::CausalDelete => Right::Write,
-            Self::Status | Self::Metrics | Self::Members | Self::Leader | Self::Backup => {
-                Right::Read
-            }
-            Self::AddMember | Self::AmendMember | Self::RemoveMember | Self::TransferLeader => {
-                Right::Write
-            }
-            Self::Put | Self::Delete | Self::Incr | Self::Txn | Self::Sync => Right::Write,
+            Self::Health | Self::Readiness | Self::OpenApi => Need::Nothing,
+            Self::Dashboard | Self::DashboardFile => Need::Nothing,
+            Self::Status | Self::Metrics | Self::Members | Self::Leader => Need::User,
+            Self::WriteState | Self::SlowLog => Need::User,
+            Self::Get | Self::Elements => Need::Read,
+            Self::Put | Self::Delete | Self::Incr => Need::Write,
+            Self::CausalGet => Need::ReadCausal,
+            Self::CausalPut | Self::CausalDelete => Need::WriteCausal,
+            Self::Scan | Self::Watch => Need::Range,
+            Self::Txn => Need::Transaction,
+            Self::Sync => Need::Writer,
+            Self::AddMember | Self::AmendMember | Self::RemoveMember => Need::Admin,
+            Self::TransferLeader => Need::Admin,
+            Self::Backup => Need::Backup,
         }
+    }
+
+    /// Whether it goes into the slow log. The others take as long as their caller likes, or serve no keys.
+    pub fn is_timed(self) -> bool {
+        !matches!(self.need(), Need::Nothing | Need::User | Need::Admin | Need::Backup)
     }
 }
 
@@ -94,7 +102,7 @@ pub struct Route {
 /// HAProxy checks with OPTIONS unless it is told otherwise.
 const HEALTH_CHECK_METHODS: &[Method] = &[Method::GET, Method::HEAD, Method::OPTIONS];
 
-pub static ROUTES: [Route; 27] = [
+pub static ROUTES: [Route; 28] = [
     Route {
         endpoint: Endpoint::Get,
         methods: &[Method::GET, Method::HEAD],
@@ -343,6 +351,16 @@ pub static ROUTES: [Route; 27] = [
         parameters: &[],
         body: None,
         reply: Content::Text,
+        errors: &[],
+    },
+    Route {
+        endpoint: Endpoint::SlowLog,
+        methods: &[Method::GET],
+        path: "/v1/slowlog",
+        summary: "List the latest requests that took this node long",
+        parameters: &[],
+        body: None,
+        reply: json::<wire::SlowLog>(),
         errors: &[],
     },
     Route {

@@ -47,10 +47,15 @@ fn protocol() -> http1::Builder {
 }
 
 impl Protocol for Api {
-    async fn serve(&self, stream: &mut impl Stream, activity: &Arc<Activity>, _: Addresses) {
+    async fn serve(
+        &self,
+        stream: &mut impl Stream,
+        activity: &Arc<Activity>,
+        addresses: Addresses,
+    ) {
         let service = service_fn(|request| async move {
             activity.note();
-            let response = self.respond(request, activity).await;
+            let response = self.respond(request, activity, addresses.remote).await;
             activity.note();
             Ok::<_, Infallible>(response)
         });
@@ -73,13 +78,13 @@ impl Protocol for Api {
         let _ = protocol().keep_alive(false).serve_connection(TokioIo::new(stream), service).await;
     }
 
-    async fn serve_overflow(&self, stream: &mut impl Stream, seat: &Seat) {
+    async fn serve_overflow(&self, stream: &mut impl Stream, seat: &Seat, addresses: Addresses) {
         let service = service_fn(|request: Request<Incoming>| async move {
             let route = routes::find(request.method(), request.uri().path());
             let response = if route.is_ok_and(|(route, _)| route.endpoint.is_probe()) {
                 seat.keep_for_probe();
                 // Boxed, or every connection would carry room for a second request.
-                Box::pin(self.respond(request, &Arc::default())).await
+                Box::pin(self.respond(request, &Arc::default(), addresses.remote)).await
             } else {
                 seat.count_as_refused();
                 Problem::from(ConnectionRefusal::TooManyConnections).into_response()

@@ -13,6 +13,7 @@ impl Api {
             address: self.node.address_of(id),
             other_cluster: self.node.is_of_other_cluster(id),
             version: self.node.release_of(id),
+            leader_priority: self.node.leader_priority_of(id),
             voter: status.members.is_voter(id),
             clock_offset_ms: status.clock_offsets.get(&id).map(|&micros| micros as f64 / 1000.0),
         });

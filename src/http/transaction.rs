@@ -2,10 +2,12 @@
 
 use bytes::Bytes;
 
+use super::access::check_transaction;
 use super::body::{Limit, RequestBody, parse_json};
 use super::elements::from_wire;
 use super::reads::{item, weigh};
 use super::{Api, Arguments, Problem, Response};
+use crate::data::rights::Rights;
 use crate::data::{self, Operation, Program, Test, Transaction};
 use crate::node::{Answer, Executed};
 use crate::types::{Durability, Key};
@@ -19,6 +21,7 @@ impl Api {
         &self,
         arguments: &Arguments<'_>,
         body: &mut RequestBody,
+        rights: &Rights,
     ) -> Result<Response, Problem> {
         let durability = arguments.durability()?.unwrap_or(Durability::Disk);
         let database = arguments.database()?;
@@ -33,7 +36,9 @@ impl Api {
 
         let keys = [&transaction.otherwise, &transaction.then]
             .map(|branch| branch.iter().map(|(key, _)| key.clone()).collect::<Vec<_>>());
-        let program = Program::Transaction(Transaction { database, ..transaction });
+        let transaction = Transaction { database, ..transaction };
+        check_transaction(rights, &transaction)?;
+        let program = Program::Transaction(transaction);
         let Answer { found, time, .. } = self.transact(&program, durability).await?;
         let Executed { output: data::Outcome { succeeded, results }, index } = found;
         let only_read = results.iter().all(|it| matches!(it, data::OperationResult::Got(_)));

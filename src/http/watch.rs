@@ -11,14 +11,17 @@ use hyper::header::HeaderValue;
 
 use super::encoder::{QUICK_WEIGHT, SharedText};
 use super::parameters::{LAST_EVENT_ID, PREFIX, START_AFTER};
+use super::reads::readable_parts;
 use super::stream::{self, Ending, Sender};
-use super::{Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, guarded, header};
-use crate::cad::{self, Update};
+use super::{
+    Activity, Api, Arguments, Encoder, Problem, RATCHET_INDEX, Response, Visitor, guarded, header,
+};
+use crate::cad::{self, KeyRange, Update};
 use crate::data::Kind;
-use crate::gate::{Credential, Right};
+use crate::data::rights::Rights;
 use crate::node::{Scope, Updates, Watch};
-use crate::types::Index;
 use crate::types::limits::{MAX_UPDATE_BYTES, MAX_WRITES};
+use crate::types::{Database, Index};
 use crate::wire;
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
@@ -32,11 +35,14 @@ impl Api {
         &self,
         arguments: &Arguments<'_>,
         activity: &Arc<Activity>,
-        credential: Option<Credential>,
+        visitor: &Visitor,
     ) -> Result<Response, Problem> {
         // A browser that reconnects repeats the URL, and adds how far it has got.
         let after = arguments.get(&LAST_EVENT_ID)?.or(arguments.get(&START_AFTER)?);
         let (database, prefix) = (arguments.database()?, arguments.bound(&PREFIX)?);
+        let range = KeyRange::prefix(prefix.clone());
+        let parts = readable_parts(&visitor.user.rights, database, range.clone())?;
+        let filter = (parts != [range.clone()]).then(|| (visitor.user.rights.clone(), database));
         let watch =
             self.node.watch(database, prefix, arguments.shows_collections()?, after).await?;
 
@@ -49,9 +55,15 @@ impl Api {
             sender,
             encoder: self.watch_encoder.clone(),
             quiet: HEARTBEAT_INTERVAL.min(self.gate.limits.stall_timeout / 2),
+            filter,
         };
-        let gate = self.gate.clone();
-        let running = stream.run(watch, move || gate.right(credential) < Right::Read);
+        let (gate, credential) = (self.gate.clone(), visitor.credential);
+        let running = stream.run(watch, move || {
+            let user = gate.access.identify(credential);
+            user.is_some_and(|it| {
+                readable_parts(&it.rights, database, range.clone()).as_ref() == Ok(&parts)
+            })
+        });
         tokio::spawn(self.gate.closing.clone().run_until_cancelled_owned(running));
         Ok(response)
     }
@@ -61,20 +73,29 @@ struct Stream {
     sender: Sender,
     encoder: Encoder,
     quiet: Duration,
+    /// For a user that may read only some of the keys with the watch's prefix.
+    filter: Option<(Arc<Rights>, Database)>,
 }
 
 impl Stream {
     /// Whenever the stream ends, the watcher can resume from the last id that it has.
-    async fn run(self, mut watch: Watch, is_revoked: impl Fn() -> bool) -> Option<()> {
+    /// It ends when the keys that the user may read are no longer the same.
+    async fn run(self, mut watch: Watch, has_same_rights: impl Fn() -> bool) -> Option<()> {
         let mut texts = vec![heartbeat(watch.index())];
-        while !is_revoked() {
+        while has_same_rights() {
             for (text, _shared) in texts {
                 self.sender.send(text).await?;
             }
-            let updates = tokio::select! {
+            let mut updates = tokio::select! {
                 updates = watch.next(self.quiet) => updates?,
                 () = self.sender.closed() => return None,
             };
+            if let Some((rights, database)) = &self.filter {
+                updates.list.retain_mut(|(_, update)| {
+                    update.retain(|write| rights.may_read(*database, write.address.key.as_bytes()));
+                    !update.is_empty()
+                });
+            }
             texts = match updates.list.is_empty() {
                 true => vec![heartbeat(watch.index())],
                 false => self.encode(updates, watch.scope()).await?,
@@ -91,7 +112,8 @@ impl Stream {
             (Vec::new(), std::mem::take(&mut updates.list).into_iter().peekable());
         while let Some(first) = list.next() {
             let (index, weight) = (first.0, weigh(&first));
-            if weight > QUICK_WEIGHT {
+            // Other watchers of the same scope may have other rights.
+            if weight > QUICK_WEIGHT && self.filter.is_none() {
                 let shared = self.encoder.shared(index, scope.clone());
                 let make = async || self.encoder.run(weight, || encode(vec![first])).await.ok();
                 let text = shared.get_or_init(make).await.clone()?;

@@ -131,8 +131,12 @@ impl Lines {
 }
 
 impl BlockedClients {
+    pub fn count(&self) -> usize {
+        self.count.load(Ordering::SeqCst)
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.count.load(Ordering::SeqCst) == 0
+        self.count() == 0
     }
 
     /// A write has been made through this node.

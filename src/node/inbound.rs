@@ -1,19 +1,22 @@
 //! Answers the other nodes.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::Node;
-use super::answer::Failure;
+use super::answer::{Answer, Executed, Failure};
 use super::deadline::{Origin, RequestDeadline};
+use super::durability_wait::measure;
 use super::messages::{Reply, Request};
 use super::queries::RollCall;
 use super::subscriptions::reports::TOPICS_PER_REPORT;
 use crate::cad::{Footprint, NodeId};
 use crate::data::{Output, Program};
 use crate::peer::{self, Incoming, Invalid, Lane};
+use crate::types::Durability;
 
 const OVER_THE_LIMIT: Invalid = Invalid("a transaction over the limit");
 
@@ -59,29 +62,32 @@ impl Node {
             }
             Request::Read(program, consistency, after) => {
                 let deadline = &mut RequestDeadline::new(self, Origin::Peer);
-                self.read_briefly(&program, consistency, after, deadline).await.map(Reply::Read)
+                let read = pin!(self.read_briefly(&program, consistency, after, deadline));
+                let (answer, waited) = measure(read).await;
+                answer.map(|answer| Reply::Read(answer, waited))
             }
             Request::ReadAtLength(program, consistency, after) => {
                 let node = self.clone();
-                let read = async move {
-                    node.read_at_length(&program, consistency, after, Origin::Peer).await
-                };
                 let fits = |it: &Output| !matches!(it, Output::Replied(it) if !it.fits_a_message());
-                detached(read).await.map(|it| Reply::Read(fits(&it.found.output).then_some(it)))
+                detached(async move {
+                    let read =
+                        pin!(node.read_at_length(&program, consistency, after, Origin::Peer));
+                    let (answer, waited) = measure(read).await;
+                    Ok(Reply::Read(Some(answer?).filter(|it| fits(&it.found.output)), waited))
+                })
+                .await
             }
             Request::Write(program, durability) => {
                 if let Program::Transaction(transaction) = &program {
                     transaction.check_size().or(Err(OVER_THE_LIMIT))?;
                 }
                 let node = self.clone();
-                let write = async move {
-                    if let Some(written) = node.write_for_peer(&program, durability).await? {
-                        return Ok(written);
-                    }
-                    let answer = node.read_instead(&program, Origin::Peer).await?;
-                    Ok((answer, Footprint::Addresses(Vec::new())))
-                };
-                detached(write).await.map(|(answer, footprint)| Reply::Written(answer, footprint))
+                detached(async move {
+                    let write = pin!(node.serve_write(&program, durability));
+                    let (written, waited) = measure(write).await;
+                    written.map(|(answer, footprint)| Reply::Written(answer, footprint, waited))
+                })
+                .await
             }
             Request::Scan(scan) => self.query(Origin::Peer, scan).await.map(Reply::Scanned),
             Request::WriteState(write) => {
@@ -107,6 +113,17 @@ impl Node {
             }
         };
         Ok(outcome.unwrap_or_else(Reply::Failed))
+    }
+
+    async fn serve_write(
+        self: &Arc<Self>,
+        program: &Program,
+        durability: Durability,
+    ) -> Result<(Answer<Executed>, Footprint), Failure> {
+        if let Some(written) = self.write_for_peer(program, durability).await? {
+            return Ok(written);
+        }
+        Ok((self.read_instead(program, Origin::Peer).await?, Footprint::Addresses(Vec::new())))
     }
 }
 

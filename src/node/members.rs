@@ -25,6 +25,11 @@ impl Node {
         self.peers.address(id)
     }
 
+    /// `None` for a node that this one has not met since it started.
+    pub fn leader_priority_of(&self, id: NodeId) -> Option<i32> {
+        self.peers.leader_priority_of(id)
+    }
+
     /// Whether the node at this member's address holds another cluster's data.
     pub fn is_of_other_cluster(&self, id: NodeId) -> bool {
         self.peers.is_of_other_cluster(id)
@@ -130,6 +135,11 @@ impl Node {
                 }
                 ChangeStep::HandOver(successor) => {
                     self.consensus.hand_over(successor).await;
+                    // If the successor cannot win, each further try is another outage. So that is for
+                    // whoever asked to decide: another node, or `leader_priority`.
+                    if origin == Origin::Peer && matches!(change, Change::Lead(_)) {
+                        return Err(Failure::Unknown);
+                    }
                     turn = None;
                     back_off();
                 }

@@ -1,5 +1,7 @@
 //! What nodes ask of each other on behalf of their clients.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::answer::{Answer, Executed, Failure};
@@ -40,8 +42,9 @@ pub enum Reply {
     /// With the slot of the members.
     Changed(u64),
     /// `None` if the caller must run the program itself: it is long work, or has too large a reply.
-    Read(Option<Answer<Executed>>),
-    Written(Answer<Executed>, Footprint),
+    /// Here and in `Written`, the duration is how long the leader waited for the disks.
+    Read(Option<Answer<Executed>>, Duration),
+    Written(Answer<Executed>, Footprint, Duration),
     Cursor(Option<Key>),
     Subscribed {
         index: Index,
@@ -67,6 +70,7 @@ mod tests {
     use crate::cad::{Attendance, ChangeRefusal, KeyRange, ReadRefusal, Space, Timestamp};
     use crate::data::commands::Command;
     use crate::data::messages::{Message, TopicKind};
+    use crate::data::rights::Rights;
     use crate::data::{
         self, Abort, Call, Operation, Output, Pipeline, Replied, Transaction, Watched,
     };
@@ -88,9 +92,10 @@ mod tests {
         let delete = Program::Transaction(Transaction::of(KEY, Operation::Delete));
         assert_golden(&Request::Write(delete, Durability::Disk), &[7, 1, 0, 0, 1, 1, 77, 1, 0, 2]);
         let (command, arguments) = (Command::named(b"GET").unwrap(), vec![KEY.into_bytes()]);
-        let calls = vec![Call { command, arguments, database, replies: Replies::Early }];
+        let calls =
+            vec![Call { command, arguments, database, replies: Replies::Early, rights: None }];
         let watched = vec![Watched { database, key: KEY, existed: true, since: INDEX }];
-        let golden = [2, 1, 5, 1, 77, 1, 3, 9, 1, 3, b'g', b'e', b't', 1, 1, 77, 5, 2, 6, 0, 1];
+        let golden = [2, 1, 5, 1, 77, 1, 3, 9, 1, 3, b'g', b'e', b't', 1, 1, 77, 5, 2, 0, 6, 0, 1];
         assert_golden(
             &Program::Pipeline(Pipeline {
                 watched,
@@ -110,8 +115,16 @@ mod tests {
             output: Output::Replied(Replied { replies, last_seen: None }),
             index: INDEX,
         };
-        let written = Reply::Written(answer(executed), Footprint::Everything);
-        assert_golden(&written, &[8, 2, 1, 1, 7, 1, 2, 2, 0, 3, 9, 7, 8, 1]);
+        let written = Reply::Written(answer(executed), Footprint::Everything, Duration::new(4, 5));
+        assert_golden(&written, &[8, 2, 1, 1, 7, 1, 2, 2, 0, 3, 9, 7, 8, 1, 4, 5]);
+    }
+
+    #[test]
+    fn rights_keep_their_encoding() {
+        let grants = |text: &str| vec![text.parse().unwrap()];
+        let (read, write, channels) = (grants("5:M"), grants("causal"), vec!["M".into()]);
+        let rights = Rights { read, write, channels, admin: true, ..Rights::default() };
+        assert_golden(&rights, &[1, 1, 0, 5, 1, 77, 1, 1, 1, 0, 0, 1, 1, 77, 1, 0]);
     }
 
     #[test]
@@ -126,7 +139,7 @@ mod tests {
 
     #[test]
     fn a_command_of_a_later_release_is_decoded_so_that_it_can_be_refused() {
-        let call: Call = decode(&[3, b'n', b'e', b'w', 0, 0, 0]).unwrap();
+        let call: Call = decode(&[3, b'n', b'e', b'w', 0, 0, 0, 0]).unwrap();
         assert!(call.command.name.is_empty() && call.command.class.writes());
     }
 

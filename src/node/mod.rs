@@ -6,11 +6,11 @@
 //! | Modules | Job |
 //! |---|---|
 //! | [`start`], [`founding`], [`join`], [`cluster_id`], [`upgrade`] | becoming, and being, part of a cluster |
-//! | [`driver`], [`batches`], [`expiry`], [`upkeep`] | tasks that run all the time |
+//! | [`driver`], [`batches`], [`expiry`], [`upkeep`], [`leader_priority`] | tasks that run all the time |
 //! | [`inbound`] | answers the other nodes |
-//! | [`watch`], [`subscriptions`], [`backup`], [`scans`], [`members`], [`readiness`] | requests that are built of others |
+//! | [`watch`], [`subscriptions`], [`backup`], [`scans`], [`members`], [`readiness`], [`usage`] | requests that are built of others |
 //! | [`reads`], [`writes`], [`long_work`], [`queries`] | take a request through the replica's steps |
-//! | [`forward`], [`version_1`], [`admission`], [`deadline`] | what those steps wait for |
+//! | [`forward`], [`version_1`], [`admission`], [`deadline`], [`durability_wait`] | what those steps wait for |
 //! | [`shared`], [`clean_reads`], [`waiters`], [`blocked`], [`throttle`], [`cursors`], [`scripts`], [`messages`], [`settings`], [`causal`] | the parts |
 
 mod admission;
@@ -26,11 +26,13 @@ pub mod cluster_id;
 mod cursors;
 mod deadline;
 mod driver;
+pub mod durability_wait;
 mod expiry;
 mod forward;
 mod founding;
 mod inbound;
 mod join;
+mod leader_priority;
 mod long_work;
 mod members;
 pub mod messages;
@@ -49,6 +51,7 @@ mod subscriptions;
 mod throttle;
 mod upgrade;
 mod upkeep;
+mod usage;
 mod version_1;
 mod waiters;
 mod watch;
@@ -70,6 +73,7 @@ pub use subscriptions::{
 use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Notify, RwLock, Semaphore};
 use tracing::{info, warn};
+pub use usage::{KeyCounts, Survey};
 pub use watch::{Scope, Updates, Watch};
 
 use self::shared::SharedReplica;
@@ -123,6 +127,7 @@ pub struct Node {
     /// Rung while the leader seems to have crashed, and it is this node's turn to campaign.
     vacancy: Notify,
     backups: Arc<Semaphore>,
+    surveys: usage::Surveys,
     stopping: AtomicBool,
     /// Set once the node has left the cluster, after which waiting is pointless.
     drained: AtomicBool,

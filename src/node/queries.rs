@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Node;
 use super::answer::{Answer, Failure};
 use super::deadline::{Origin, RequestDeadline};
+use super::durability_wait::during;
 use super::messages::{Reply, Request};
 use crate::cad::{KeyRange, Page, ReadStep, Replica, Roll, Scan, Time, Wait};
 use crate::store::State;
@@ -134,7 +135,7 @@ impl Node {
         while let Some(waking) = self.replica.update(|replica, now| {
             (replica.settled_index() < index).then(|| deadline.wait(replica, now, Wait::Settled))
         }) {
-            waking.ok_or(Failure::Unavailable)?.await;
+            during(Wait::Settled, waking.ok_or(Failure::Unavailable)?).await;
         }
         Ok(())
     }
@@ -167,7 +168,7 @@ impl Node {
                 ReadStep::Fetch => fetched = query.fetch(&self.state).await,
                 // Boxed, or every query would carry room for a write.
                 ReadStep::Expire(overdue) => Box::pin(self.expire(overdue, deadline)).await?,
-                ReadStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
+                ReadStep::Wait(wait) => during(wait, waking.ok_or(Failure::Unavailable)?).await,
                 ReadStep::Refuse(refusal) => return Err(Failure::Refused(refusal)),
                 ReadStep::Forward(leader) => {
                     deadline.may_forward()?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::answer::{Answer, Executed, Failure};
 use super::attempts::{Attempts, Unlocked};
 use super::deadline::{Origin, RequestDeadline};
+use super::durability_wait::{self, during};
 use super::messages::{Reply, Request};
 use super::{Node, clock};
 use crate::cad::{Examiner, Findings, NodeId, Read, ReadStep, Seen, Timestamp};
@@ -87,7 +88,7 @@ impl Node {
                 ReadStep::Fetch if attempts.fetch().await => {}
                 ReadStep::Fetch => return Ok(None),
                 ReadStep::Expire(overdue) => Box::pin(self.expire(overdue, deadline)).await?,
-                ReadStep::Wait(_) => waking.ok_or(Failure::Unavailable)?.await,
+                ReadStep::Wait(wait) => during(wait, waking.ok_or(Failure::Unavailable)?).await,
                 ReadStep::Refuse(refusal) => return Err(Failure::Refused(refusal)),
                 ReadStep::Forward(leader) => {
                     deadline.may_forward()?;
@@ -132,7 +133,10 @@ impl Node {
         }
         let request = Request::Read(program.clone(), consistency, after);
         match self.ask_leader(leader, &request, deadline).await? {
-            Reply::Read(answer) => Ok(answer),
+            Reply::Read(answer, waited) => {
+                durability_wait::add(waited);
+                Ok(answer)
+            }
             _ => Err(Failure::Unavailable),
         }
     }

@@ -22,6 +22,7 @@ pub struct Settings {
     /// The peer address of a member.
     pub join: Option<String>,
     pub found: Found,
+    pub leader_priority: i32,
     pub heartbeat_interval: Duration,
     pub request_timeout: Duration,
     pub script_timeout: Duration,

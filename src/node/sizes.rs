@@ -96,6 +96,10 @@ fn every_envelope_stays_within_its_bound() {
     ));
     let output = Output::Transacted(Outcome { succeeded: true, results: Vec::new() });
     let executed = Executed { output, index: INDEX };
-    assert_fits(forward::Reply::Written(answer(executed), Footprint::Addresses(Vec::new())));
+    assert_fits(forward::Reply::Written(
+        answer(executed),
+        Footprint::Addresses(Vec::new()),
+        Duration::MAX,
+    ));
     assert_fits(forward::Reply::Scanned(answer(Page { index: INDEX, items: vec![], more: true })));
 }

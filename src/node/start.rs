@@ -12,8 +12,8 @@ use super::causal::Causal;
 use super::settings::{PeerPort, Settings};
 use super::shared::SharedReplica;
 use super::{
-    Node, batches, clock, driver, expiry, founding, join, long_work, members, subscriptions,
-    upgrade, upkeep, watch,
+    Node, batches, clock, driver, expiry, founding, join, leader_priority, long_work, members,
+    subscriptions, upgrade, upkeep, watch,
 };
 use crate::cad::{Config, Members, Replica};
 use crate::peer::{Lane, Links, Peers};
@@ -115,7 +115,14 @@ impl Node {
             settings.warn_if_out_of_reach(address);
         }
         let addresses = settings.addresses.clone();
-        let peers = Peers::new(config, addresses, tls.flatten(), directory.clone(), cluster);
+        let peers = Peers::new(
+            config,
+            settings.leader_priority,
+            addresses,
+            tls.flatten(),
+            directory.clone(),
+            cluster,
+        );
         peers.on_cluster_version(state.cluster_version());
         let replica = Replica::new(
             clock::now(),
@@ -170,6 +177,7 @@ impl Node {
             unfinished: Default::default(),
             vacancy: Default::default(),
             backups: Arc::new(Semaphore::new(1)),
+            surveys: Default::default(),
             stopping: false.into(),
             drained: false.into(),
         });
@@ -193,6 +201,7 @@ impl Node {
         tokio::spawn(node.clone().take_part());
         tokio::spawn(members::finish_changes(node.clone()));
         tokio::spawn(upgrade::raise_version(node.clone()));
+        tokio::spawn(leader_priority::run(node.clone()));
         tokio::spawn(join::run(node.clone()));
         if let Some(listener) = listener {
             let node = node.clone();

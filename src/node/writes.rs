@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::answer::{Answer, Executed, Failure};
 use super::attempts::Attempts;
 use super::deadline::{Origin, RequestDeadline};
+use super::durability_wait::{self, during};
 use super::messages::{Reply, Request};
 use super::{Node, Woken, clock};
 use crate::cad::{
@@ -179,7 +180,7 @@ impl Node {
                 }
                 WriteStep::Wait(wait) if wait != Wait::Turn => {
                     between_turns = None;
-                    waking.ok_or(Failure::Unavailable)?.await;
+                    during(wait, waking.ok_or(Failure::Unavailable)?).await;
                     None
                 }
                 WriteStep::Fetch if attempts.fetch().await => None,
@@ -226,7 +227,9 @@ impl Node {
         while !decision.is_due_at_once() {
             let waking = self.replica.update(|it, now| match it.acknowledgement(&decision) {
                 Acknowledgement::Due => Ok(None),
-                Acknowledgement::Wait(wait) => deadline.wait(it, now, wait).map(Some).ok_or(()),
+                Acknowledgement::Wait(wait) => {
+                    deadline.wait(it, now, wait).map(|waking| Some(during(wait, waking))).ok_or(())
+                }
                 Acknowledgement::Unknown => Err(()),
             });
             match waking {
@@ -257,7 +260,10 @@ impl Node {
         let deadline = &mut deadline.later_by(for_scripts.unwrap_or_default());
         let request = Request::Write(program.clone(), durability);
         match self.order_leader(leader, &request, deadline).await {
-            Ok(Reply::Written(answer, footprint)) => Ok((answer, footprint)),
+            Ok(Reply::Written(answer, footprint, waited)) => {
+                durability_wait::add(waited);
+                Ok((answer, footprint))
+            }
             Err(Failure::Unknown) if !program.may_write() => Err(Failure::Unavailable),
             outcome => outcome.and(Err(Failure::Unknown)),
         }

@@ -19,6 +19,7 @@ pub struct Greeting {
     pub cluster_id: Option<ClusterId>,
     /// The highest version of a cluster that the sender can take part in.
     pub max_cluster_version: Option<u32>,
+    pub leader_priority: i32,
 }
 
 impl Greeting {
@@ -32,7 +33,13 @@ impl Peers {
     pub(super) async fn exchange_greetings(&self, wire: &mut Wire) -> Result<Greeting, Error> {
         let Release { version, max_cluster_version, .. } = Release::own();
         let (version, max_cluster_version) = (version.to_string(), Some(max_cluster_version));
-        let ours = Greeting { version, cluster_id: self.cluster.id(), max_cluster_version };
+        let leader_priority = self.leader_priority_of(self.id).unwrap_or_default();
+        let ours = Greeting {
+            version,
+            cluster_id: self.cluster.id(),
+            max_cluster_version,
+            leader_priority,
+        };
         wire.say(&serde_json::to_string(&ours).expect("a greeting is plain data")).await?;
         Greeting::parse(&wire.reader.next::<String>(MAX_GREETING_BYTES).await?)
     }

@@ -188,6 +188,8 @@ impl Peers {
             )));
         }
         self.releases.lock().insert(from, Release::of(greeting.as_ref()));
+        let leader_priority = greeting.as_ref().map_or(0, |it| it.leader_priority);
+        self.leader_priorities.lock().insert(from, leader_priority);
         if let Some(id) = greeting.and_then(|it| it.cluster_id) {
             let ours = self.cluster.receive(IdMessage::Chosen(id)).await.chosen;
             // The disk ids agree, so this is one cluster, and refusing the peer would only split it.

@@ -100,6 +100,8 @@ pub struct Peers {
     strangers: Mutex<BTreeSet<NodeId>>,
     /// As of each peer's last handshake.
     releases: Mutex<BTreeMap<NodeId, Release>>,
+    /// Each peer's as of its last handshake, and this node's own.
+    leader_priorities: Mutex<BTreeMap<NodeId, i32>>,
     cluster_version: AtomicU32,
     complaints: Mutex<listener::Complaints>,
 }
@@ -107,6 +109,7 @@ pub struct Peers {
 impl Peers {
     pub fn new(
         config: &Config,
+        leader_priority: i32,
         addresses: BTreeMap<NodeId, String>,
         tls: Option<Reloading<Mutual>>,
         directory: Arc<Directory>,
@@ -126,6 +129,7 @@ impl Peers {
             disowned_by,
             strangers,
             releases,
+            leader_priorities: Mutex::new([(id, leader_priority)].into()),
             cluster_version: 1.into(),
             complaints,
         })
@@ -133,6 +137,10 @@ impl Peers {
 
     pub fn address(&self, id: NodeId) -> Option<String> {
         self.addresses.get(&id).cloned().or_else(|| self.directory.address(id))
+    }
+
+    pub fn leader_priority_of(&self, id: NodeId) -> Option<i32> {
+        self.leader_priorities.lock().get(&id).copied()
     }
 
     /// Whether this peer is known to run a later release than the first.

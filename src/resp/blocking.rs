@@ -4,6 +4,7 @@ use std::future::pending;
 
 use tokio::time::{Instant, sleep_until};
 
+use super::client::Client;
 use super::group::Replier;
 use super::registry::Registration;
 use crate::data::commands::blocking::Wait;
@@ -13,6 +14,7 @@ use crate::node::{Blocked, Failure};
 /// `None` if the client has gone, or the node is stopping.
 pub async fn run(
     replier: &mut Replier<'_>,
+    client: &mut Client,
     registration: &Registration,
     mut call: Call,
     wait: Wait,
@@ -69,5 +71,11 @@ pub async fn run(
             reply = unblocked => return reply,
             () = worth_trying => {}
         }
+        // A client whose rights have ended meanwhile must not be given a job.
+        server.identify(client);
+        if let Err(refusal) = client.check_rights(call.command, call.database, &call.arguments) {
+            return Some(refusal);
+        }
+        call = client.call(call.command, call.arguments);
     }
 }

@@ -1,22 +1,35 @@
 //! The settings of one connection.
 
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
 use bytes::Bytes;
+use tracing::info;
 
 use super::render::Version;
 use crate::data::commands::{Class, Command, Family};
+use crate::data::rights::{Rights, administrative_act};
 use crate::data::{Call, Reply};
-use crate::gate::{Credential, Right};
+use crate::gate::slow_log::Caller;
+use crate::gate::{Credential, DEFAULT_USER, User};
 use crate::types::{Database, Replies};
 
 #[derive(Clone)]
 pub struct Client {
     pub id: u64,
+    pub address: SocketAddr,
     pub name: Option<Bytes>,
     pub library: Option<Bytes>,
     pub library_version: Option<Bytes>,
     pub version: Version,
     pub credential: Option<Credential>,
-    pub right: Right,
+    /// `None` until it authenticates, and once its secret has been revoked.
+    user: Option<Arc<User>>,
+    /// The user's rights, unless they reach every key and channel.
+    limits: Option<Arc<Rights>>,
+    /// How long its next replies are held back, after failures to authenticate.
+    pub penalty: Duration,
     pub database: Database,
     pub replies: Replies,
     /// How many channels, patterns and shard channels it subscribes to.
@@ -28,22 +41,51 @@ pub struct Client {
 }
 
 impl Client {
-    /// `right` is what a client has before it authenticates.
-    pub fn new(id: u64, right: Right, replies: Replies) -> Self {
+    pub fn new(id: u64, address: SocketAddr, replies: Replies) -> Self {
         Self {
             id,
+            address,
             name: None,
             library: None,
             library_version: None,
             version: Version::Two,
             credential: None,
-            right,
+            user: None,
+            limits: None,
+            penalty: Duration::ZERO,
             database: Database::FIRST,
             replies,
             subscriptions: [0; 3],
             muted_replies: 0,
             is_leaving: false,
         }
+    }
+
+    pub fn user(&self) -> Option<&Arc<User>> {
+        self.user.as_ref()
+    }
+
+    pub fn user_name(&self) -> &str {
+        self.user.as_ref().map_or(DEFAULT_USER, |user| &user.name)
+    }
+
+    /// `usual_replies` is the node's setting, for a user that has none of its own.
+    pub fn set_user(&mut self, user: Option<Arc<User>>, usual_replies: Replies) {
+        if user.as_ref().map(Arc::as_ptr) == self.user.as_ref().map(Arc::as_ptr) {
+            return;
+        }
+        let replies_of = |user: &Option<Arc<User>>| user.as_ref().and_then(|it| it.replies);
+        // Otherwise the client keeps what it has chosen with REPLIES.
+        if replies_of(&user) != replies_of(&self.user) {
+            self.replies = replies_of(&user).unwrap_or(usual_replies);
+        }
+        self.limits = user.as_ref().map(|it| it.rights.clone()).filter(|it| !it.is_unlimited());
+        self.user = user;
+    }
+
+    pub fn caller(&self) -> Caller {
+        let user = self.user.as_ref().map_or_else(|| DEFAULT_USER.into(), |it| it.name.clone());
+        Caller { user, address: self.address, name: self.name.clone() }
     }
 
     pub fn is_subscriber(&self) -> bool {
@@ -63,35 +105,47 @@ impl Client {
     }
 
     /// A client that may only read can still run scripts, in the form that cannot write.
-    pub fn form_of(&self, command: &'static Command) -> &'static Command {
-        let is_limited = self.right == Right::Read && command.family == Family::Scripts;
+    pub fn form_of(&self, command: &'static Command, arguments: &[Bytes]) -> &'static Command {
+        let is_limited = command.family == Family::Scripts
+            && self.limits.as_ref().is_some_and(|it| {
+                !it.writes_anything()
+                    && !(it.admin && administrative_act(command, arguments).is_some())
+            });
         let form = is_limited.then(|| Command::named(format!("{}_ro", command.name).as_bytes()));
         form.flatten().unwrap_or(command)
     }
 
-    pub fn check_right(&self, command: &Command, arguments: &[Bytes]) -> Result<(), Reply> {
-        match command.class_of(arguments) {
-            Class::Open => Ok(()),
-            class if class.writes() => self.check_may_write(command.name),
-            _ => self.check(Right::Read, command.name),
+    /// `database` is the one in which the command will run.
+    pub fn check_rights(
+        &self,
+        command: &Command,
+        database: Database,
+        arguments: &[Bytes],
+    ) -> Result<(), Reply> {
+        match &self.user {
+            _ if command.class == Class::Open => Ok(()),
+            None => Err(Reply::error("NOAUTH Authentication required.")),
+            Some(user) if user.rights.admin && self.limits.is_none() => Ok(()),
+            Some(user) => Ok(user.rights.check(command, database, arguments)?),
         }
     }
 
-    pub fn check_may_write(&self, command: &str) -> Result<(), Reply> {
-        self.check(Right::Write, command)
+    /// Logs a command that is about to run, if it affects every user.
+    pub fn log_if_administrative(&self, command: &Command, arguments: &[Bytes]) {
+        let drops_databases = command.family == Family::Databases
+            && ["flushdb", "flushall", "swapdb"].contains(&command.name);
+        let act =
+            administrative_act(command, arguments).or(drops_databases.then_some(command.name));
+        act.inspect(|act| self.log(act));
     }
 
-    fn check(&self, needed: Right, command: &str) -> Result<(), Reply> {
-        match self.right {
-            held if held >= needed => Ok(()),
-            Right::None => Err(Reply::error("NOAUTH Authentication required.")),
-            _ => Err(Reply::error(format_args!(
-                "NOPERM this user has no permissions to run the '{command}' command"
-            ))),
-        }
+    pub fn log(&self, act: &str) {
+        let (user, act) = (self.user_name(), act.replace('|', " ").to_uppercase());
+        info!("user {user} at {} sent {act}, in database {}", self.address, self.database);
     }
 
     pub fn call(&self, command: &'static Command, arguments: Vec<Bytes>) -> Call {
-        Call { command, arguments, database: self.database, replies: self.replies }
+        let (database, replies, rights) = (self.database, self.replies, self.limits.clone());
+        Call { command, arguments, database, replies, rights }
     }
 }

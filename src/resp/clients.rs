@@ -1,5 +1,7 @@
 //! CLIENT, which is about this node's connections only.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 
 use super::client::Client;
@@ -7,6 +9,7 @@ use super::greeting::{checked_name, rename};
 use super::registry::{Doings, Registration};
 use super::server::Server;
 use crate::data::commands::arguments::{integer, lowercase};
+use crate::data::rights::Denial;
 use crate::data::{OK, Reply, canonical_integer, excerpt};
 
 type Outcome = Result<Reply, Reply>;
@@ -52,12 +55,12 @@ pub fn client(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outc
         ("info", []) => Ok(Reply::Text(
             server.registry.get(client.id).map(|it| describe(&it)).unwrap_or_default(),
         )),
-        ("list", options) => list(server, options),
+        ("list", options) => list(server, client, options),
         ("kill", filters @ [_, ..]) => {
-            client.check_may_write("client|kill").and_then(|()| kill(server, client, filters))
+            may_disturb(client, "client|kill").and_then(|()| kill(server, client, filters))
         }
         ("unblock", [id, reason @ ..]) => {
-            client.check_may_write("client|unblock").and_then(|()| unblock(server, id, reason))
+            may_disturb(client, "client|unblock").and_then(|()| unblock(server, client, id, reason))
         }
         (
             "help" | "setname" | "getname" | "id" | "setinfo" | "no-evict" | "no-touch" | "info"
@@ -66,6 +69,28 @@ pub fn client(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outc
         ) => Err(Reply::wrong_arity(&format!("client|{subcommand}"))),
         _ => Err(Reply::unknown_subcommand(&arguments[0], "CLIENT")),
     }
+}
+
+/// Refuses a user that only reads, and logs the act of any other.
+fn may_disturb(client: &Client, act: &'static str) -> Result<(), Reply> {
+    if !client.user().is_some_and(|user| user.rights.admin || user.rights.writes_anything()) {
+        return Err(Denial::Command(act).into());
+    }
+    client.log(act);
+    Ok(())
+}
+
+/// A client sees the connections of its own user, or all if it administers.
+fn is_visible(connection: &Registration, client: &Client) -> bool {
+    let owner = connection.doings.lock().client.user().cloned();
+    client.user().is_some_and(|user| match owner {
+        Some(owner) => user.oversees(&owner.name),
+        None => user.rights.admin || user.is_anonymous,
+    })
+}
+
+fn visible(server: &Server, client: &Client) -> Vec<(u64, Arc<Registration>)> {
+    server.registry.all().into_iter().filter(|(_, it)| is_visible(it, client)).collect()
 }
 
 fn set_info(client: &mut Client, attribute: &[u8], value: &Bytes) -> Outcome {
@@ -109,7 +134,7 @@ fn describe(registration: &Registration) -> String {
         ("ssub", client.subscriptions[2].to_string()),
         ("multi", queued.map_or(-1, |count| count as i64).to_string()),
         ("cmd", last_command.into()),
-        ("user", "default".into()),
+        ("user", client.user_name().into()),
         ("resp", (client.version as u8).to_string()),
         ("lib-name", text(&client.library)),
         ("lib-ver", text(&client.library_version)),
@@ -128,8 +153,8 @@ fn of_type(kind: &[u8]) -> Result<impl Fn(&Registration) -> bool + use<>, Reply>
     Ok(move |it: &Registration| Some(it.doings.lock().client.is_subscriber()) == subscribes)
 }
 
-fn list(server: &Server, options: &[Bytes]) -> Outcome {
-    let mut all = server.registry.all();
+fn list(server: &Server, client: &Client, options: &[Bytes]) -> Outcome {
+    let mut all = visible(server, client);
     match (options.first().map(|it| lowercase(it)).as_deref(), options) {
         (None, _) => {}
         (Some("type"), [_, kind]) => {
@@ -150,7 +175,7 @@ fn list(server: &Server, options: &[Bytes]) -> Outcome {
 }
 
 fn kill(server: &Server, client: &mut Client, filters: &[Bytes]) -> Outcome {
-    let (mut victims, mut skips_me) = (server.registry.all(), filters.len() > 1);
+    let (mut victims, mut skips_me) = (visible(server, client), filters.len() > 1);
     let mut keep =
         |wanted: &dyn Fn(u64, &Registration) -> bool| victims.retain(|(id, it)| wanted(*id, it));
     for filter in filters.chunks(2) {
@@ -170,7 +195,11 @@ fn kill(server: &Server, client: &mut Client, filters: &[Bytes]) -> Outcome {
                 let is_wanted = of_type(kind)?;
                 keep(&|_, it| is_wanted(it));
             }
-            ("user", Some(name)) if name == "default" => {}
+            ("user", Some(name))
+                if str::from_utf8(name).is_ok_and(|it| server.gate.access.has_user(it)) =>
+            {
+                keep(&|_, it| it.doings.lock().client.user_name() == *name)
+            }
             ("user", Some(name)) => {
                 return Err(Reply::error(format_args!("ERR No such user '{}'", excerpt(name))));
             }
@@ -195,7 +224,7 @@ fn kill(server: &Server, client: &mut Client, filters: &[Bytes]) -> Outcome {
     }
 }
 
-fn unblock(server: &Server, id: &[u8], reason: &[Bytes]) -> Outcome {
+fn unblock(server: &Server, client: &Client, id: &[u8], reason: &[Bytes]) -> Outcome {
     let reply = match reason.iter().map(|it| lowercase(it)).collect::<Vec<_>>().as_slice() {
         [] => Reply::NullArray,
         [reason] if reason == "timeout" => Reply::NullArray,
@@ -205,5 +234,6 @@ fn unblock(server: &Server, id: &[u8], reason: &[Bytes]) -> Outcome {
         [_] => return Err(Reply::error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")),
         _ => return Err(Reply::subcommand_syntax_error(b"unblock", "CLIENT")),
     };
-    Ok(Reply::flag(server.registry.get(integer(id)? as u64).is_some_and(|it| it.unblock(reply))))
+    let connection = server.registry.get(integer(id)? as u64).filter(|it| is_visible(it, client));
+    Ok(Reply::flag(connection.is_some_and(|it| it.unblock(reply))))
 }

@@ -1,5 +1,6 @@
-//! CONFIG. A node takes its settings as flags, so little can be set here. Only `notify-keyspace-events`
-//! has any effect. It holds for the whole cluster, and so is a record.
+//! CONFIG. A node takes its settings as flags, so little can be set here. Only the slow log's
+//! two settings and `notify-keyspace-events` have any effect. That one holds for the whole cluster, and so
+//! is a record.
 
 use std::collections::BTreeMap;
 
@@ -14,6 +15,7 @@ use crate::data::commands::messages::NOTIFICATIONS_SETTING;
 use crate::data::events::Notifications;
 use crate::data::glob::Glob;
 use crate::data::{OK, Reply, canonical_integer, excerpt};
+use crate::gate::slow_log::MAX_CAPACITY;
 use crate::types::{Database, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 
 /// The node's own reply, and the arguments of a call that reads or writes the cluster's setting.
@@ -37,6 +39,9 @@ const ENCODINGS: [(&str, i64); 12] = [
     ("zset-max-listpack-value", 64),
 ];
 
+const SLOW_THRESHOLD: &str = "slowlog-log-slower-than";
+const SLOW_CAPACITY: &str = "slowlog-max-len";
+
 /// What Ratchet does, in the words of Redis's settings.
 fn facts(server: &Server) -> [(&'static str, String); 8] {
     [
@@ -57,26 +62,24 @@ pub fn config(
     command: &'static Command,
     arguments: &[Bytes],
 ) -> Plan {
-    match run(server, client, arguments) {
+    match run(server, arguments) {
         Ok((own, Some(arguments))) => Plan::Joint(own, client.call(command, arguments)),
         Ok((reply, None)) | Err(reply) => reply.into(),
     }
 }
 
-fn run(server: &Server, client: &Client, arguments: &[Bytes]) -> Outcome {
+fn run(server: &Server, arguments: &[Bytes]) -> Outcome {
     const FORMS: &[&str] =
         &["GET <pattern> [<pattern> ...]", "SET <name> <value> [<name> <value> ...]", "RESETSTAT"];
     let subcommand = lowercase(&arguments[0]);
     match (&*subcommand, &arguments[1..]) {
         ("help", []) => Ok((Reply::help("CONFIG", FORMS), None)),
         ("get", patterns @ [_, ..]) => get(server, patterns),
-        ("set", pairs @ [_, _, ..]) => {
-            client.check_may_write("config|set").and_then(|()| set(server, pairs))
-        }
-        ("resetstat", []) => client.check_may_write("config|resetstat").map(|()| {
+        ("set", pairs @ [_, _, ..]) => set(server, pairs),
+        ("resetstat", []) => {
             server.statistics.reset(server.registry.total());
-            (OK, None)
-        }),
+            Ok((OK, None))
+        }
         ("rewrite", []) => Err(Reply::error("ERR The server is running without a config file")),
         ("help" | "get" | "set" | "resetstat" | "rewrite", _) => {
             Err(Reply::wrong_arity(&format!("config|{subcommand}")))
@@ -90,6 +93,12 @@ fn get(server: &Server, patterns: &[Bytes]) -> Outcome {
     let globs: Vec<_> = short.map(|it| Glob::new(&it.to_ascii_lowercase())).collect();
     let mut settings: BTreeMap<_, _> =
         facts(server).map(|(name, value)| (name.to_owned(), value)).into();
+    let log = &server.gate.slow_log;
+    let threshold = log.threshold_micros().map_or("-1".into(), |micros| micros.to_string());
+    settings.extend([
+        (SLOW_THRESHOLD.into(), threshold),
+        (SLOW_CAPACITY.into(), log.capacity().to_string()),
+    ]);
     for (name, default) in ENCODINGS {
         let value = server.encodings.lock().get(name).copied().unwrap_or(default);
         settings.extend(
@@ -106,6 +115,7 @@ fn get(server: &Server, patterns: &[Bytes]) -> Outcome {
 /// Sets all or none. A fact can be set only to what it is.
 fn set(server: &Server, pairs: &[Bytes]) -> Outcome {
     let (facts, mut changed, mut call) = (facts(server), BTreeMap::new(), None);
+    let (mut threshold, mut capacity) = (None, None);
     for pair in pairs.chunks(2) {
         let [given, value] = pair else { return Err(Reply::syntax_error()) };
         let name = lowercase(given).replace("ziplist", "listpack");
@@ -115,18 +125,23 @@ fn set(server: &Server, pairs: &[Bytes]) -> Outcome {
                 excerpt(given)
             ))
         };
+        let number = || {
+            canonical_integer(value)
+                .ok_or_else(|| failure("argument couldn't be parsed into an integer"))
+        };
         match (ENCODINGS.iter().find(|it| it.0 == name), facts.iter().find(|it| it.0 == name)) {
             _ if name == NOTIFICATIONS_SETTING => {
                 Notifications::parse(value).map_err(failure)?;
                 call = Some(vec!["set".into(), value.clone()]);
             }
-            (Some(&(name, _)), _) => {
-                let number = canonical_integer(value);
-                changed.insert(
-                    name,
-                    number.ok_or_else(|| failure("argument couldn't be parsed into an integer"))?,
-                );
+            // A negative one turns the log off.
+            _ if name == SLOW_THRESHOLD => threshold = Some(u64::try_from(number()?).ok()),
+            _ if name == SLOW_CAPACITY => {
+                let entries = usize::try_from(number()?).ok().filter(|&it| it <= MAX_CAPACITY);
+                let bounds = format!("argument must be between 0 and {MAX_CAPACITY} inclusive");
+                capacity = Some(entries.ok_or_else(|| failure(&bounds))?);
             }
+            (Some(&(name, _)), _) => drop(changed.insert(name, number()?)),
             (_, Some((_, fact))) if value.eq_ignore_ascii_case(fact.as_bytes()) => {}
             (_, Some((_, fact))) => {
                 return Err(failure(&format!(
@@ -141,5 +156,7 @@ fn set(server: &Server, pairs: &[Bytes]) -> Outcome {
         }
     }
     server.encodings.lock().extend(changed);
+    threshold.inspect(|&micros| server.gate.slow_log.set_threshold_micros(micros));
+    capacity.inspect(|&entries| server.gate.slow_log.set_capacity(entries));
     Ok((OK, call))
 }

@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use crate::data::commands::left_out;
 use crate::data::edits::EditError;
+use crate::data::rights::Denial;
 use crate::data::{
     Abort, DAMAGED, MAX_HELD_BYTES, MAX_PART_WRITES_BYTES, MAX_REPLY_WEIGHT, NEEDS_UPGRADE, Reply,
     ScriptLimit, excerpt,
@@ -90,6 +91,7 @@ impl From<Failure> for Reply {
                     ScriptLimit::Killed => "Script killed by user with SCRIPT KILL".into(),
                 }
             )),
+            Failure::Aborted(Abort::Forbidden) => Denial::Key.into(),
             Failure::Aborted(Abort::Damaged) => Self::error(format_args!("ERR {DAMAGED}")),
             Failure::Aborted(Abort::WrongType(_)) => EditError::WrongType.into(),
             Failure::Refused(refusal) => Self::error(format_args!("LOST {refusal}")),

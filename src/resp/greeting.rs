@@ -8,7 +8,7 @@ use super::server::Server;
 use crate::data::commands::arguments::{database, lowercase};
 use crate::data::commands::{REDIS_VERSION, basics};
 use crate::data::{Abort, OK, Reply, canonical_integer, excerpt};
-use crate::gate::{Credential, Right};
+use crate::gate::{Credential, DEFAULT_USER};
 use crate::node::Failure;
 use crate::types::{Database, Replies};
 
@@ -53,24 +53,46 @@ pub fn replies(client: &mut Client, arguments: &[Bytes]) -> Outcome {
 
 pub fn auth(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outcome {
     match arguments {
-        [_] if server.gate.tokens.is_none() => Err(Reply::error(
+        [_] if server.gate.access.is_open() => Err(Reply::error(
             "ERR AUTH <password> called without any password configured for the default user. Are \
              you sure your configuration is correct?",
         )),
-        [token] => sign_in(server, client, b"default", token),
-        [user, token] => sign_in(server, client, user, token),
+        [secret] => sign_in(server, client, DEFAULT_USER.as_bytes(), secret),
+        [user, secret] => sign_in(server, client, user, secret),
         _ => Err(Reply::syntax_error()),
     }
 }
 
-fn sign_in(server: &Server, client: &mut Client, user: &[u8], token: &[u8]) -> Outcome {
-    let credential = Some(Credential::new(token));
-    let right = server.gate.right(credential);
-    if right == Right::None || user != b"default" {
-        return Err(Reply::error("WRONGPASS invalid username-password pair or user is disabled."));
+fn sign_in(server: &Server, client: &mut Client, name: &[u8], secret: &[u8]) -> Outcome {
+    let refusal = || Reply::error("WRONGPASS invalid username-password pair or user is disabled.");
+    // Only within EXEC, which would otherwise try any number of secrets before the delay.
+    if !client.penalty.is_zero() {
+        return Err(refusal());
     }
-    (client.credential, client.right) = (credential, right);
-    Ok(OK)
+    let credential = Credential::new(secret);
+    match server.gate.access.authenticate(client.address.ip(), Some(name), credential) {
+        Ok(user) => {
+            client.credential = Some(credential);
+            client.set_user(Some(user), server.replies);
+            Ok(OK)
+        }
+        Err(delay) => {
+            client.penalty = delay;
+            Err(refusal())
+        }
+    }
+}
+
+pub fn acl(client: &Client, arguments: &[Bytes]) -> Outcome {
+    match (&*lowercase(&arguments[0]), arguments.len()) {
+        ("whoami", 1) => Ok(Reply::bulk(client.user_name().to_owned())),
+        ("help", 1) => Ok(Reply::help("ACL", &["WHOAMI"])),
+        _ => Err(Reply::error(format_args!(
+            "ERR unknown subcommand '{}'. Ratchet has only ACL WHOAMI; its users are in a file, which \
+             `ratchet users` edits",
+            excerpt(&arguments[0])
+        ))),
+    }
 }
 
 pub fn hello(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outcome {
@@ -86,8 +108,8 @@ pub fn hello(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outco
     let (mut options, mut name) = (arguments.get(1..).unwrap_or_default(), None);
     while let [option, rest @ ..] = options {
         options = match (&*lowercase(option), rest) {
-            ("auth", [user, token, rest @ ..]) => {
-                sign_in(server, client, user, token).map(|_| rest)?
+            ("auth", [user, secret, rest @ ..]) => {
+                sign_in(server, client, user, secret).map(|_| rest)?
             }
             ("setname", [given, rest @ ..]) => {
                 name.replace(given);
@@ -101,7 +123,7 @@ pub fn hello(server: &Server, client: &mut Client, arguments: &[Bytes]) -> Outco
             }
         };
     }
-    if client.right == Right::None {
+    if client.user().is_none() {
         return Err(Reply::error(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO \
              AUTH <user> <pass> option can be used to authenticate the client and select the RESP \

@@ -1,5 +1,6 @@
 //! Runs the commands of a pipeline together, and replies to each in turn.
 
+use std::pin::pin;
 use std::{iter, mem};
 
 use tokio::time::Instant;
@@ -13,7 +14,8 @@ use super::server::Server;
 use super::waiting::Unconfirmed;
 use crate::data::commands::{Class, Command};
 use crate::data::{Abort, Call, OK, Output, Pipeline, Program, Replied, Reply, Watched};
-use crate::node::{Failure, Woken};
+use crate::gate::slow_log::{Caller, Timing};
+use crate::node::{Failure, Woken, durability_wait};
 use crate::types::{Consistency, Database, Durability, Index};
 
 /// These keep a group short enough to run under the replica's lock. An argument weighs over 64.
@@ -61,10 +63,12 @@ pub struct Replier<'a> {
     /// No more commands are taken, and none that were are begun.
     pub is_over: bool,
     pub dialect: Dialect,
+    /// For the slow log.
+    pub caller: Caller,
 }
 
 impl<'a> Replier<'a> {
-    pub fn new(server: &'a Server, connection: Connection<'a>) -> Self {
+    pub fn new(server: &'a Server, connection: Connection<'a>, caller: Caller) -> Self {
         let (group, woken, unconfirmed, last_index, is_over, dialect) = Default::default();
         let received_at = Instant::now();
         Self {
@@ -78,6 +82,7 @@ impl<'a> Replier<'a> {
             received_at,
             is_over,
             dialect,
+            caller,
         }
     }
 
@@ -215,17 +220,32 @@ impl<'a> Replier<'a> {
     }
 
     pub async fn run(&mut self, program: &Program) -> Ran {
-        let (Program::Pipeline(pipeline), node) = (program, &self.server.node) else {
-            unreachable!("a group is a pipeline");
-        };
+        let Program::Pipeline(pipeline) = program else { unreachable!("a group is a pipeline") };
         if pipeline.calls.is_empty() && pipeline.watched.is_empty() {
             return Ok(Some(Vec::new()));
         }
+        let began = Instant::now();
+        let (ran, durability_wait) =
+            durability_wait::measure(pin!(self.run_at_node(program, pipeline.only_reads()))).await;
+        let (timing, log) =
+            (Timing { total: began.elapsed(), durability_wait }, &self.server.gate.slow_log);
+        if log.is_slow(timing) {
+            // The commands of a group run together, so each has taken as long as all of them.
+            for Call { command, arguments, .. } in
+                &pipeline.calls[pipeline.calls.len().saturating_sub(log.capacity())..]
+            {
+                log.add(timing, &self.caller, command.name, arguments);
+            }
+        }
+        ran
+    }
+
+    async fn run_at_node(&mut self, program: &Program, only_reads: bool) -> Ran {
         if self.is_over {
             return Err(Failure::Unavailable);
         }
         self.await_woken().await;
-        let (only_reads, activity) = (pipeline.only_reads(), self.connection.activity);
+        let (node, activity) = (&self.server.node, self.connection.activity);
         let outcome = match only_reads {
             true => activity.during(node.read(program, Consistency::Monotonic, None)).await,
             // Each command's class says what its reply waits for.

@@ -1,15 +1,13 @@
 //! INFO. It gives the fields that libraries read, where they have a true value here.
 
-use std::fs;
-
 use bytes::Bytes;
-use bytesize::ByteSize;
 
 use super::plan::Plan;
 use super::server::Server;
 use super::statistics::Usage;
 use crate::data::commands::REDIS_VERSION;
 use crate::data::{Call, Reply};
+use crate::support::memory;
 
 type Fields = Vec<(String, String)>;
 type MakeFields = fn(&Server) -> Fields;
@@ -86,16 +84,13 @@ fn clients(server: &Server) -> Fields {
 
 /// The resident memory of the process. The keys themselves are on disk.
 fn memory(_: &Server) -> Fields {
-    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let bytes = |label| {
-        let line = status.lines().find_map(|line| line.strip_prefix(label))?;
-        line.split_whitespace().next()?.parse().ok().map(ByteSize::kib)
-    };
-    let mut all = Fields::new();
-    for (name, label) in
-        [("used_memory", "VmRSS:"), ("used_memory_rss", "VmRSS:"), ("used_memory_peak", "VmHWM:")]
-    {
-        let Some(size) = bytes(label) else { continue };
+    let (mut all, resident) = (Fields::new(), memory::resident());
+    for (name, size) in [
+        ("used_memory", resident),
+        ("used_memory_rss", resident),
+        ("used_memory_peak", memory::peak()),
+    ] {
+        let Some(size) = size else { continue };
         all.extend([
             (name.into(), size.0.to_string()),
             (format!("{name}_human"), format!("{:.2}M", size.as_mib())),

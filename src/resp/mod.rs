@@ -10,7 +10,7 @@
 //! | [`session`] | reads commands, checks rights, and carries out those that need the connection |
 //! | [`blocking`] | runs a command again and again, until it finds something |
 //! | [`group`] | runs plans, and writes their replies |
-//! | [`greeting`], [`clients`], [`config`], [`info`], [`introspection`], [`multi`], [`subscribing`], [`waiting`] | the commands that need the connection or the node |
+//! | [`greeting`], [`clients`], [`config`], [`info`], [`introspection`], [`multi`], [`slowlog`], [`subscribing`], [`waiting`] | the commands that need the connection or the node |
 //! | [`client`], [`dialect`], [`registry`], [`server`], [`plan`] | what a connection and a node remember |
 //! | [`connection`], [`request`], [`render`], [`errors`] | bytes in and out |
 
@@ -34,6 +34,7 @@ mod render;
 pub mod request;
 mod server;
 mod session;
+mod slowlog;
 mod statistics;
 mod subscribing;
 mod waiting;
@@ -57,7 +58,7 @@ impl Protocol for Server {
         activity: &Arc<Activity>,
         addresses: Addresses,
     ) {
-        let client = self.new_client(self.registry.next_id());
+        let client = self.new_client(self.registry.next_id(), addresses.remote);
         let listed = self.registry.add(&client, addresses, activity.clone());
         let connection = Connection::new(stream, activity, &self.gate.budget);
         Session::new(self, client, &listed.registration, connection).converse().await;

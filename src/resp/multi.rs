@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::errors::too_large;
 use super::request::{MAX_COMMAND_WEIGHT, weigh};
+use crate::data::commands::arguments::database;
 use crate::data::commands::{Command, Local};
 use crate::data::{OK, Reply, Watched};
 use crate::support::budget::SMALL_BYTES;
@@ -30,6 +31,13 @@ pub struct Multi {
     queue: Queue,
     watched: BTreeMap<(Database, Key), Watched>,
     weight: usize,
+    /// That of the last SELECT in the queue.
+    database: Option<Database>,
+}
+
+/// The database that a command asks for, if it is a SELECT.
+pub fn selection(command: &Command, arguments: &[Bytes]) -> Option<Database> {
+    (command.local == Some(Local::Select)).then(|| database(&arguments[0]).ok()).flatten()
 }
 
 impl Multi {
@@ -48,6 +56,11 @@ impl Multi {
             Queue::Open(commands) => Some(commands.len()),
             Queue::Spoilt => Some(0),
         }
+    }
+
+    /// The database of the next command in the queue, if the queue has changed it.
+    pub fn database(&self) -> Option<Database> {
+        self.database
     }
 
     pub fn weight(&self) -> usize {
@@ -88,6 +101,7 @@ impl Multi {
             (_, Queue::Open(_)) if weight > MAX_COMMAND_WEIGHT => too_large(),
             (_, queue) => {
                 if let Queue::Open(commands) = queue {
+                    self.database = selection(command, &arguments).or(self.database);
                     commands.push((command, arguments));
                     self.weight = weight;
                 }

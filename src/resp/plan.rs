@@ -1,6 +1,7 @@
 //! How the reply to one command is to be made.
 
 use super::request::weigh;
+use crate::data::rights::Rights;
 use crate::data::{Call, Reply};
 
 pub enum Plan {
@@ -37,8 +38,9 @@ impl Plan {
     /// Roughly the memory that it holds.
     pub fn weight(&self) -> usize {
         match self {
-            Self::Ready(reply) | Self::Joint(reply, _) => reply.weight(),
-            Self::Call(call) => weigh(&call.arguments),
+            Self::Ready(reply) => reply.weight(),
+            Self::Call(call) => weigh_call(call),
+            Self::Joint(reply, call) => reply.weight() + weigh_call(call),
             Self::All(plans) => plans.iter().map(Self::weight).sum(),
         }
     }
@@ -63,6 +65,10 @@ impl Plan {
         calls.extend(call);
         shape
     }
+}
+
+fn weigh_call(call: &Call) -> usize {
+    weigh(&call.arguments) + call.rights.as_deref().map_or(0, Rights::weight)
 }
 
 impl Shape {

@@ -1,6 +1,7 @@
 //! What all the Redis connections of a node share.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -50,7 +51,14 @@ impl Server {
         }
     }
 
-    pub(super) fn new_client(&self, id: u64) -> Client {
-        Client::new(id, self.gate.right(None), self.replies)
+    pub(super) fn new_client(&self, id: u64, address: SocketAddr) -> Client {
+        let mut client = Client::new(id, address, self.replies);
+        self.identify(&mut client);
+        client
+    }
+
+    /// Looks the client's user up afresh, since its rights may have changed or ended.
+    pub(super) fn identify(&self, client: &mut Client) {
+        client.set_user(self.gate.access.identify(client.credential), self.replies);
     }
 }

@@ -1,26 +1,28 @@
 //! The way of each command through a connection.
 
+use std::mem;
 use std::pin::pin;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::client::Client;
 use super::connection::{Connection, Gone, Progress};
 use super::errors::{out_of_memory, too_large, unknown_command};
 use super::group::Replier;
-use super::multi::Multi;
+use super::multi::{Multi, selection};
 use super::plan::Plan;
 use super::registry::{Doings, Registration};
 use super::request::{MAX_COMMAND_WEIGHT, Malformed, Parser, Request, weigh};
 use super::server::Server;
 use super::subscribing::{self, Announced, News, Subscriptions};
-use super::{blocking, clients, config, greeting, info, introspection};
+use super::{blocking, clients, config, greeting, info, introspection, slowlog};
 use crate::data::commands::blocking::Wait;
 use crate::data::commands::scripts::{NOT_BUSY, is_kill};
 use crate::data::commands::{Command, Local, basics};
 use crate::data::{OK, Output, Program, Reply};
-use crate::gate::Right;
+use crate::gate::User;
 use crate::node::{Failure, MAX_BLOCKED_KEYS, PLACE_BYTES};
 use crate::types::{Consistency, Key};
 
@@ -41,7 +43,8 @@ impl<'a> Session<'a> {
         registration: &'a Registration,
         connection: Connection<'a>,
     ) -> Self {
-        let (multi, replier) = (Multi::default(), Replier::new(server, connection));
+        let (multi, replier) =
+            (Multi::default(), Replier::new(server, connection, client.caller()));
         Self {
             server,
             client,
@@ -58,7 +61,7 @@ impl<'a> Session<'a> {
         let mut closing = pin!(gate.await_closing());
         while !self.replier.is_over {
             // Pools keep connections for as long as they like, and expect them to work.
-            let may_idle = self.client.right > Right::None
+            let may_idle = self.client.user().is_some()
                 && parser.is_between_commands()
                 && self.multi.is_idle();
             let is_backlogged = self.subscriptions.is_backlogged(&self.replier);
@@ -72,8 +75,7 @@ impl<'a> Session<'a> {
                     Err(Gone) => return,
                 },
                 news = self.subscriptions.news(is_backlogged) => match news {
-                    // The token may have been taken away meanwhile.
-                    _ if gate.right(self.client.credential) == Right::None => return,
+                    _ if !self.identify() || self.client.user().is_none() => return,
                     News::Messages => Box::pin(self.deliver()).await,
                     News::Announced(announced) => Box::pin(self.confirm(announced)).await,
                     News::CutOff => return,
@@ -101,23 +103,39 @@ impl<'a> Session<'a> {
 
     async fn deliver(&mut self) {
         self.replier.connection.activity.excuse(false);
-        self.subscriptions.deliver(&mut self.replier, self.client.version);
+        self.subscriptions.deliver(&mut self.replier, &self.client);
         self.replier.make_room().await;
         tokio::task::consume_budget().await;
+    }
+
+    /// Follows any change to the client's user. False if the client subscribes and has lost the right to
+    /// some channels. It must then be disconnected, rather than miss messages in silence.
+    fn identify(&mut self) -> bool {
+        let is_listening = self.client.is_subscriber() || self.subscriptions.has_unconfirmed();
+        let before = self.client.user().filter(|_| is_listening).cloned();
+        self.server.identify(&mut self.client);
+        before.is_none_or(|before| {
+            let keeps_channels = |now: &Arc<User>| {
+                Arc::ptr_eq(now, &before) || now.rights.keeps_channels_of(&before.rights)
+            };
+            self.client.user().is_some_and(keeps_channels)
+        })
     }
 
     /// Deals with every whole command in the input.
     async fn answer(&mut self, parser: &mut Parser) {
         self.replier.received_at = Instant::now();
-        // The token may have been taken away meanwhile.
-        self.client.right = self.server.gate.right(self.client.credential);
+        self.replier.is_over |= !self.identify();
         while !self.replier.is_over {
-            match parser.next(&mut self.replier.connection.input, self.client.right > Right::None) {
+            match parser.next(&mut self.replier.connection.input, self.client.user().is_some()) {
                 Ok(Some(request)) => self.take(request).await,
                 Ok(None) => break,
                 Err(Malformed(cause)) => {
                     self.end_with(None, Reply::error(format!("ERR Protocol error: {cause}"))).await
                 }
+            }
+            if !self.client.penalty.is_zero() {
+                Box::pin(sleep(mem::take(&mut self.client.penalty))).await;
             }
             if self.client.is_leaving {
                 Box::pin(self.end()).await;
@@ -164,6 +182,12 @@ impl<'a> Session<'a> {
         };
         self.last_command = command.name;
         self.replier.dialect.on_command(command);
+        let changes_caller =
+            matches!(command.local, Some(Local::Auth | Local::Hello | Local::Reset));
+        if changes_caller {
+            // The slow log must not put earlier commands down to the next user.
+            Box::pin(self.replier.run_group()).await;
+        }
         let plan = match command.local {
             // Boxed, here and below, or every connection would carry room for it.
             Some(Local::Exec) => return Box::pin(self.exec(command)).await,
@@ -171,18 +195,23 @@ impl<'a> Session<'a> {
             Some(Local::Multi | Local::Discard | Local::Reset) => self.plan(command, arguments),
             _ if self.multi.is_open() => self.multi.queue(command, arguments).into(),
             Some(local @ (Local::Watch | Local::Wait | Local::WaitAof | Local::LastIndex)) => {
-                Box::pin(self.after_earlier_commands(local, &arguments)).await.into()
+                let outcome = Box::pin(self.after_earlier_commands(local, &arguments)).await;
+                self.replier.is_over |= !self.identify();
+                outcome.into()
             }
             Some(Local::Subscribe(_) | Local::Unsubscribe(_)) => {
                 return Box::pin(self.change_subscriptions(command, arguments)).await;
             }
             // It must not queue behind the script that it is to stop.
-            None if is_kill(command, &arguments) => Box::pin(self.kill_scripts()).await.into(),
+            None if is_kill(command, &arguments) => {
+                self.client.log_if_administrative(command, &arguments);
+                Box::pin(self.kill_scripts()).await.into()
+            }
             None if let Some(wait) = command.wait_of(&arguments) => {
                 return Box::pin(self.block(command, arguments, wait)).await;
             }
-            Some(Local::Client | Local::Info) => {
-                // These show what the commands before them have done.
+            Some(Local::Client | Local::Info | Local::SlowLog | Local::Config) => {
+                // These show what the commands before them have done, or change how that is logged.
                 Box::pin(self.replier.finish()).await;
                 self.plan(command, arguments)
             }
@@ -221,8 +250,8 @@ impl<'a> Session<'a> {
             _ if self.replier.is_over => return,
             false => return self.submit(Some(command), out_of_memory().into()).await,
             true => {
-                let call = self.client.call(command, arguments);
-                blocking::run(&mut self.replier, self.registration, call, wait).await
+                let (call, client) = (self.client.call(command, arguments), &mut self.client);
+                blocking::run(&mut self.replier, client, self.registration, call, wait).await
             }
         };
         self.replier.connection.held_elsewhere -= held;
@@ -235,14 +264,17 @@ impl<'a> Session<'a> {
             }
             None => self.replier.is_over = true,
         }
+        // Commands that arrived during the wait run next, and must not have the rights from before it.
+        self.replier.is_over |= !self.identify();
     }
 
     fn admit(&self, name: &[u8], arguments: &[Bytes]) -> Result<&'static Command, Reply> {
         let command = Command::named(name).ok_or_else(|| unknown_command(name, arguments))?;
-        let command = self.client.form_of(command);
+        let command = self.client.form_of(command, arguments);
+        let database = self.multi.database().unwrap_or(self.client.database);
         let checked = command
             .check_arity(arguments)
-            .and_then(|()| self.client.check_right(command, arguments))
+            .and_then(|()| self.client.check_rights(command, database, arguments))
             .and_then(|()| subscribing::check_command(&self.client, command));
         checked.map(|()| command).inspect_err(|_| self.server.statistics.on_rejected(command))
     }
@@ -253,6 +285,7 @@ impl<'a> Session<'a> {
             self.publish_doings();
         }
         let (server, client) = (self.server, &mut self.client);
+        client.log_if_administrative(command, &arguments);
         let Some(local) = command.local else { return Plan::Call(client.call(command, arguments)) };
         let outcome = match local {
             Local::Multi => self.multi.open(),
@@ -262,12 +295,15 @@ impl<'a> Session<'a> {
                 Ok(OK)
             }
             Local::Reset => {
-                (*client, self.multi) = (server.new_client(client.id), Multi::default());
+                (*client, self.multi) =
+                    (server.new_client(client.id, client.address), Multi::default());
                 self.subscriptions = Subscriptions::default();
                 Ok(Reply::status("RESET"))
             }
             Local::Hello => greeting::hello(server, client, &arguments),
             Local::Auth => greeting::auth(server, client, &arguments),
+            Local::Acl => greeting::acl(client, &arguments),
+            Local::SlowLog => slowlog::slowlog(server, client, &arguments),
             Local::Select => greeting::select(server, client, &arguments),
             Local::Replies => greeting::replies(client, &arguments),
             Local::Client => clients::client(server, client, &arguments),
@@ -289,6 +325,7 @@ impl<'a> Session<'a> {
                 unreachable!("`take` deals with these, and MULTI does not queue them")
             }
         };
+        self.replier.caller = self.client.caller();
         outcome.into()
     }
 
@@ -328,17 +365,20 @@ impl<'a> Session<'a> {
         if !self.multi.is_open() {
             return self.submit(Some(exec), Reply::error("ERR EXEC without MULTI").into()).await;
         }
-        // The token may have been demoted since the commands were queued.
-        let is_allowed = |(command, arguments): &(&Command, Vec<_>)| {
-            self.client.check_right(command, arguments).is_ok()
+        // The user may have lost rights since the commands were queued.
+        let mut database = self.client.database;
+        let mut is_allowed = |(command, arguments): &(&Command, Vec<_>)| {
+            database = selection(command, arguments).unwrap_or(database);
+            self.client.check_rights(command, database, arguments).is_ok()
         };
-        let Some((commands, watched)) = self.multi.take().filter(|it| it.0.iter().all(is_allowed))
+        let Some((commands, watched)) =
+            self.multi.take().filter(|it| it.0.iter().all(&mut is_allowed))
         else {
             let abort = Reply::error("EXECABORT Transaction discarded because of previous errors.");
             return self.submit(Some(exec), abort.into()).await;
         };
         let changes_settings = commands.iter().any(|(command, _)| command.local.is_some());
-        let (before, mut room) = (self.client.clone(), MAX_COMMAND_WEIGHT);
+        let (mut before, mut room) = (self.client.clone(), MAX_COMMAND_WEIGHT);
         let plans = commands.into_iter().map(|(command, arguments)| {
             let plan = self.plan(command, arguments);
             room = room.checked_sub(plan.weight())?;
@@ -358,7 +398,9 @@ impl<'a> Session<'a> {
         };
         if !ran {
             // Commands such as SELECT took effect as they were planned.
+            before.penalty = self.client.penalty;
             self.client = before;
+            self.replier.caller = self.client.caller();
         }
     }
 

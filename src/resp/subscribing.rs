@@ -11,7 +11,6 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::client::Client;
 use super::group::Replier;
-use super::render::Version;
 use crate::data::commands::messages::topic;
 use crate::data::commands::{Command, Local};
 use crate::data::messages::{Topic, TopicKind};
@@ -153,7 +152,7 @@ impl Subscriptions {
         announced: Announced,
     ) {
         let Announced { command, topics, change } = announced;
-        while self.deliver_one(replier, client.version, Some(&change)) {
+        while self.deliver_one(replier, client, Some(&change)) {
             replier.make_room().await;
         }
         let (direction, kind) = effect_of(command).expect("it has begun");
@@ -213,19 +212,23 @@ impl Subscriptions {
     }
 
     /// Moves waiting messages to the output. No command may be unconfirmed.
-    pub fn deliver(&self, replier: &mut Replier, version: Version) {
-        while !self.is_backlogged(replier) && self.deliver_one(replier, version, None) {}
+    pub fn deliver(&self, replier: &mut Replier, client: &Client) {
+        while !self.is_backlogged(replier) && self.deliver_one(replier, client, None) {}
     }
 
     /// False if no such message is waiting.
     fn deliver_one(
         &self,
         replier: &mut Replier,
-        version: Version,
+        client: &Client,
         before: Option<&SubscriptionChange>,
     ) -> bool {
         let received = self.subscriber().and_then(|subscriber| subscriber.next(before));
-        received.map(|received| replier.push(spell(received), version)).is_some()
+        let Some(received) = received else { return false };
+        if client.user().is_some_and(|user| user.rights.may_receive(&received.message)) {
+            replier.push(spell(received), client.version);
+        }
+        true
     }
 }
 

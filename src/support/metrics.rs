@@ -4,7 +4,8 @@ use std::sync::LazyLock;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts, Registry,
+    Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, Opts,
+    Registry,
 };
 
 /// From a read in memory to a request that times out.
@@ -26,6 +27,9 @@ pub struct Metrics {
     pub removals: IntCounter,
     pub lease_lapses: IntCounter,
     pub dropped_subscribers: IntCounter,
+    pub authentication_failures: IntCounter,
+    pub cache_misses: IntCounter,
+    pub certificate_expiry: GaugeVec,
     pub stalled: Gauge,
     pub expiry_lag_seconds: Gauge,
     pub fsync_seconds: Histogram,
@@ -46,6 +50,10 @@ impl Metrics {
         let fsyncs = timed(
             "ratchet_fsync_duration_seconds",
             "Writing a group of entries to the log's disk.",
+        );
+        let expiry = Opts::new(
+            "ratchet_certificate_expiry_timestamp_seconds",
+            "When a certificate that is in use ends.",
         );
         Self {
             request_seconds: register(&registry, HistogramVec::new(requests, &["operation"])),
@@ -75,6 +83,15 @@ impl Metrics {
                 "ratchet_dropped_subscribers_total",
                 "Subscribers that were disconnected, since they would have missed a message.",
             ),
+            authentication_failures: counter(
+                "ratchet_authentication_failures_total",
+                "Wrong tokens, secrets and names that clients have sent.",
+            ),
+            cache_misses: counter(
+                "ratchet_cache_misses_total",
+                "Records that requests needed, and that were read from RocksDB.",
+            ),
+            certificate_expiry: register(&registry, GaugeVec::new(expiry, &["certificate"])),
             stalled: gauge("ratchet_stalled", "Whether this node leads, and commits nothing."),
             expiry_lag_seconds: gauge(
                 "ratchet_expiry_lag_seconds",

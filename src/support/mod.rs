@@ -12,6 +12,8 @@ pub mod dial;
 #[cfg(feature = "server")]
 pub mod exit;
 #[cfg(feature = "server")]
+pub mod memory;
+#[cfg(feature = "server")]
 pub mod metrics;
 #[cfg(feature = "server")]
 pub mod priority;

@@ -35,6 +35,8 @@ pub struct RollEntry {
     pub other_cluster: bool,
     /// The release that it runs. Null if the answering node has not met it since starting.
     pub version: Option<String>,
+    /// Its `--leader-priority`. Null if the answering node has not met it since starting.
+    pub leader_priority: Option<i32>,
     /// Whether it has a vote, or is a learner.
     pub voter: bool,
     /// Whether it has answered the leader lately, and is not stopping.

@@ -6,6 +6,7 @@ mod elements;
 mod fields;
 mod members;
 mod number;
+mod slow_log;
 mod status;
 mod transaction;
 
@@ -16,6 +17,7 @@ pub use self::causal::{CausalStatus, Sibling, SiblingCount, Siblings};
 pub use self::elements::{Element, Elements, Text};
 pub use self::fields::{IndexText, Ttl, join, parse_duration, split};
 pub use self::members::{Amendment, Leadership, Newcomer, Roll, RollEntry};
+pub use self::slow_log::{SlowLog, SlowRequest};
 pub use self::status::{Member, Role, Status};
 pub use self::transaction::{Condition, Op, Operation, OperationResult, Txn, TxnReply};
 use crate::types::{Consistency, Durability, Index, Kind, WriteState};

@@ -79,6 +79,8 @@ pub struct Member {
     pub other_cluster: bool,
     /// The release that it runs. Null if the answering node has not met it since starting.
     pub version: Option<String>,
+    /// Its `--leader-priority`. Null if the answering node has not met it since starting.
+    pub leader_priority: Option<i32>,
     /// Whether it has a vote, or is a learner.
     pub voter: bool,
     /// How far its wall clock is ahead of the answering node's. Null if it has been silent.

@@ -60,9 +60,14 @@ fn every_route_but_the_health_checks_needs_a_token_and_writes_need_a_full_one() 
         send(node, "alpha", method, path).assert_problem(401, "unauthorized");
     }
     for path in reads {
-        for token in ["", "alpha-", "alpha-11", "ALPHA-1", "# ops"] {
-            send(node, token, "GET", path).assert_problem(401, "unauthorized");
-        }
+        // Side by side, since failures are answered late.
+        std::thread::scope(|scope| {
+            for token in ["", "alpha-", "alpha-11", "ALPHA-1", "# ops"] {
+                scope.spawn(move || {
+                    _ = send(node, token, "GET", path).assert_problem(401, "unauthorized")
+                });
+            }
+        });
         assert_eq!(node.request("GET", path, &[], ()).header("www-authenticate"), "Bearer");
         assert_eq!(send(node, "beta", "GET", path).status, 200, "{path}");
     }

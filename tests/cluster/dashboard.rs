@@ -7,6 +7,7 @@ use ratchet_harness::{Browser, Cluster, Node, Shell, wait_until};
 use serde_json::{Value, json};
 
 use crate::deployment::proxy::{Kind, Proxy};
+use crate::users::Team;
 use crate::{assert_mentions, causal};
 
 fn open<'a>(cluster: &'a Cluster, node: &Node) -> Browser<'a> {
@@ -377,4 +378,28 @@ fn a_collection_is_shown_page_by_page_in_its_database_and_can_be_deleted() {
     }
     wait_until("it is deleted", || node.redis().call("SELECT 3; EXISTS jobs") == "+OK; :0");
     assert_eq!(browser.errors(), [""; 0]);
+}
+
+#[test]
+fn the_dashboard_shows_a_user_its_own_keys_and_slow_requests_and_the_load() {
+    let team = Team::of(1);
+    let (mut root, mut shop) = (team.redis("root"), team.redis("shop"));
+    root.call("CONFIG SET slowlog-log-slower-than 0; MSET hidden 1 catalog/a 1");
+    let browser = open(&team.cluster, team.node());
+    browser.fill("#token", &format!("{}\n", team.secret("shop")));
+    browser.wait_for("#keys button", "catalog/a");
+    assert_eq!(browser.texts("#keys button"), ["catalog/a"]);
+
+    shop.call("INCR cart/<b>1</b>");
+    browser.wait_for("#slow-requests", "incr cart/<b>1</b>");
+    assert!(!browser.texts("#slow-requests").concat().contains("hidden"));
+    browser.wait_for("#rate", "0");
+    wait_until("the load shows", || {
+        shop.call(&["GET cart/1"; 50].join(";"));
+        let [rate, median, tail] =
+            ["#rate", "#median", "#tail"].map(|it| browser.texts(it).concat());
+        rate.replace(',', "").parse().is_ok_and(|rate: u32| rate >= 50)
+            && median.ends_with('s')
+            && tail.ends_with('s')
+    });
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ratchet_harness::{Cluster, Node, Shell, holds_for, wait_until};
+use ratchet_harness::{Cluster, Node, Shell, holds_for, wait_for, wait_until};
 use serde_json::Value;
 
 use crate::lazy_cluster;
@@ -93,6 +93,67 @@ fn metrics_show_a_slow_disk_and_a_wrong_clock() {
 }
 
 #[test]
+fn metrics_show_what_a_node_holds() {
+    let cluster = Cluster::of(1).redis().start();
+    let (node, mut blocked) = (cluster.node(1), cluster.node(1).redis());
+    node.redis().call("MSET a 1 b 2; SELECT 3; SET c 3 EX 1000; SADD d 4; SADD e 5");
+    blocked.send("BLPOP queue 0\r\n").unwrap();
+    for (series, value) in [
+        ("ratchet_keys{db=\"0\"}", 2.0),
+        ("ratchet_keys{db=\"3\"}", 3.0),
+        ("ratchet_expiring_keys{db=\"3\"}", 1.0),
+        ("ratchet_overdue_keys", 0.0),
+        ("ratchet_blocked_clients", 1.0),
+        ("ratchet_cluster_version", 2.0),
+    ] {
+        wait_until(series, || sample(node, series) == Some(value));
+    }
+    for [part, whole] in [
+        ["cache", "cache_capacity"],
+        ["cache", "resident_memory"],
+        ["data", "disk_size"],
+        ["disk_available", "disk_size"],
+    ] {
+        let [part, whole] = [part, whole]
+            .map(|name| wait_for(name, || sample(node, &format!("ratchet_{name}_bytes"))));
+        assert!(0.0 < part && part <= whole, "{part} of {whole}");
+    }
+    let version = Shell::new(&cluster).run("ratchet --version");
+    let (version, commit) =
+        version.trim_end_matches(")\n").strip_prefix("ratchet ").unwrap().split_once(" (").unwrap();
+    assert_eq!(
+        sample(node, &format!("ratchet_build_info{{commit={commit:?},version={version:?}}}")),
+        Some(1.0)
+    );
+}
+
+#[test]
+fn metrics_say_when_each_certificate_ends_and_follow_a_renewal() {
+    let cluster = Cluster::of(1).build();
+    let (node, shell) = (cluster.node(1), Shell::new(&cluster));
+    shell.run("ratchet certs . localhost --days 10");
+    let [cert, key, ca] = ["localhost.crt", "localhost.key", "ca.crt"]
+        .map(|it| cluster.sandbox.path(it).display().to_string());
+    node.launch(node.command(&[("--tls-cert", &cert), ("--tls-key", &key), ("--peer-ca", &ca)]));
+    wait_until("it listens", || node.log().contains("https://"));
+    let shows_end_of = |label: &str, file: &str| {
+        let end = shell.run(&format!(
+            "date +%s -d \"$(openssl x509 -noout -enddate -in {file} | cut -d= -f2)\""
+        ));
+        let metrics =
+            shell.run("curl --noproxy '*' -fsS --cacert ca.crt ${NODE/http/https}/metrics");
+        metrics.contains(&format!(
+            "ratchet_certificate_expiry_timestamp_seconds{{certificate={label:?}}} {end}"
+        ))
+    };
+    assert!(shows_end_of("clients", &cert) && shows_end_of("peer_ca", &ca));
+    shell.run("ratchet certs . localhost --days 20");
+    wait_until("the new end shows", || {
+        shows_end_of("clients", &cert) && shows_end_of("peers", &cert)
+    });
+}
+
+#[test]
 fn promtool_takes_the_metrics_and_the_alert_rules_name_no_others() {
     let cluster = Cluster::of(3).start();
     let (node, shell) = (cluster.node(1), Shell::new(&cluster));
@@ -107,7 +168,9 @@ fn promtool_takes_the_metrics_and_the_alert_rules_name_no_others() {
         let words = text.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
         words.filter(|it| it.starts_with("ratchet_")).map(Into::into).collect()
     };
-    let (named, known) = (words(&rules), words(&metrics));
+    let (named, mut known) = (words(&rules), words(&metrics));
+    // Only a node with TLS has it, as in the test above.
+    known.push("ratchet_certificate_expiry_timestamp_seconds".into());
     assert!(!named.is_empty() && named.iter().all(|it| known.contains(it)), "{named:?}");
 }
 

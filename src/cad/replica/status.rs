@@ -156,6 +156,17 @@ impl Replica {
         })
     }
 
+    /// The other voters that are fit to take over. None, unless this node leads.
+    pub fn healthy_voters(&self, now: Time) -> Vec<NodeId> {
+        let (State::Leading(leader), common) = (&self.state, &self.common) else {
+            return Vec::new();
+        };
+        let voters = common.config.peers().filter(|&id| common.config.members.is_voter(id));
+        voters
+            .filter(|&id| leader.is_established(now, common) && leader.is_healthy(now, common, id))
+            .collect()
+    }
+
     /// `None` too for a leader that has lost its majority, which has a plainer cause to report.
     fn stall(&self, now: Time) -> Option<Stall> {
         let (State::Leading(leader), common) = (&self.state, &self.common) else { return None };

@@ -67,11 +67,12 @@ impl Export {
     async fn write(&self, context: &Context, output: File) -> Outcome<u64> {
         let mut writer = Writer::new(output);
         let is_wanted = |database: &Database| context.database.is_none_or(|it| it == *database);
+        let mut forbidden = Vec::new();
         for database in Database::all().filter(is_wanted) {
             let client = context.client.clone().with_database(database);
             let scan = client.scan(self.prefix.clone().unwrap_or_default());
             let pages = Pages::new(scan.consistency(self.read.consistency), usize::MAX);
-            let mut pages = pages.with_collections_if(true);
+            let (mut pages, mut is_first_page) = (pages.with_collections_if(true), true);
             loop {
                 match pages.next().await {
                     Ok(Some(page)) => writer.write(&client, &page, self.read.consistency).await?,
@@ -85,9 +86,23 @@ impl Export {
                         }
                         return Ok(writer.finish());
                     }
+                    // A database that the user may not read is skipped. A refusal of a later page means
+                    // that a right has just been taken away, and fails the export.
+                    Err(Error::Rejected { code, .. })
+                        if code == "forbidden" && context.database.is_none() && is_first_page =>
+                    {
+                        forbidden.push(database);
+                        break;
+                    }
                     Err(error) => return Err(error.into()),
                 }
+                is_first_page = false;
             }
+        }
+        if forbidden.len() == usize::from(Database::COUNT) {
+            return Err(Failure::input("this user may read none of these keys"));
+        } else if !forbidden.is_empty() {
+            note("warning: the export has only the keys that this user may read");
         }
         Ok(writer.finish())
     }

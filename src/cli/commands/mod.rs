@@ -32,6 +32,7 @@ use tokio::runtime::Runtime;
 use self::database::{DatabaseOption, DatabaseParser};
 pub use self::failure::EXIT_CODES;
 use self::failure::{Failure, Outcome};
+pub use self::output::table;
 use super::dev::{DEFAULT_NODES, DEFAULT_PORT};
 use super::flags;
 use crate::client::{Bytes, Client, Consistency, Database, Durability};
@@ -56,7 +57,7 @@ pub struct Options {
     #[arg(value_parser = flags::timeout)]
     timeout: Option<Duration>,
 
-    /// Send the first token in this file
+    /// Send the first line of this file, which is a token or a user's secret
     #[arg(long, global = true, env = "RATCHET_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
 

@@ -46,6 +46,12 @@ pub struct Membership {
     #[arg(long, env = "RATCHET_JOIN", requires = "id")]
     #[arg(value_name = "HOST:PORT", value_parser = address::parse)]
     join: Option<String>,
+
+    /// A leader hands over to a healthy, caught-up voter whose priority is higher than its own, even
+    /// after `members transfer`
+    #[arg(long, env = "RATCHET_LEADER_PRIORITY", default_value_t = 0, value_name = "NUMBER")]
+    #[arg(allow_negative_numbers = true)]
+    leader_priority: i32,
 }
 
 fn found() -> impl TypedValueParser<Value = Found> {
@@ -94,6 +100,7 @@ impl Membership {
             own_address: self.own_address().cloned(),
             join: self.join.clone(),
             found: self.found,
+            leader_priority: self.leader_priority,
             heartbeat_interval: tuning.heartbeat_interval,
             request_timeout: tuning.request_timeout,
             script_timeout: tuning.script_timeout,

@@ -19,6 +19,7 @@ use super::security::Security;
 use super::signals::{Stop, StopOrders};
 use super::sockets::{affordable_connections, listen};
 use super::{Error, conclude, logging, signals};
+use crate::gate::slow_log::SlowLog;
 use crate::gate::{Gate, Limits};
 use crate::node::{Node, PeerPort, Settings};
 use crate::script::THREAD_STACK_BYTES;
@@ -149,7 +150,8 @@ async fn serve(
         // A client that waits for the node has not stalled.
         stall_timeout: flags.tuning.client_timeout.max(2 * flags.tuning.request_timeout),
     };
-    let gate = Gate::new(limits, security.tokens()?, security.client_tls()?);
+    let slow_log = SlowLog::new(flags.tuning.slowlog_threshold);
+    let gate = Gate::new(limits, security.access()?, slow_log, security.client_tls()?);
     let own_addresses = [&flags.listen].into_iter().chain(&settings.own_address);
     let hosts = security.allowed_hosts(ports.http.local_addr()?, own_addresses);
 

@@ -69,7 +69,8 @@ impl Store {
         let command = Command::named(&words.next().unwrap()).unwrap();
         let (arguments, database, replies) =
             (words.chain(rest.iter().cloned()).collect(), Default::default(), Default::default());
-        let pipeline = Pipeline::of(vec![Call { command, arguments, database, replies }]);
+        let pipeline =
+            Pipeline::of(vec![Call { command, arguments, database, replies, rights: None }]);
         let (index, time, findings) =
             (Index::new(1, self.updates), Some(Timestamp(0)), &mut Findings::default());
         let moment = Moment { durable_index: index, next_index: index.plus(1), time, began: time };

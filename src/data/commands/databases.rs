@@ -53,6 +53,9 @@ pub fn dbsize(view: &mut View, _: &[Bytes]) -> Outcome {
 pub fn info(view: &mut View, _: &[Bytes]) -> Outcome {
     let (mut lines, time) = (String::new(), view.time()?);
     for database in Database::all() {
+        if !view.allows(|rights| rights.may_read(database, b"")) {
+            continue;
+        }
         view.select(database);
         let census = view.census()?;
         let (keys, expires) = (census.keys, census.expiring);

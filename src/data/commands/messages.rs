@@ -61,7 +61,7 @@ fn list(view: &mut View, kind: TopicKind, pattern: Option<&Bytes>) -> Outcome {
     let glob = Glob::new(pattern.as_ref().map_or(b"*", |it| &it.name));
     let (audience, mut names) = (view.source.audience(), Vec::new());
     for (channel, _) in audience.topics(kind) {
-        if view.matches(&glob, &channel.name)? {
+        if view.matches(&glob, &channel.name)? && view.allows(|rights| rights.may_see(channel)) {
             names.push(channel.name.clone());
         }
     }

@@ -1,4 +1,4 @@
-//! The one table of commands. `COMMAND`, the rights of tokens, the metrics and the tables in
+//! The one table of commands. `COMMAND`, the rights of users, the metrics and the tables in
 //! `docs/redis.md` all come from it.
 
 use bytes::Bytes;
@@ -70,6 +70,8 @@ pub enum Local {
     Config,
     Info,
     Time,
+    Acl,
+    SlowLog,
     Subscribe(TopicKind),
     Unsubscribe(TopicKind),
 }
@@ -315,6 +317,8 @@ pub static COMMANDS: &[Command] = &[
     local("client",    -2, Connection, Local::Client),
     local("command",   -1, Connection, Local::Command),
     local("time",       1, Connection, Local::Time),
+    local("acl",         -2, Connection, Local::Acl),
+    local("slowlog",     -2, Connection, Local::SlowLog),
     // For these two, the node adds what it knows itself to the function's reply.
     Command { local: Some(Local::Config), ..row("config", -2, NONE, Connection, Read, messages::config).classified(messages::class_of_config) },
     Command { local: Some(Local::Info), ..row("info", -1, NONE, Connection, Walk, databases::info) },

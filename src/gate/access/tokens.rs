@@ -1,30 +1,12 @@
-//! Bearer tokens. Only their digests are kept, so no log or dump can show one.
+//! The files of `--auth-token-file` and `--read-token-file`.
 
 use std::path::PathBuf;
 
-use aws_lc_rs::digest::{Digest, SHA256, digest};
 use subtle::{Choice, ConstantTimeEq};
 
+use super::Credential;
 use crate::support::reloading::Reloading;
 use crate::support::token_file;
-
-/// What a client may do. Each includes those before it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Right {
-    None,
-    Read,
-    Write,
-}
-
-/// The digest of a token. All have one length, so comparing them gives none away.
-#[derive(Clone, Copy)]
-pub struct Credential(Digest);
-
-impl Credential {
-    pub fn new(token: &[u8]) -> Self {
-        Self(digest(&SHA256, token))
-    }
-}
 
 /// The tokens of one file.
 #[derive(Clone)]
@@ -41,7 +23,7 @@ impl List {
 
     fn has(&self, Credential(digest): &Credential) -> bool {
         let credentials = self.0.get();
-        let matches = credentials.iter().map(|it| it.0.as_ref().ct_eq(digest.as_ref()));
+        let matches = credentials.iter().map(|it| it.0.ct_eq(digest));
         matches.fold(Choice::from(0), |any, matches| any | matches).into()
     }
 }
@@ -58,13 +40,11 @@ impl Tokens {
         Ok(Self { full: List::open(full)?, read_only: read_only.map(List::open).transpose()? })
     }
 
-    pub fn right(&self, credential: Option<Credential>) -> Right {
-        let is_in = |list: &List| credential.is_some_and(|it| list.has(&it));
-        // A token that is in both files has been demoted, or put there by mistake.
-        match (self.read_only.as_ref().is_some_and(is_in), is_in(&self.full)) {
-            (true, _) => Right::Read,
-            (false, true) => Right::Write,
-            (false, false) => Right::None,
-        }
+    pub(super) fn only_reads(&self, credential: &Credential) -> bool {
+        self.read_only.as_ref().is_some_and(|list| list.has(credential))
+    }
+
+    pub(super) fn is_full(&self, credential: &Credential) -> bool {
+        self.full.has(credential)
     }
 }

@@ -21,7 +21,9 @@ const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 export const request = (path, body) =>
   send(path, body ? { method: "POST", body: JSON.stringify(body) } : {});
 
-async function send(path, { method = "GET", body, headers = {} }) {
+export const readMetrics = () => send("/metrics", { isText: true });
+
+async function send(path, { method = "GET", body, headers = {}, isText = false }) {
   const token = sessionStorage.getItem(TOKEN);
   let response, reply;
   try {
@@ -33,7 +35,7 @@ async function send(path, { method = "GET", body, headers = {} }) {
       cache: "no-store",
       signal: AbortSignal.timeout(PATIENCE_MS),
     });
-    reply = await response.json();
+    reply = await (isText && response.ok ? response.text() : response.json());
   } catch {
     const doubt = method !== "GET" ? " The change may or may not have been made." : "";
     throw new Error(`The node did not answer.${doubt}`);

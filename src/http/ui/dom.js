@@ -13,3 +13,8 @@ export function setText(target, text, tone) {
   if (target.textContent !== String(text)) target.textContent = text;
   if (tone && target.dataset.tone !== tone) target.dataset.tone = tone;
 }
+
+export function describeMicros(micros) {
+  if (micros < 1000) return `${Math.round(micros)} µs`;
+  return micros < 1e6 ? `${+(micros / 1e3).toPrecision(3)} ms` : `${+(micros / 1e6).toPrecision(3)} s`;
+}

@@ -7,7 +7,11 @@ import { drawDiagram } from "./diagram.js";
 import { byId, setText } from "./dom.js";
 import { noteEvents } from "./events.js";
 import { listKeys } from "./keys.js";
+import { showLoad } from "./load.js";
 import { showMembers } from "./members.js";
+import { showSlowRequests } from "./slow.js";
+
+const REFRESH_MS = 1000;
 
 const login = byId("login");
 
@@ -41,8 +45,17 @@ login.onsubmit = (event) => {
   listKeys();
 };
 
+async function keepShowing(show) {
+  for (;;) {
+    if (login.hidden) await show();
+    await new Promise((wake) => setTimeout(wake, REFRESH_MS));
+  }
+}
+
 setLocked(false);
 listKeys();
+keepShowing(showLoad);
+keepShowing(showSlowRequests);
 follow(
   () => login.hidden,
   (view) => {

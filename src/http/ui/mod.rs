@@ -17,7 +17,7 @@ pub const MEDIA_TYPES: [&str; 4] = [HTML, CSS, SCRIPT, SVG];
 const PAGE: &str = "index.html";
 const PAGE_TEXT: &str = include_str!("index.html");
 
-static FILES: [(&str, &str, &str); 15] = [
+static FILES: [(&str, &str, &str); 17] = [
     (PAGE, HTML, PAGE_TEXT),
     ("icon.svg", SVG, include_str!("icon.svg")),
     ("style.css", CSS, include_str!("style.css")),
@@ -29,6 +29,8 @@ static FILES: [(&str, &str, &str); 15] = [
     ("members.js", SCRIPT, include_str!("members.js")),
     ("diagram.js", SCRIPT, include_str!("diagram.js")),
     ("events.js", SCRIPT, include_str!("events.js")),
+    ("load.js", SCRIPT, include_str!("load.js")),
+    ("slow.js", SCRIPT, include_str!("slow.js")),
     ("keys.js", SCRIPT, include_str!("keys.js")),
     ("causal.js", SCRIPT, include_str!("causal.js")),
     ("collection.js", SCRIPT, include_str!("collection.js")),

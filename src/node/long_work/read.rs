@@ -11,7 +11,7 @@ use crate::data::{Program, Run};
 use crate::node::answer::{Answer, Executed, Failure};
 use crate::node::deadline::{Origin, RequestDeadline};
 use crate::node::messages::{Reply, Request};
-use crate::node::{Node, clock};
+use crate::node::{Node, clock, durability_wait};
 use crate::store::Frozen;
 use crate::types::{Consistency, Index};
 
@@ -85,7 +85,10 @@ impl Node {
             return Ok(None);
         };
         match self.ask_leader(leader, request, deadline).await {
-            Ok(Reply::Read(answer)) => Ok(answer),
+            Ok(Reply::Read(answer, waited)) => {
+                durability_wait::add(waited);
+                Ok(answer)
+            }
             Ok(_) | Err(Failure::Unavailable) => Ok(None),
             Err(failure) => Err(failure),
         }

@@ -9,7 +9,7 @@ use crate::cad::{Decision, Footprint, SizeClass, TurnStep, Update, Wait, Writers
 use crate::data::{Abort, Run, Staging};
 use crate::node::answer::Failure;
 use crate::node::deadline::RequestDeadline;
-use crate::node::{Node, clock};
+use crate::node::{Node, clock, durability_wait};
 use crate::types::Durability;
 
 /// Ends the turn even if the client hangs up.
@@ -33,7 +33,7 @@ impl HeldTurn<'_> {
             match (step, waking.ok_or(Failure::Unavailable)?) {
                 (TurnStep::Run(_), _) => return Ok(true),
                 (TurnStep::Lost, _) => return Ok(false),
-                (TurnStep::Wait, waking) => waking.await,
+                (TurnStep::Wait, waking) => durability_wait::during(Wait::Settled, waking).await,
             }
         }
     }

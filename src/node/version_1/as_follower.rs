@@ -7,6 +7,7 @@ use bytes::Bytes;
 
 use super::messages::{self, Action, Edit, Effect, Outcome, Read, Test, Transaction};
 use crate::cad::{Footprint, NodeId, Space};
+use crate::data::rights::Rights;
 use crate::data::{
     self, Abort, Call, Operation, OperationResult, Output, Pipeline, Program, Replied,
 };
@@ -152,6 +153,9 @@ fn counters(pipeline: &Pipeline) -> Option<Transaction> {
             _ => return None,
         };
         let key = Key::try_from(call.arguments.first()?.clone()).ok()?;
+        // This way passes no view, which would check the rights.
+        let may_write = |rights: &Rights| rights.may_write(call.database, key.as_bytes());
+        call.rights.as_deref().is_none_or(may_write).then_some(())?;
         Some([Edit::Reap, Edit::Add(by)].map(|edit| (key.clone(), Action::Edit(edit))))
     };
     let then = pipeline.calls.iter().map(actions).collect::<Option<Vec<_>>>()?.concat();

@@ -18,7 +18,7 @@ use crate::cad::{Address, KeyRange, Page, Space, Stored, Timestamp};
 use crate::data::Census;
 use crate::data::catalog::{self, CollectionId, ORPHANS, PARTS};
 use crate::store::database::{Caching, Database, Instant};
-use crate::store::{Applied, OrHalt, on_disk};
+use crate::store::{Applied, Error, OrHalt, on_disk};
 use crate::types::Index;
 
 /// A command has these deleted, and comes back for more.
@@ -123,12 +123,46 @@ impl Frozen<'_> {
     /// It takes a lookup for each key of the space that may have come, gone, or changed its deadline or type,
     /// since the last write-back.
     pub fn census(&self, space: Space) -> Census {
-        let mut census: Census = self.instant.get(&census_key(space)).or_halt().unwrap_or_default();
+        self.try_census(space).or_halt()
+    }
+
+    /// Unlike the others, this and [`Self::count_overdue`] leave a failure to the caller.
+    pub fn try_census(&self, space: Space) -> Result<Census, Error> {
+        let mut census: Census = self.instant.get(&census_key(space))?.unwrap_or_default();
         let uncounted = self.uncounted.iter().flatten().filter(|address| address.space == space);
         for address in uncounted.sorted_unstable().dedup() {
-            census.replace(self.in_database(address).as_ref(), self.get(address).as_ref());
+            let old: Option<Stored> = self.instant.get(&record_key(address))?;
+            census.replace(old.as_ref(), self.in_memory(address).unwrap_or(&old).as_ref());
         }
-        census
+        Ok(census)
+    }
+
+    /// How many records of these spaces have deadlines no later than `time`, up to [`MAX_OVERDUE`]. It looks
+    /// at no more than that many on the disk, whatever their spaces.
+    pub fn count_overdue(&self, spaces: &[Space], time: Timestamp) -> Result<usize, Error> {
+        let mut cursor = self.instant.cursor(&deadlines_from(time.next()), Caching::Bypass);
+        cursor.seek(DEADLINES_START);
+        let mut count = 0;
+        for _ in 0..MAX_OVERDUE {
+            let Some((key, _)) = cursor.item()? else { break };
+            let (_, address) = parse_deadline_key(self.database, key)?;
+            count +=
+                usize::from(spaces.contains(&address.space) && self.in_memory(&address).is_none());
+            cursor.advance();
+        }
+        for &space in spaces {
+            count += self.overdue_in_memory(&KeyRange::default().in_space(space), time).count();
+        }
+        Ok(count.min(MAX_OVERDUE))
+    }
+
+    fn overdue_in_memory<'a>(
+        &'a self,
+        range: &'a KeyRange,
+        time: Timestamp,
+    ) -> impl Iterator<Item = Address> {
+        let is_overdue = move |it: &Version| it.1.as_ref().is_some_and(|it| it.is_overdue(time));
+        self.versions_in_memory(range).filter(is_overdue).map(|(address, _)| address)
     }
 
     pub fn page(&self, range: &KeyRange, limit: usize, shows: impl Fn(&Stored) -> bool) -> Page {
@@ -158,10 +192,7 @@ impl Frozen<'_> {
         let indexed =
             indexed.filter(|address| address.space == space && self.in_memory(address).is_none());
         let range = KeyRange::default().in_space(space);
-        let newer = self
-            .versions_in_memory(&range)
-            .filter(|it| it.1.as_ref().is_some_and(|it| it.is_overdue(time)));
-        indexed.chain(newer.map(|(address, _)| address)).take(MAX_OVERDUE).collect()
+        indexed.chain(self.overdue_in_memory(&range, time)).take(MAX_OVERDUE).collect()
     }
 }
 

@@ -9,6 +9,7 @@ use crate::cad::{Address, Lookup, Stored};
 use crate::data::catalog::{self, CATALOG};
 use crate::store::database::Database;
 use crate::store::{Error, OrHalt, Position};
+use crate::support::metrics::METRICS;
 use crate::types::{Index, Key};
 
 /// What the database held at some addresses. It counts only until the database changes.
@@ -81,6 +82,11 @@ impl State {
         self.read_through(&database, revision, address).or_halt()
     }
 
+    /// The weight of the cached records, and the most that the cache takes.
+    pub fn cache_bytes(&self) -> (u64, u64) {
+        (self.cache.weight(), self.cache.capacity())
+    }
+
     /// The database, and its revision.
     pub(super) fn database(&self) -> (Arc<Database>, u64) {
         let layers = self.layers.lock();
@@ -94,6 +100,7 @@ impl State {
         revision: u64,
         address: &Address,
     ) -> Result<Option<Stored>, Error> {
+        METRICS.cache_misses.inc();
         let stored = database.get(&record_key(address))?;
         let layers = self.layers.lock();
         if layers.revision == revision && layers.get(address).is_none() {

@@ -5,7 +5,7 @@
 
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::danger::ClientCertVerifier;
@@ -140,6 +140,12 @@ impl Findings {
         let verdicts = self.defects_at(now).into_iter().map(|(_, accepted_by)| accepted_by);
         verdicts.min().unwrap_or(AcceptedBy::Everyone)
     }
+}
+
+/// When each of these certificates ends, counted from 1970.
+pub fn ends(certificates: &[CertificateDer]) -> impl Iterator<Item = Duration> {
+    let parsed = certificates.iter().flat_map(|it| Certificate::from_der(it));
+    parsed.map(|it| it.tbs_certificate().validity().not_after.to_unix_duration())
 }
 
 /// rustls's words for a date have the present time in them, so the warning would never be the same

@@ -6,6 +6,7 @@ mod inspection;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
@@ -18,6 +19,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 pub use self::defects::Defect;
 use self::inspection::{Audience, Inspector};
+use crate::support::metrics::METRICS;
 use crate::support::reloading::Reloading;
 use crate::support::text;
 
@@ -52,6 +54,7 @@ impl Identity {
             let own = self.read()?;
             let acceptor = own.acceptor(Arc::new(NoClientAuth)).map_err(|it| self.unfit(it))?;
             inspector.admit(&own.chain, Audience::Clients)?;
+            publish_end("clients", inspection::ends(&own.chain).min());
             Ok(acceptor)
         })
     }
@@ -60,11 +63,15 @@ impl Identity {
         let paths = vec![self.certificate.clone(), self.key.clone(), authority.clone()];
         let mut inspector = Inspector::of(self.certificate.clone());
         Reloading::open("certificates for peers", paths, move || {
-            let (roots, own) = (roots(&authority)?, self.read()?);
+            let authorities = certificates(&authority)?;
+            let (roots, own) = (trust(&authorities, &authority)?, self.read()?);
             let verifier = verifier(roots.clone())?;
             let acceptor = own.acceptor(verifier.clone()).map_err(|it| self.unfit(it))?;
             let connector = own.connector(roots).map_err(|it| self.unfit(it))?;
             inspector.admit(&own.chain, Audience::Peers(&*verifier))?;
+            publish_end("peers", inspection::ends(&own.chain).min());
+            // The latest, since the file holds an old authority too while that is being replaced.
+            publish_end("peer_ca", inspection::ends(&authorities).max());
             Ok(Mutual { acceptor, connector })
         })
     }
@@ -116,6 +123,15 @@ impl Credentials {
     }
 }
 
+/// `end` counts from 1970. It is `None` if no date could be read, and then no older one may stand.
+fn publish_end(certificate: &str, end: Option<Duration>) {
+    let ends = &METRICS.certificate_expiry;
+    match end {
+        Some(end) => ends.with_label_values(&[certificate]).set(end.as_secs_f64()),
+        None => drop(ends.remove_label_values(&[certificate])),
+    }
+}
+
 pub fn read_pem(path: &Path) -> Result<String, String> {
     text::read_file(path, MAX_FILE_BYTES).map_err(|cause| match cause.contains("UTF-") {
         true => format!("{path:?} is not text; give it in PEM, to which openssl converts DER"),
@@ -131,9 +147,14 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
 }
 
 pub fn roots(path: &Path) -> Result<Arc<RootCertStore>, String> {
+    trust(&certificates(path)?, path)
+}
+
+/// `path` is where the certificates came from.
+fn trust(authorities: &[CertificateDer], path: &Path) -> Result<Arc<RootCertStore>, String> {
     let mut roots = RootCertStore::empty();
-    for certificate in certificates(path)? {
-        roots.add(certificate).map_err(|error| format!("cannot use {path:?}: {error}"))?;
+    for certificate in authorities {
+        roots.add(certificate.clone()).map_err(|error| format!("cannot use {path:?}: {error}"))?;
     }
     Ok(Arc::new(roots))
 }

@@ -42,3 +42,38 @@ tests:
           - { labels: '{alertname="RatchetCommitStalled"}', value: 1 }
           - { labels: '{alertname="RatchetLeasesLapse"}', value: 1 }
           - { labels: '{alertname="RatchetExpiryLags"}', value: 1 }
+
+  - name: a node that is well for an hour, and then runs short of everything
+    interval: 1m
+    input_series:
+      - { series: ratchet_is_leader, values: 1+0x480 }
+      - { series: ratchet_disk_size_bytes, values: 1000+0x480 }
+      - { series: ratchet_disk_available_bytes, values: 430+0x60 430-1x420 }
+      - { series: ratchet_cache_capacity_bytes, values: 2e8+0x480 }
+      - { series: ratchet_resident_memory_bytes, values: 5e8+0x60 3e9+0x420 }
+      - { series: ratchet_reads_total, values: 0+120000x480 }
+      - { series: ratchet_cache_misses_total, values: 0+0x60 0+90000x420 }
+      - { series: ratchet_max_connections, values: 100+0x480 }
+      - { series: ratchet_connections, values: 50+0x60 90+0x420 }
+      - { series: ratchet_blocked_clients, values: 40+0x60 60+0x420 }
+      - { series: ratchet_overdue_keys, values: 0+0x58 10000 0 10000+0x420 }
+      - { series: ratchet_authentication_failures_total, values: 0+1x60 60+60x420 }
+      - { series: ratchet_certificate_expiry_timestamp_seconds, values: 9e6+0x60 2e5+0x420 }
+      - { series: 'ratchet_build_info{version="1", instance="db1"}', values: 1+0x480 }
+      - { series: 'ratchet_build_info{version="2", instance="db2"}', values: _x61 1+0x420 }
+    promql_expr_test:
+      - { expr: *firing, eval_time: 1h, exp_samples: [] }
+      - expr: *firing
+        eval_time: 8h
+        exp_samples:
+          - { labels: '{alertname="RatchetAuthenticationFails"}', value: 1 }
+          - { labels: '{alertname="RatchetBlockedClientsHigh"}', value: 1 }
+          - { labels: '{alertname="RatchetCacheMisses"}', value: 1 }
+          - { labels: '{alertname="RatchetCertificateEnds"}', value: 1 }
+          - { labels: '{alertname="RatchetCertificateEndsSoon"}', value: 1 }
+          - { labels: '{alertname="RatchetConnectionsHigh"}', value: 1 }
+          - { labels: '{alertname="RatchetDiskAlmostFull"}', value: 1 }
+          - { labels: '{alertname="RatchetDiskFillsUp"}', value: 1 }
+          - { labels: '{alertname="RatchetExpiryBacklog"}', value: 1 }
+          - { labels: '{alertname="RatchetMemoryHigh"}', value: 1 }
+          - { labels: '{alertname="RatchetVersionsDiffer"}', value: 1 }

@@ -11,6 +11,7 @@ use crate::data::commands::{
     Command, Error, Family, Local, Outcome, REDIS_VERSION, basics, databases, left_out,
 };
 use crate::data::interpreter::{Host, Interpreter, Invocation, Limits, Scripting, Stop};
+use crate::data::rights::Denial;
 use crate::data::{Abort, Miss, OK, Reply, ScriptLimit, View, excerpt, refuse};
 use crate::types::Database;
 
@@ -98,8 +99,13 @@ struct ViewHost<'a, 'v> {
 }
 
 impl ViewHost<'_, '_> {
-    fn has_right(&self, command: &Command, arguments: &[Bytes]) -> bool {
+    fn has_access(&self, command: &Command, arguments: &[Bytes]) -> bool {
         self.access == Access::Write || !command.class_of(arguments).needs_leader()
+    }
+
+    fn check_rights(&self, command: &Command, arguments: &[Bytes]) -> Result<(), Denial> {
+        let rights = self.view.rights.as_ref();
+        rights.map_or(Ok(()), |rights| rights.check(command, self.database, arguments))
     }
 
     fn run(&mut self, name: &[u8], arguments: &[Bytes]) -> Outcome {
@@ -131,14 +137,17 @@ impl ViewHost<'_, '_> {
             _ if command.local.is_some() || command.family == Family::Scripts || only_blocks => {
                 refuse(NOT_ALLOWED)
             }
-            _ if !self.has_right(command, arguments) => {
+            _ if !self.has_access(command, arguments) => {
                 refuse("ERR Write commands are not allowed from read-only scripts.")
             }
             _ if command.wait_of(arguments).is_some() => refuse(format_args!(
                 "ERR {} command is not allowed with BLOCK option from scripts",
                 excerpt(name)
             )),
-            _ => command.run(self.view, arguments),
+            _ => {
+                self.check_rights(command, arguments)?;
+                command.run(self.view, arguments)
+            }
         }
     }
 }
@@ -154,7 +163,11 @@ impl Host for ViewHost<'_, '_> {
     fn may_run(&mut self, words: &[Bytes]) -> Result<bool, Reply> {
         let invalid = || Reply::error("ERR Invalid command passed to redis.acl_check_cmd()");
         let (name, arguments) = words.split_first().ok_or_else(invalid)?;
-        Ok(self.has_right(Command::named(name).ok_or_else(invalid)?, arguments))
+        let command = Command::named(name).ok_or_else(invalid)?;
+        // Rights cannot be checked for a command that lacks arguments, and it would be refused anyway.
+        let is_denied = command.check_arity(arguments).is_ok()
+            && self.check_rights(command, arguments).is_err();
+        Ok(self.has_access(command, arguments) && !is_denied)
     }
 
     fn log(&mut self, level: u8, text: &[u8]) {

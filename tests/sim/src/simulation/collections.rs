@@ -85,7 +85,13 @@ impl World {
         let mut arguments: Vec<_> = request.command().into_iter().map(Bytes::from).collect();
         let command = Command::named(&arguments.remove(0)).expect("a command");
         let database = Database::try_from(1).expect("a database");
-        let calls = vec![Call { command, arguments, database, replies: self.collections.replies }];
+        let calls = vec![Call {
+            command,
+            arguments,
+            database,
+            replies: self.collections.replies,
+            rights: None,
+        }];
         let program =
             Program::Pipeline(Pipeline { calls, seed: number as u64, ..Pipeline::default() });
         let work = match request.question {

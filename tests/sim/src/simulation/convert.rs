@@ -88,7 +88,7 @@ fn operation(&(key, op): &(Key, Op)) -> (types::Key, data::Operation) {
 
 fn call(name: &str, arguments: Vec<Bytes>, replies: types::Replies) -> Call {
     let command = Command::named(name.as_bytes()).expect("a command");
-    Call { command, arguments, database: Default::default(), replies }
+    Call { command, arguments, database: Default::default(), replies, rights: None }
 }
 
 fn pipeline(operations: &[(Key, Op)], replies: Replies) -> Program {

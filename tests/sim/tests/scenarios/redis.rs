@@ -18,7 +18,7 @@ pub fn pipeline(commands: &str) -> Pipeline {
             ref words => {
                 let command = Command::named(words[0].as_bytes()).unwrap();
                 let arguments = words[1..].iter().map(|it| Bytes::from(it.to_string())).collect();
-                calls.push(Call { command, arguments, database, replies });
+                calls.push(Call { command, arguments, database, replies, rights: None });
             }
         }
     }
