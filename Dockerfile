@@ -19,7 +19,7 @@ USER 10001:10001
 ENV PATH=/opt/ratchet:$PATH \
     RATCHET_DATA_DIR=/var/lib/ratchet \
     RATCHET_FOUND=all
-EXPOSE 7401
+EXPOSE 6379 7401
 ENTRYPOINT ["ratchet"]
 CMD ["serve"]
 
@@ -39,6 +39,8 @@ COPY Cargo.toml Cargo.lock build.rs ./
 COPY src src
 # Not built, but cargo reads the manifests of the whole workspace.
 COPY tests tests
+# For `ratchet --version`, since .git is not sent: --build-arg RATCHET_COMMIT=$(git rev-parse --short=12 HEAD)
+ARG RATCHET_COMMIT
 RUN ROCKSDB_LIB_DIR="/usr/lib/$(gcc -print-multiarch)" cargo build --locked --release --bin ratchet
 
 FROM runtime AS release

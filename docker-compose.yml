@@ -1,9 +1,11 @@
-# Five nodes, with HTTP on 127.0.0.1:7401 to 7405:
+# Five nodes, with HTTP on 127.0.0.1:7401 to 7405, and the Redis protocol on 6401 to 6405, which
+# leaves 6379 to any Redis that is there:
 #
 #   docker compose up --build
 #
-# Variables, from the environment or a .env file:
-#   RATCHET_PORT_1 to RATCHET_PORT_5            the published ports; 0 picks a free one
+# docker-compose.secure.yml adds TLS and users. Variables, from the environment or a .env file:
+#   RATCHET_PORT_1 to RATCHET_PORT_5            the published HTTP ports; 0 picks a free one
+#   RATCHET_REDIS_PORT_1 to _5                  the same for the Redis protocol
 #   RATCHET_BUILD_TARGET=prebuilt               use target/release/ratchet as it is
 #   RUST_IMAGE, RUNTIME_IMAGE, ROCKSDB_PACKAGE  the Dockerfile's arguments
 
@@ -32,6 +34,7 @@ x-node: &node
 x-environment: &environment
   RATCHET_DATA_DIR: /var/lib/ratchet
   RATCHET_LISTEN: 0.0.0.0:7401
+  RATCHET_REDIS_LISTEN: 0.0.0.0:6379
   RATCHET_PEER_LISTEN: 0.0.0.0:7501
   RATCHET_PEERS: 1=node1:7501,2=node2:7501,3=node3:7501,4=node4:7501,5=node5:7501
   RATCHET_FOUND: all
@@ -46,7 +49,9 @@ services:
     environment:
       <<: *environment
       RATCHET_ID: "1"
-    ports: ["127.0.0.1:${RATCHET_PORT_1:-7401}:7401"]
+    ports:
+      - "127.0.0.1:${RATCHET_PORT_1:-7401}:7401"
+      - "127.0.0.1:${RATCHET_REDIS_PORT_1:-6401}:6379"
     volumes: ["data1:/var/lib/ratchet"]
 
   node2:
@@ -54,7 +59,9 @@ services:
     environment:
       <<: *environment
       RATCHET_ID: "2"
-    ports: ["127.0.0.1:${RATCHET_PORT_2:-7402}:7401"]
+    ports:
+      - "127.0.0.1:${RATCHET_PORT_2:-7402}:7401"
+      - "127.0.0.1:${RATCHET_REDIS_PORT_2:-6402}:6379"
     volumes: ["data2:/var/lib/ratchet"]
 
   node3:
@@ -62,7 +69,9 @@ services:
     environment:
       <<: *environment
       RATCHET_ID: "3"
-    ports: ["127.0.0.1:${RATCHET_PORT_3:-7403}:7401"]
+    ports:
+      - "127.0.0.1:${RATCHET_PORT_3:-7403}:7401"
+      - "127.0.0.1:${RATCHET_REDIS_PORT_3:-6403}:6379"
     volumes: ["data3:/var/lib/ratchet"]
 
   node4:
@@ -70,7 +79,9 @@ services:
     environment:
       <<: *environment
       RATCHET_ID: "4"
-    ports: ["127.0.0.1:${RATCHET_PORT_4:-7404}:7401"]
+    ports:
+      - "127.0.0.1:${RATCHET_PORT_4:-7404}:7401"
+      - "127.0.0.1:${RATCHET_REDIS_PORT_4:-6404}:6379"
     volumes: ["data4:/var/lib/ratchet"]
 
   node5:
@@ -78,7 +89,9 @@ services:
     environment:
       <<: *environment
       RATCHET_ID: "5"
-    ports: ["127.0.0.1:${RATCHET_PORT_5:-7405}:7401"]
+    ports:
+      - "127.0.0.1:${RATCHET_PORT_5:-7405}:7401"
+      - "127.0.0.1:${RATCHET_REDIS_PORT_5:-6405}:6379"
     volumes: ["data5:/var/lib/ratchet"]
 
 volumes:
