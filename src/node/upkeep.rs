@@ -8,10 +8,9 @@ use tokio::time::{Instant, sleep};
 
 use super::Node;
 use crate::cad::Wait;
-use crate::support::c_heap;
+use crate::support::heaps;
 
 const ASKING_INTERVAL: Duration = Duration::from_millis(250);
-const TRIM_INTERVAL: Duration = Duration::from_secs(10);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 /// After a pass over a database, the node pauses this many times as long as that took.
@@ -35,11 +34,11 @@ pub async fn watch_pressure(node: Arc<Node>) {
     }
 }
 
-/// Gives the memory that RocksDB has freed back to the system.
+/// Gives the memory that has been freed back to the system.
 pub async fn trim_memory() {
     loop {
-        sleep(TRIM_INTERVAL).await;
-        let _ = spawn_blocking(c_heap::trim).await;
+        sleep(heaps::TRIM_INTERVAL).await;
+        let _ = spawn_blocking(heaps::trim).await;
     }
 }
 

@@ -5,12 +5,12 @@ pub mod address;
 #[cfg(feature = "server")]
 pub mod budget;
 #[cfg(feature = "server")]
-pub mod c_heap;
-#[cfg(feature = "server")]
 pub mod codec;
 pub mod dial;
 #[cfg(feature = "server")]
 pub mod exit;
+#[cfg(feature = "server")]
+pub mod heaps;
 #[cfg(feature = "server")]
 pub mod memory;
 #[cfg(feature = "server")]

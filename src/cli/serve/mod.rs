@@ -23,7 +23,7 @@ use crate::gate::slow_log::SlowLog;
 use crate::gate::{Gate, Limits};
 use crate::node::{Node, PeerPort, Settings};
 use crate::script::THREAD_STACK_BYTES;
-use crate::support::{address, c_heap};
+use crate::support::{address, heaps};
 use crate::{http, resp};
 
 const MAX_DISK_THREADS: usize = 32;
@@ -65,7 +65,7 @@ pub struct Flags {
 }
 
 pub fn run(flags: Flags) -> Result<(), Error> {
-    c_heap::limit_arenas();
+    heaps::configure();
     // The other half is for the kernel's network work, the log's thread and RocksDB's.
     let half_the_cores = || available_parallelism().map_or(1, |cores| cores.get().div_ceil(2));
     let clients = start_clients(flags.tuning.threads.map_or_else(half_the_cores, usize::from))?;
