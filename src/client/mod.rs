@@ -128,7 +128,7 @@ impl Client {
         Self { timeout: timeout.min(A_CENTURY), ..self }
     }
 
-    /// Sends this bearer token with every request.
+    /// Sends this token, or a user's secret, with every request.
     pub fn with_token(self, token: &str) -> Result<Self, Error> {
         let header = HeaderValue::try_from(format!("Bearer {token}")).ok();
         let header = header.filter(|_| wire::is_token(token));

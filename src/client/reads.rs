@@ -54,6 +54,8 @@ pub struct Page {
     pub index: Index,
     /// For [`Scan::cursor`]. `None` on the last page.
     pub cursor: Option<String>,
+    /// Whether the user may read only part of the range, so that other keys are left out.
+    pub filtered: bool,
 }
 
 impl Client {
@@ -176,10 +178,11 @@ impl IntoFuture for Scan {
                 .bytes("cursor", self.cursor)
                 .text("types", self.shows_collections.then_some("all"));
             let send = |call| async move { client.json(&call).await };
-            let wire::Page { items, index, cursor } =
+            let wire::Page { items, index, cursor, filtered } =
                 client.reflecting(*consistency, *after, target, send).await?;
             let items = items.into_iter().filter_map(|item| Item::from_wire(item).transpose());
             Ok(Page {
+                filtered,
                 items: items.collect::<Result<_, _>>().map_err(Error::NotDone)?,
                 index,
                 cursor,

@@ -1,5 +1,5 @@
-//! Turns values into JSON away from the threads that renew leases. Escaping a few large replies
-//! there would take long enough to start an election.
+//! Turns values into JSON away from the threads that serve clients. Escaping a few large replies
+//! there would hold up every other client.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};

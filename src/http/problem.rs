@@ -38,8 +38,8 @@ pub enum Problem {
     #[error("a web page of another origin may not use this node; go through that page's server")]
     ForeignOrigin,
     #[error(
-        "this node has no tokens, and does not answer to the name in `Host`; use its address or \
-         `localhost`, add the name to --allowed-hosts, or start it with --auth-token-file"
+        "this node has no users or tokens, and does not answer to the name in `Host`; use its address or \
+         `localhost`, add the name to --allowed-hosts, or start it with --users-file or --auth-token-file"
     )]
     ForeignHost,
     #[error("{0}; use another node")]

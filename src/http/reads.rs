@@ -71,7 +71,9 @@ impl Api {
                 Scan::new(part, limit, consistency, after).only_bytes_if(only_bytes),
             )
         };
-        let mut parts = readable_parts(rights, database, range(arguments)?)?.into_iter();
+        let range = range(arguments)?;
+        let parts = readable_parts(rights, database, range.clone())?;
+        let (filtered, mut parts) = (parts != [range], parts.into_iter());
         let first = parts.next().expect("there is a part, or else a refusal");
         let Answer { found: mut page, node, time } = scan(first).await?;
         // The page keeps the index of its first part, so that a watch from there misses nothing.
@@ -86,7 +88,7 @@ impl Api {
         let weight = page.items.iter().map(|(key, stored)| weigh(key, Some(stored))).sum();
         let reply = move || {
             let items = page.items.iter().map(|(key, stored)| item(key, Some(stored), time));
-            wire::Page { items: items.collect(), index: page.index, cursor }
+            wire::Page { items: items.collect(), index: page.index, cursor, filtered }
         };
         let mut response = self.large_json(weight, reply).await?;
         response.headers_mut().insert(RATCHET_NODE, node.into());

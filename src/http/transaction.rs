@@ -13,7 +13,7 @@ use crate::node::{Answer, Executed};
 use crate::types::{Durability, Key};
 use crate::wire::{self, Op, OperationResult, Ttl, join};
 
-/// A longer body is parsed off the threads that also renew leases.
+/// A longer body is parsed off the threads that serve clients.
 const QUICK_BODY_BYTES: usize = 64 << 10;
 
 impl Api {

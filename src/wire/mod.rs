@@ -134,6 +134,9 @@ pub struct Page {
     pub index: Index,
     /// Repeat the request with this for the next page. Null on the last.
     pub cursor: Option<String>,
+    /// Present if the user may read only part of the range, so that other keys are left out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub filtered: bool,
 }
 
 /// An error, after RFC 9457.

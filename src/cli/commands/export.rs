@@ -101,7 +101,7 @@ impl Export {
         }
         if forbidden.len() == usize::from(Database::COUNT) {
             return Err(Failure::input("this user may read none of these keys"));
-        } else if !forbidden.is_empty() {
+        } else if !forbidden.is_empty() || writer.is_filtered {
             note("warning: the export has only the keys that this user may read");
         }
         Ok(writer.finish())
@@ -125,6 +125,8 @@ struct Writer {
     first_index: Option<Index>,
     /// Whether some page was read at another index than the first.
     is_mixed: bool,
+    /// Whether the user's rights left keys out of some page.
+    is_filtered: bool,
     has_torn_a_collection: bool,
     has_keys_outside_database_0: bool,
 }
@@ -140,6 +142,7 @@ impl Writer {
             bar,
             first_index: None,
             is_mixed: false,
+            is_filtered: false,
             has_torn_a_collection: false,
             has_keys_outside_database_0: false,
         }
@@ -148,6 +151,7 @@ impl Writer {
     async fn write(&mut self, client: &Client, page: &Page, consistency: Consistency) -> Outcome {
         let db = Some(client.database()).filter(|&it| it != Database::FIRST);
         self.is_mixed |= *self.first_index.get_or_insert(page.index) != page.index;
+        self.is_filtered |= page.filtered;
         self.has_keys_outside_database_0 |= db.is_some() && !page.items.is_empty();
         let (strings, collections): (Vec<_>, Vec<_>) =
             page.items.iter().partition(|it| it.kind == Kind::String);

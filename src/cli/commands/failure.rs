@@ -10,8 +10,8 @@ pub const EXIT_CODES: &str = "\
 Exit codes of the client commands:
   0  done
   1  there is no such key
-  2  bad usage or input, a token that is refused, endpoints of different clusters, or a file that
-     cannot be read or written
+  2  bad usage or input, a secret that is refused or lacks a right, endpoints of different clusters,
+     or a file that cannot be read or written
   3  a condition does not hold, or the lock is taken
   4  not done; it is safe to try again
   5  the outcome is unknown

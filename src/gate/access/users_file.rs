@@ -1,4 +1,4 @@
-//! The file of `--users-file`, in TOML. `docs/security.md` describes it.
+//! The file of `--users-file`, in TOML. `docs/users.md` describes it.
 //!
 //! A secret is long and random, so a plain SHA-256 hides it. A slow hash would only help passwords that
 //! people choose, and every HTTP request would pay for it.

@@ -112,6 +112,10 @@ fn scans_and_exports_have_only_what_the_user_may_read() {
         &exported,
         &["cart/1 cart/2 catalog/1 catalog/2 b\n", "only the keys that this user may read"],
     );
+    let warns = |db| {
+        shell.fail(0, &format!("ratchet export --token-file shop --db {db}")).contains("may read")
+    };
+    assert_eq!([0, 3].map(warns), [true, false]);
     assert_mentions(&shell.fail(2, "ratchet export --token-file nobody"), &["may read none"]);
     assert_mentions(&shell.fail(2, "ratchet export --token-file shop --db 1"), &["may not read"]);
 }
