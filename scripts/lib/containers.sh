@@ -16,12 +16,12 @@ quietly() {
     "$@" >"$scratch/output" 2>&1 || die "FAILED: $*: $(<"$scratch/output")"
 }
 
-# need_base_image [true]: exports RUNTIME_IMAGE, a bare Debian. It is made with debootstrap if Docker
+# need_base_image true|false: exports RUNTIME_IMAGE, a bare Debian. It is made with debootstrap if Docker
 # lacks it, or with `true`. The files of that image stay in target/, for the next run.
 need_base_image() {
     local mirror=${DEBIAN_MIRROR:-} archive=$repo_root/target/debian-$suite.tar
     export RUNTIME_IMAGE=${RUNTIME_IMAGE:-$(sed -n 's/^ARG RUNTIME_IMAGE=//p' "$repo_root/Dockerfile")}
-    if [[ ${1:-} != true ]] && docker image inspect "$RUNTIME_IMAGE" >/dev/null 2>&1; then
+    if [[ $1 != true ]] && docker image inspect "$RUNTIME_IMAGE" >/dev/null 2>&1; then
         return
     fi
     if [[ ! -f $archive ]]; then

@@ -13,7 +13,7 @@ use super::{Error, logging};
 use crate::cad::NodeId;
 use crate::causal::PARTITIONS;
 use crate::store::backup::{Origin, Reader, Summary};
-use crate::store::{Findings, Holdings, Restore, Survivor};
+use crate::store::{self, Findings, Holdings, Restore, Survivor};
 
 const READ_BYTES: usize = 1 << 20;
 
@@ -65,7 +65,12 @@ impl Flags {
             return Ok(self.report(&summary.to_string(), &describe_origin(summary.origin), epoch));
         }
         let findings = if self.salvage { Findings::salvaging() } else { Findings::strict() };
-        let survivor = Survivor::open(source, findings)?;
+        let survivor = Survivor::open(source, findings).map_err(|error| match error {
+            // The usual advice is about --data-dir, which is not at fault here.
+            store::Error::Foreign(_) => format!("{source:?} is not the data directory of a node; `ratchet dev` keeps those in node-1 and so on"),
+            store::Error::InUse(_) => format!("{source:?} is in use; stop its node, or take a backup"),
+            error => error.to_string(),
+        })?;
         let (holdings, epoch) = match &self.data_dir {
             Some(path) => {
                 let (holdings, epoch) = Restore::begin(path, self.id).await?.copy(survivor).await?;

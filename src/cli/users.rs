@@ -53,7 +53,7 @@ struct NewUser {
     #[arg(long, value_name = "KEYS")]
     read: Vec<String>,
 
-    /// Keys that it may write, and read
+    /// Keys that it may write, and read; repeat it for more
     #[arg(long, value_name = "KEYS")]
     write: Vec<String>,
 
@@ -90,10 +90,17 @@ pub fn run(Flags { users_file: path, command }: Flags) -> Result<(), Error> {
             let _ = writeln!(io::stderr(), "added {} to {path:?}{rights}", user.name);
         }
         Command::Rotate { name } => edit(&path, |users| keep_newest(users, &name, Some(hash)))?,
-        Command::Revoke { name } => return edit(&path, |users| keep_newest(users, &name, None)),
+        Command::Revoke { name } => {
+            edit(&path, |users| keep_newest(users, &name, None))?;
+            let _ = writeln!(
+                io::stderr(),
+                "the newest secret of {name} still works; `ratchet users remove` ends that too"
+            );
+            return Ok(());
+        }
         Command::Remove { name } => return edit(&path, |users| remove(users, &name)),
     }
-    let _ = writeln!(io::stderr(), "This is the only time that the secret is shown:");
+    let _ = writeln!(io::stderr(), "the secret is printed only once, so keep it");
     writeln!(io::stdout(), "{secret}").map_err(|error| {
         format!("cannot print the secret: {error}; `ratchet users rotate` makes another").into()
     })
@@ -122,6 +129,12 @@ impl NewUser {
             let name = &self.name;
             return Err(format!(
                 "it has {name} already; `ratchet users rotate {name}` makes a new secret"
+            ));
+        }
+        if let Some(text) = self.lists().iter().flat_map(|it| it.1).find(|it| it.contains(',')) {
+            return Err(format!(
+                "{text:?} would be a single prefix; repeat the flag for each, or if the comma is \
+                 part of the keys, put that prefix into the file by hand"
             ));
         }
         let mut user = Table::new();
@@ -165,8 +178,8 @@ fn remove(users: &mut dyn TableLike, name: &str) -> Result<(), String> {
 }
 
 fn list(path: &Path) -> Result<(), Error> {
-    let text = text::read_file(path, users_file::MAX_BYTES)?;
-    let entries = Users::parse(&text).and_then(|_| users_file::entries(&text));
+    Users::read(path)?;
+    let entries = users_file::entries(&text::read_file(path, users_file::MAX_BYTES)?)?;
     let row = |(name, user): (String, Entry)| {
         let others = [(user.admin, "admin"), (user.backup, "backup")];
         let others = others.iter().filter(|it| it.0).map(|it| it.1.into()).collect();
@@ -179,8 +192,7 @@ fn list(path: &Path) -> Result<(), Error> {
         [name, user.secrets.len().to_string()].into_iter().chain(lists.map(cell)).collect()
     };
     let heading = ["NAME", "SECRETS", "READ", "WRITE", "SUBSCRIBE", "CHANNELS", "ALSO", "REPLIES"];
-    let rows =
-        entries.map_err(|cause| format!("cannot use {path:?}: {cause}"))?.into_iter().map(row);
+    let rows = entries.into_iter().map(row);
     let _ = write!(
         io::stdout(),
         "{}",

@@ -106,11 +106,10 @@ impl Client {
 
     /// A client that may only read can still run scripts, in the form that cannot write.
     pub fn form_of(&self, command: &'static Command, arguments: &[Bytes]) -> &'static Command {
+        let administers =
+            |rights: &Rights| rights.admin && administrative_act(command, arguments).is_some();
         let is_limited = command.family == Family::Scripts
-            && self.limits.as_ref().is_some_and(|it| {
-                !it.writes_anything()
-                    && !(it.admin && administrative_act(command, arguments).is_some())
-            });
+            && self.limits.as_ref().is_some_and(|it| !it.writes_anything() && !administers(it));
         let form = is_limited.then(|| Command::named(format!("{}_ro", command.name).as_bytes()));
         form.flatten().unwrap_or(command)
     }

@@ -92,8 +92,10 @@ impl Users {
 pub fn entries(text: &str) -> Result<BTreeMap<String, Entry>, String> {
     // The error's own form quotes the line, on which somebody may have put a secret by mistake.
     let describe = |error: toml_edit::de::Error| {
+        let message = error.message().replace(char::is_control, " ");
+        let message = message.replace("a sequence", r#"a list, as in ["0"]"#);
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
-        format!("line {}: {}", 1 + before.matches('\n').count(), error.message().escape_debug())
+        format!("line {}: {}", 1 + before.matches('\n').count(), message)
     };
     Ok(toml_edit::de::from_str::<File>(text).map_err(describe)?.users)
 }
@@ -181,6 +183,7 @@ mod tests {
             ("[users.a]\nsecrets = 'hunter2'", "line 2: `secrets` is a list of hashes"),
             ("[users.a]\n\nsecrets = hunter2", "line 3"),
             ("[users.a]\npassword = 'hunter2'", "unknown field `password`"),
+            ("[users.a]\nwrite = '0'", r#"string "0", expected a list, as in ["0"]"#),
             ("[user.a]", "unknown field `user`"),
             ("[users.'a b']", "cannot be a user's name"),
             ("[users.a]\nread = ['cart:']", "DATABASE:PREFIX"),

@@ -47,6 +47,8 @@ fn editing_keeps_comments_modes_and_other_users_and_refuses_mistakes() {
         ("add 'x y'", "cannot be a user's name"),
         ("add x --write cart:", "DATABASE:PREFIX"),
         ("add x --channels ''", "write * to mean everything"),
+        ("add x --write 0:a,0:b", "repeat the flag"),
+        ("list --users-file /dev/null", "has no user"),
         ("add x --replies soon", "durable"),
         ("rotate x", "no user \"x\""),
         ("remove x", "no user \"x\""),
