@@ -1,6 +1,6 @@
 # Cases for `promtool test rules`.
 rule_files: [../../../deploy/alerts.yml]
-evaluation_interval: 15s
+evaluation_interval: 1m
 tests:
   - name: one node leads, then none does, then every node is down
     interval: 1m

@@ -13,8 +13,8 @@ use self::forms::{FAMILIES, TOUCH_ALL, WALKS};
 const SEEDS: u64 = 40;
 const PIPELINES_PER_SEED: usize = 50;
 /// Redis 7.0 lacks them, or they are about the server or its subscribers, and so have tests of their own.
-const NOT_COMPARED: &str = "auth config delex hello info lastindex psubscribe punsubscribe quit replies \
-    reset script_ro ssubscribe subscribe sunsubscribe time unsubscribe wait waitaof";
+const NOT_COMPARED: &str = "acl auth config delex hello info lastindex psubscribe punsubscribe quit \
+    replies reset script_ro slowlog ssubscribe subscribe sunsubscribe time unsubscribe wait waitaof";
 
 fn pipeline(family: &[&'static str], random: &mut Rng) -> Vec<Vec<String>> {
     let form = |random: &mut Rng| {
