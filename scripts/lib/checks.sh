@@ -1,12 +1,12 @@
 # shellcheck shell=bash
 # What the scripts that test an installed Ratchet share. Source it after setup.sh.
 
-# eventually WHAT COMMAND...
+# eventually WHAT COMMAND...: tries for $patience seconds, or 30.
 eventually() {
-    local what=$1 deadline=$((SECONDS + 30))
+    local what=$1 deadline=$((SECONDS + ${patience:-30}))
     shift
     until "$@"; do
-        ((SECONDS < deadline)) || die "FAILED: waited 30 s for $what"
+        ((SECONDS < deadline)) || die "FAILED: waited ${patience:-30} s for $what"
         sleep 0.2
     done
 }

@@ -28,7 +28,8 @@ pub struct Flags {
     #[arg(value_name = "DIR")]
     directory: PathBuf,
 
-    /// Each node's name or IP address, as others dial it; commas give one node several
+    /// Each node's name or IP address, as others dial it; commas give one node several, and
+    /// *.DOMAIN stands for every name directly under DOMAIN
     #[arg(value_name = "HOST[,HOST...]", required = true, value_parser = names)]
     nodes: Vec<Names>,
 
@@ -42,7 +43,7 @@ pub struct Flags {
 struct Names(Vec<String>);
 
 fn names(text: &str) -> Result<Names, String> {
-    let name = |name: &str| match ServerName::try_from(name) {
+    let name = |name: &str| match ServerName::try_from(name.strip_prefix("*.").unwrap_or(name)) {
         Ok(_) if name.eq_ignore_ascii_case(AUTHORITY) => {
             Err("that is the name of the authority's files".into())
         }
