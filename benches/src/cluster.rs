@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use rustix::process::{Signal, set_parent_process_death_signal};
+use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 use tempfile::TempDir;
 
 use crate::machine::output_of;
@@ -79,6 +79,11 @@ impl Cluster {
         self.processes[position].kill()?;
         self.processes[position].wait()?;
         Ok(())
+    }
+
+    /// Unlike a kill, this closes no connection.
+    pub fn freeze(&self, position: usize) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.processes[position]), Signal::STOP)?)
     }
 
     pub fn restart(&mut self, position: usize) -> Result<()> {

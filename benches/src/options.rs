@@ -136,7 +136,7 @@ pub enum Experiment {
     },
     /// Vary Ratchet's flush interval and the size of its active set
     Sweep,
-    /// Run Ratchet's three modes across regions
+    /// Run Ratchet's three modes across regions, and then lose the leader's region and bring it back
     Geo {
         /// A file like those in benches/profiles
         profile: PathBuf,

@@ -73,6 +73,62 @@ pub fn draw(path: &Path, columns: usize, panels: &[Panel]) -> Result<()> {
     Ok(root.present()?)
 }
 
+pub struct Timeline {
+    pub title: String,
+    /// Each has a name, and points of seconds and milliseconds.
+    pub lines: Vec<(&'static str, Vec<(f64, f64)>)>,
+}
+
+/// Latencies over time, one chart below another. Each has a line at every one of the `events`.
+pub fn timelines(
+    path: &Path,
+    seconds: f64,
+    events: &[(f64, String)],
+    all: &[Timeline],
+) -> Result<()> {
+    const TICKS: [f64; 5] = [1.0, 10.0, 100.0, 1000.0, 10_000.0];
+    path.parent().into_iter().try_for_each(fs::create_dir_all)?;
+    let root = SVGBackend::new(path, (840, 220 * all.len() as u32)).into_drawing_area();
+    root.fill(&WHITE)?;
+    let (font, [bottom, .., top]) = (("sans-serif", 14), TICKS);
+    for (area, Timeline { title, lines }) in root.split_evenly((all.len(), 1)).iter().zip(all) {
+        let mut chart = ChartBuilder::on(area)
+            .caption(title, ("sans-serif", 17))
+            .margin(8)
+            .margin_right(24)
+            .x_label_area_size(36)
+            .y_label_area_size(60)
+            .build_cartesian_2d(
+                0.0..seconds,
+                (bottom..top).log_scale().with_key_points(TICKS.into()),
+            )?;
+        let mut mesh = chart.configure_mesh();
+        mesh.x_desc("seconds")
+            .y_desc("milliseconds")
+            .disable_x_mesh()
+            .max_light_lines(0)
+            .label_style(font);
+        mesh.x_label_formatter(&|tick| tick.to_string())
+            .y_label_formatter(&|tick| tick.to_string())
+            .draw()?;
+        for (at, name) in events {
+            chart.draw_series([PathElement::new([(*at, bottom), (*at, top)], BLACK.mix(0.5))])?;
+            chart.draw_series([
+                EmptyElement::at((*at, top)) + Text::new(name.clone(), (4, 4), font)
+            ])?;
+        }
+        for ((name, points), colour) in lines.iter().zip(COLOURS) {
+            let dot = move |place| Circle::new(place, 2, colour.filled());
+            let dots =
+                chart.draw_series(points.iter().map(|&(x, y)| dot((x, y.clamp(bottom, top)))))?;
+            dots.label(*name).legend(move |(x, y)| Circle::new((x + 12, y), 3, colour.filled()));
+        }
+        let mut legend = chart.configure_series_labels();
+        legend.position(SeriesLabelPosition::UpperRight).label_font(font).draw()?;
+    }
+    Ok(root.present()?)
+}
+
 pub struct Bar {
     pub label: &'static str,
     pub ratio: Ratio,

@@ -1,14 +1,16 @@
 //! Replicas in several regions, with clients beside each.
 
+mod outage;
+mod profile;
+
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use serde::Deserialize;
+use anyhow::Result;
 use tokio::task::spawn_blocking;
 
+use self::profile::Profile;
 use super::alternating;
 use crate::cluster::{Cluster, Node};
 use crate::options::Options;
@@ -28,29 +30,6 @@ const MODES: [(StoreName, Mode); 3] = [
 ];
 const PLACES: [&str; 2] = ["the leader's region", "the far regions"];
 
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Profile {
-    /// Of each replica.
-    regions: Vec<String>,
-    clients: usize,
-    within_ms: u64,
-    between_ms: u64,
-    #[serde(default)]
-    flags: String,
-}
-
-impl Profile {
-    /// Between the places of two replicas, by position.
-    fn round_trip(&self, one: usize, other: usize) -> Duration {
-        Duration::from_millis(if self.regions[one] == self.regions[other] {
-            self.within_ms
-        } else {
-            self.between_ms
-        })
-    }
-}
-
 #[derive(Default)]
 struct Findings {
     /// By workload, place and mode, for each round.
@@ -62,12 +41,7 @@ struct Findings {
 }
 
 pub async fn run(options: &Options, path: &Path) -> Result<()> {
-    let read = || anyhow::Ok(toml::from_str(&fs::read_to_string(path)?)?);
-    let profile: Profile = read().with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(
-        profile.regions.iter().any(|it| *it != profile.regions[0]),
-        "name at least two regions"
-    );
+    let profile = Profile::read(path)?;
     // Each client reads at the replica beside it.
     let options = options.with_flags(&profile.flags).reading_at(Target::Spread);
     let options = &Options { nodes: profile.regions.len(), ..options };
@@ -98,7 +72,9 @@ pub async fn run(options: &Options, path: &Path) -> Result<()> {
     ];
     print!("{}", table(3, &heading, findings.tallies.iter().map(row)));
     let name = path.with_extension("svg");
-    findings.plot(options, &profile, &options.plots.join(name.file_name().unwrap_or_default()))
+    let name = name.file_name().unwrap_or_default();
+    findings.plot(options, &profile, &options.plots.join(name))?;
+    outage::run(options, &profile, &options.plots.join(format!("outage-{}", name.display()))).await
 }
 
 fn row(
@@ -128,15 +104,7 @@ impl Findings {
     ) -> Result<()> {
         let (options, size, mut wires) = (store.0, profile.regions.len(), Vec::new());
         let cluster = Cluster::start(options, size, |node, members| {
-            let mut view = members.to_vec();
-            for peer in view.iter_mut().filter(|peer| peer.id != node.id) {
-                wires.push(Wire::new(
-                    peer.peer_address,
-                    profile.round_trip(node.id - 1, peer.id - 1),
-                )?);
-                peer.peer_address = wires[wires.len() - 1].address;
-            }
-            store.command(node, &view)
+            store.command(node, &profile.view_from(node, members, &mut wires)?)
         })?;
         let mut testbed = Testbed::on(cluster, store, options, round).await?;
         let mut ways = BTreeMap::new();
