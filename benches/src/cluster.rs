@@ -2,12 +2,15 @@
 
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::ops::Range;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 use tempfile::TempDir;
 
@@ -116,12 +119,19 @@ impl Drop for Cluster {
     }
 }
 
+/// The ports lie below those that the kernel lends out, which a connection or a wire could take before their
+/// node listens. They are handed out in turn, so that clusters that run side by side get different ones.
 fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
-    // All are held at once, so that no port is handed out twice.
-    let listeners = (0..count)
-        .map(|_| TcpListener::bind((Ipv4Addr::LOCALHOST, 0)))
-        .collect::<Result<Vec<_>, _>>()?;
-    listeners.iter().map(|listener| Ok(listener.local_addr()?)).collect()
+    const PORTS: Range<u16> = 8192..10240;
+    static TURN: LazyLock<AtomicUsize> = LazyLock::new(|| (std::process::id() as usize).into());
+    let addresses: Vec<_> = PORTS
+        .map(|_| PORTS.start + (TURN.fetch_add(1, Ordering::Relaxed) % PORTS.len()) as u16)
+        .map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port)))
+        .filter(|address| TcpListener::bind(address).is_ok())
+        .take(count)
+        .collect();
+    ensure!(addresses.len() == count, "too few of the ports {PORTS:?} are free");
+    Ok(addresses)
 }
 
 /// Returns the library to preload.
