@@ -3,6 +3,7 @@
 //! RocksDB is kept off the hot path. Applied writes gather in memory, where overwrites cost
 //! nothing, and are written back in bulk; a bounded cache holds the records that are being read.
 
+mod cache;
 mod deadlines;
 mod delta;
 mod fetchers;
@@ -29,10 +30,10 @@ use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
 use tokio::sync::OwnedMutexGuard;
 
+use self::cache::RecordCache;
+pub(super) use self::cache::weigh;
 pub use self::deadlines::Due;
 use self::deadlines::first_deadline;
 use self::delta::{Delta, MAX_DELTA_WEIGHT, WriteBack};
@@ -56,20 +57,6 @@ use crate::types::{Index, Key};
 /// much as the thread that renews leases, when they compete.
 const WRITE_BACK_NICENESS: i32 = 7;
 const MAX_CACHED_WEIGHT: usize = 128 << 10;
-
-pub(super) fn weigh(address: &Address, stored: Option<&Stored>) -> usize {
-    const BOOKKEEPING_BYTES: usize = 192;
-    BOOKKEEPING_BYTES + address.key.as_bytes().len() + stored.map_or(0, |stored| stored.value.len())
-}
-
-#[derive(Clone)]
-struct ByWeight;
-
-impl Weighter<Address, Option<Stored>> for ByWeight {
-    fn weight(&self, address: &Address, stored: &Option<Stored>) -> u64 {
-        weigh(address, stored.as_ref()) as u64
-    }
-}
 
 /// Newest first: `fresh`, then `leaving`, then the database.
 struct Layers {
@@ -100,7 +87,7 @@ impl Layers {
 pub struct State {
     layers: Mutex<Layers>,
     /// Read without the lock on `layers`, and filled only with it.
-    cache: Cache<Address, Option<Stored>, ByWeight>,
+    cache: RecordCache,
     /// The few records of the catalog, which every command needs and so are never evicted. Like the cache,
     /// they are changed only with the lock on `layers`.
     catalog: ArcSwap<BTreeMap<Key, Stored>>,
@@ -150,11 +137,7 @@ impl State {
         };
         Ok(Arc::new(Self {
             layers: Mutex::new(layers),
-            cache: Cache::with_weighter(
-                cache_bytes / 1024 + 1,
-                cache_bytes as u64 / 4 * 3,
-                ByWeight,
-            ),
+            cache: cache::with_capacity(cache_bytes / 4 * 3),
             catalog,
             fetchers: Fetchers::default(),
             writing: Arc::default(),
