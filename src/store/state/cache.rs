@@ -15,9 +15,9 @@ const MAX_RESERVED_RECORDS: usize = 64 << 20;
 /// `None` stands for a record that is known to be missing.
 pub type RecordCache = Cache<Address, Option<Stored>, ByWeight>;
 
-/// The cache's tables get their final size at once. Otherwise all its shards would double at about the
-/// same time, on every node, and hold up the thread that runs Raft for long enough to cost leases.
-/// Little of the reserved memory is resident before records fill it.
+/// The cache's tables get room for a full cache at once. Otherwise all its shards would double at about
+/// the same time while it fills, on every node, and hold up the thread that runs Raft for long enough to
+/// cost leases. Little of the reserved memory is resident before records fill it.
 pub fn with_capacity(bytes: usize) -> RecordCache {
     let cache = Cache::with_weighter(bytes / TYPICAL_WEIGHT + 1, bytes as u64, ByWeight);
     cache.reserve((bytes / BOOKKEEPING_BYTES).min(MAX_RESERVED_RECORDS));
@@ -39,15 +39,20 @@ impl Weighter<Address, Option<Stored>> for ByWeight {
 
 #[cfg(test)]
 mod tests {
+    use bytes::Bytes;
+
     use super::*;
-    use crate::store::state::tests::address;
+    use crate::cad::Space;
+    use crate::types::Key;
 
     #[test]
-    fn filling_it_with_the_smallest_records_grows_no_table() {
+    fn taking_in_records_grows_no_table() {
         let cache = with_capacity(8 << 20);
         let table_bytes = cache.memory_used().map;
-        for number in 0..2 * cache.capacity() as usize / BOOKKEEPING_BYTES {
-            cache.insert(address(&number.to_string()), None);
+        // Short of evictions, whose tombstones may make a table grow by chance.
+        for number in 0..cache.capacity() as usize / BOOKKEEPING_BYTES / 2 {
+            let key = Key::try_from(Bytes::from(number.to_string())).unwrap();
+            cache.insert(Space::FIRST.address(key), None);
         }
         assert!(cache.weight() > cache.capacity() / 2);
         assert_eq!(cache.memory_used().map, table_bytes);
