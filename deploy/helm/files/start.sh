@@ -13,29 +13,36 @@ host_of() {
     echo "${POD_NAME%-*}-$1.$PEER_DOMAIN"
 }
 
-# is_member HOST: whether that pod belongs to a cluster, with or without a leader.
-is_member() {
-    timeout 5 ratchet status --json --endpoints "$1:7401" 2>/dev/null | grep -q '"cluster_id": *"'
+# ask HOST: prints "member HOST" if that pod belongs to a cluster, with or without a leader, and
+# "refusal ANSWER" if it runs but will not say. Prints nothing for a pod that is empty or absent.
+ask() {
+    code=0
+    answer=$(timeout 5 ratchet status --json --endpoints "$1:7401" 2>/dev/null) || code=$?
+    case $code:$answer in
+        *'"cluster_id":"'*) echo "member $1" ;;
+        2:* | *'"error":'*certificate*) echo "refusal ${answer:-of $1, or a secret cannot be read}" ;;
+    esac
 }
 
-# Prints the host of a member, or fails. All pods are asked at once, since most of them do not exist.
-find_member() {
+# All at once, since most of these pods do not exist.
+ask_all() {
     for other in $(seq 0 $((most_pods - 1))); do
-        is_member "$(host_of "$other")" && host_of "$other" &
-    done | sort -V | grep -m 1 .
+        ask "$(host_of "$other")" &
+    done | sort -V
 }
 
 decide_identity() {
-    until member=$(find_member); do
-        if [ "$ordinal" -lt "$founders" ]; then
-            # If a cluster exists and is merely out of reach, `--found all` founds no second one.
+    while answers=$(ask_all) && [ "${answers%% *}" != member ]; do
+        if [ -z "$answers" ] && [ "$ordinal" -lt "$founders" ]; then
+            # If another founder has data and is merely out of reach, `--found all` founds no second cluster.
             echo "export RATCHET_ID=$((ordinal + 1))"
             echo "export RATCHET_PEERS=1=$(host_of 0):7501,2=$(host_of 1):7501,3=$(host_of 2):7501"
             return
         fi
-        echo "waiting for a cluster to join" >&2
+        echo "waiting for a cluster to join: ${answers:-no pod belongs to one}" | head -n 1 >&2
         sleep 2
     done
+    member=$(echo "$answers" | sed -n '1s/^member //p')
     # The time makes the id new, and the ordinal tells apart pods that start in the same second.
     echo "export RATCHET_ID=$(($(date +%s) * 100 + ordinal))"
     echo "export RATCHET_JOIN=$member:7501"
