@@ -21,7 +21,7 @@ use crate::client::Client;
 pub const DEFAULT_NODES: u16 = 3;
 pub const DEFAULT_PORT: u16 = 7401;
 const USUAL_REDIS_PORT: u16 = 6379;
-/// Leaves room for the ports that follow it.
+/// The highest first port. The other nodes, and the peer ports, take higher ones.
 const MAX_PORT: u16 = 65_400;
 const PEER_PORT_OFFSET: u16 = 100;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);

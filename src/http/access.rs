@@ -53,7 +53,7 @@ impl Visitor {
 }
 
 impl Api {
-    /// Checks all that can be checked before the request is parsed. `None` if it needs no user.
+    /// Makes the checks that need no parsed request. Returns `None` for a request that needs no user.
     pub(super) async fn admit(
         &self,
         headers: &HeaderMap,

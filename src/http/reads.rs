@@ -76,7 +76,8 @@ impl Api {
         let (filtered, mut parts) = (parts != [range], parts.into_iter());
         let first = parts.next().expect("there is a part, or else a refusal");
         let Answer { found: mut page, node, time } = scan(first).await?;
-        // The page keeps the index of its first part, so that a watch from there misses nothing.
+        // A page may be joined from several scans. It keeps the index of the first, so that a watch
+        // from that index misses nothing.
         while !page.more
             && let Some(part) = parts.next()
         {
