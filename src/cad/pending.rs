@@ -5,8 +5,8 @@
 //! like puts, since "not found" is a read too.
 //!
 //! Truncating the log clears nothing: the marks of lost writes go when a later epoch passes them.
-//! After a restart or a snapshot, the marks are missing altogether. A *floor* stands in for them:
-//! until it is passed, every key counts as pending.
+//! After a restart or a snapshot, the marks are missing altogether, and a node that is far behind
+//! sheds its oldest ones. A *floor* stands in for them: until it is passed, every key counts as pending.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, VecDeque};
@@ -101,20 +101,33 @@ impl PendingSet {
     /// Everything up to `settled` is applied and durable, or lost.
     pub fn release(&mut self, settled: Index) {
         self.released = self.released.max(settled);
-        while let Some(mark) = self.marks.pop_front_if(|mark| mark.index <= settled) {
+        self.forget_up_to(settled);
+    }
+
+    /// Drops the oldest marks until the rest weigh `max_weight` at most. Dropping all marks at once would hold
+    /// the replica's lock for longer than a lease lasts.
+    ///
+    /// The floor rises to the newest mark. If it covered only the dropped ones, a node that stays far behind
+    /// would start and stop serving reads with each batch.
+    pub fn shed(&mut self, max_weight: usize) {
+        while self.weight > max_weight
+            && let Some((oldest, newest)) = self.marks.front().zip(self.marks.back())
+        {
+            let (oldest, newest) = (oldest.index, newest.index);
+            self.raise_floor(newest);
+            self.forget_up_to(oldest);
+        }
+    }
+
+    fn forget_up_to(&mut self, index: Index) {
+        while let Some(mark) = self.marks.pop_front_if(|mark| mark.index <= index) {
             self.weight -= mark.weight;
             if let Entry::Occupied(known) = self.latest.entry(mark.address)
-                && known.get().index <= settled
+                && known.get().index <= index
             {
                 known.remove();
             }
         }
-    }
-
-    /// Trades all marks for a floor, which takes no memory.
-    pub fn collapse(&mut self) {
-        let highest = self.marks.back().map_or(Index::ZERO, |mark| mark.index);
-        *self = Self { released: self.released, floor: self.floor.max(highest), ..Self::default() };
     }
 }
 
@@ -131,7 +144,7 @@ mod tests {
     enum Step {
         Mark(u64),
         Release(u64),
-        Collapse,
+        ShedAll,
     }
 
     /// An index names one write, however often and however late it is marked.
@@ -148,8 +161,23 @@ mod tests {
         prop_oneof![
             12 => (1..60_u64).prop_map(Step::Mark),
             3 => (0..50_u64).prop_map(Step::Release),
-            1 => Just(Step::Collapse),
+            1 => Just(Step::ShedAll),
         ]
+    }
+
+    #[test]
+    fn only_the_oldest_marks_are_shed_and_the_set_is_incomplete_until_all_have_settled() {
+        let mut pending = PendingSet::default();
+        (1..=4).map(write).for_each(|(index, write)| pending.mark(index, &write));
+        pending.shed(write(3).1.weight() + write(4).1.weight());
+        let is_marked = [1, 2, 3, 4].map(|number| pending.get(&write(number).1.address).is_some());
+        assert_eq!(is_marked, [false, false, true, true]);
+
+        let is_complete = [3, 4].map(|number| {
+            pending.release(write(number).0);
+            pending.is_complete()
+        });
+        assert_eq!(is_complete, [false, true]);
     }
 
     proptest! {
@@ -169,8 +197,8 @@ mod tests {
                         pending.release(write(number).0);
                         released = released.max(number);
                     }
-                    Step::Collapse => {
-                        pending.collapse();
+                    Step::ShedAll => {
+                        pending.shed(0);
                         floor = marks.drain(..).fold(floor, u64::max);
                     }
                 }

@@ -67,9 +67,7 @@ impl Common {
     fn mark(&mut self, index: Index, write: &Write) {
         self.pending.mark(index, write);
         // Only a node that is far behind holds more than a leader may.
-        if self.pending.weight() > 2 * self.config.max_pending_bytes {
-            self.pending.collapse();
-        }
+        self.pending.shed(2 * self.config.max_pending_bytes);
     }
 
     /// Everything up to here is both applied and durable.
