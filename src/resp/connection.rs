@@ -10,6 +10,7 @@ use std::task::{Context, Poll, ready};
 use bytes::{Buf, BytesMut};
 use tokio_util::io::poll_read_buf;
 
+use super::outgoing::Outgoing;
 use crate::gate::{Activity, Stream};
 use crate::support::budget::{Budget, SMALL_BYTES, Share};
 
@@ -35,7 +36,7 @@ pub struct Connection<'a> {
     budget: &'a Budget,
     share: Share,
     pub input: BytesMut,
-    pub output: BytesMut,
+    pub output: Outgoing,
     /// The memory that the client ties up outside these buffers.
     pub held_elsewhere: usize,
     last_read: usize,
@@ -106,11 +107,11 @@ impl<'a> Connection<'a> {
 
     /// Waits for the client to read, if too much output is held for it.
     pub async fn make_room(&mut self) -> Result<(), Gone> {
-        if self.output.len() > LARGE_READ_BYTES {
+        if self.output.remaining() > LARGE_READ_BYTES {
             self.send_some().await;
         }
-        if self.output.len() <= SMALL_BYTES
-            || self.output.len() < MAX_WAITING_BYTES && self.reserve_memory()
+        if self.output.remaining() <= SMALL_BYTES
+            || self.output.remaining() < MAX_WAITING_BYTES && self.reserve_memory()
         {
             return Ok(());
         }
@@ -135,16 +136,16 @@ impl<'a> Connection<'a> {
 
     /// Fits the share of the budget to what is held, if it can.
     pub fn reserve_memory(&mut self) -> bool {
-        let buffered = self.input.len() + self.output.len();
+        let buffered = self.input.len() + self.output.remaining();
         self.swollen |= buffered > SMALL_BYTES;
         self.budget.cover(&mut self.share, buffered + self.held_elsewhere).is_ok()
     }
 
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Gone>> {
         let mut stream = Pin::new(&mut *self.stream);
-        while !self.output.is_empty() {
-            let length = ready!(stream.as_mut().poll_write(context, &self.output));
-            self.output.advance(length.ok().filter(|&it| it > 0).ok_or(Gone)?);
+        while self.output.has_remaining() {
+            let length = ready!(self.output.poll_write_to(stream.as_mut(), context));
+            length.ok().filter(|&it| it > 0).ok_or(Gone)?;
             self.activity.note();
         }
         stream.poll_flush(context).map_err(|_| Gone)

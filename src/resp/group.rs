@@ -3,6 +3,7 @@
 use std::pin::pin;
 use std::{iter, mem};
 
+use bytes::Buf;
 use tokio::time::Instant;
 
 use super::connection::Connection;
@@ -312,9 +313,10 @@ impl<'a> Replier<'a> {
     async fn send_by_pieces(&mut self, mut renderer: Renderer, least_held: usize) {
         loop {
             let Connection { output, held_elsewhere, .. } = &mut self.connection;
-            let before = output.len();
+            let before = output.remaining();
             let has_ended = renderer.write(output, PIECE_BYTES);
-            *held_elsewhere = held_elsewhere.saturating_sub(output.len() - before).max(least_held);
+            *held_elsewhere =
+                held_elsewhere.saturating_sub(output.remaining() - before).max(least_held);
             self.connection.send_some().await;
             self.make_room().await;
             if has_ended {
@@ -331,7 +333,7 @@ impl<'a> Replier<'a> {
 
     /// Never returns: the gate ends the connection, and so this wait.
     async fn hang_up(&mut self) {
-        self.connection.output.clear();
+        self.connection.output = Default::default();
         self.connection.activity.hang_up();
         std::future::pending().await
     }

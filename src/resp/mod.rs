@@ -28,6 +28,7 @@ mod group;
 mod info;
 mod introspection;
 mod multi;
+mod outgoing;
 mod plan;
 mod registry;
 mod render;
@@ -41,10 +42,10 @@ mod waiting;
 
 use std::sync::Arc;
 
-use bytes::BytesMut;
 use tokio::io::AsyncWriteExt;
 
 use self::connection::Connection;
+use self::outgoing::Outgoing;
 use self::render::{Renderer, Version};
 pub use self::server::Server;
 use self::session::Session;
@@ -72,8 +73,8 @@ impl Protocol for Server {
             }
         });
         self.statistics.on_reply(None, &reply, 0.0);
-        let mut bytes = BytesMut::new();
-        Renderer::new(reply, Version::Two).write(&mut bytes, usize::MAX);
-        let _ = stream.write_all(&bytes).await;
+        let mut output = Outgoing::default();
+        Renderer::new(reply, Version::Two).write(&mut output, usize::MAX);
+        let _ = stream.write_all_buf(&mut output).await;
     }
 }

@@ -3,8 +3,9 @@
 
 use std::fmt::{Display, Write};
 
-use bytes::BytesMut;
+use bytes::{Buf, Bytes};
 
+use super::outgoing::Outgoing;
 use crate::data::Reply;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,9 +28,9 @@ impl Renderer {
     }
 
     /// Adds about `bytes` to the output, or less if the reply ends. Returns whether it has.
-    pub fn write(&mut self, output: &mut BytesMut, bytes: usize) -> bool {
-        let end = output.len().saturating_add(bytes);
-        while output.len() < end {
+    pub fn write(&mut self, output: &mut Outgoing, bytes: usize) -> bool {
+        let end = output.remaining().saturating_add(bytes);
+        while output.remaining() < end {
             match self.first.take().or_else(|| self.open.last_mut()?.next()) {
                 Some(reply) => self.begin(reply, output),
                 None if self.open.pop().is_none() => return true,
@@ -39,7 +40,7 @@ impl Renderer {
         false
     }
 
-    fn begin(&mut self, reply: Reply, output: &mut BytesMut) {
+    fn begin(&mut self, reply: Reply, output: &mut Outgoing) {
         use Version::{Three, Two};
         let flat = |pairs: Vec<(Reply, Reply)>| pairs.into_iter().flat_map(<[_; 2]>::from);
         let nested = |pairs: Vec<(Reply, Reply)>| {
@@ -49,24 +50,24 @@ impl Renderer {
             (Reply::Status(text), _) => plain_line(output, b'+', text.as_bytes()),
             (Reply::Error(text), _) => plain_line(output, b'-', text.as_bytes()),
             (Reply::Integer(number), _) => number_line(output, ':', number),
-            (Reply::Bulk(bytes), _) => bulk(output, '$', &bytes),
-            (Reply::Text(text) | Reply::Decimal(text), Two) => bulk(output, '$', text.as_bytes()),
-            (Reply::Text(text), Three) => bulk(output, '=', format!("txt:{text}").as_bytes()),
+            (Reply::Bulk(bytes), _) => bulk(output, '$', bytes),
+            (Reply::Text(text) | Reply::Decimal(text), Two) => bulk(output, '$', text),
+            (Reply::Text(text), Three) => bulk(output, '=', format!("txt:{text}")),
             (Reply::Decimal(text), Three) => line(output, ',', text),
-            (Reply::Double(number), Two) => bulk(output, '$', number.to_string().as_bytes()),
+            (Reply::Double(number), Two) => bulk(output, '$', number.to_string()),
             (Reply::Double(number), Three) => line(output, ',', number),
             (Reply::Boolean(truth), Two) => line(output, ':', u8::from(truth)),
             (Reply::Boolean(truth), Three) => line(output, '#', if truth { 't' } else { 'f' }),
-            (Reply::BigNumber(digits), Two) => bulk(output, '$', digits.as_bytes()),
+            (Reply::BigNumber(digits), Two) => bulk(output, '$', digits),
             (Reply::BigNumber(digits), Three) => line(output, '(', digits),
-            (Reply::Verbatim(_, text), Two) => bulk(output, '$', &text),
+            (Reply::Verbatim(_, text), Two) => bulk(output, '$', text),
             (Reply::Verbatim(format, text), Three) => {
-                bulk(output, '=', &[&format[..], b":", &text].concat());
+                bulk(output, '=', [&format[..], b":", &text].concat());
             }
-            (Reply::Null, Two) => output.extend_from_slice(b"$-1\r\n"),
-            (Reply::NullArray | Reply::NotYet(_), Two) => output.extend_from_slice(b"*-1\r\n"),
+            (Reply::Null, Two) => output.push_copy(b"$-1\r\n"),
+            (Reply::NullArray | Reply::NotYet(_), Two) => output.push_copy(b"*-1\r\n"),
             (Reply::Null | Reply::NullArray | Reply::NotYet(_), Three) => {
-                output.extend_from_slice(b"_\r\n")
+                output.push_copy(b"_\r\n")
             }
             (Reply::Set(items), Three) => self.open(output, '~', items.len(), items.into_iter()),
             (Reply::Push(items), Three) => self.open(output, '>', items.len(), items.into_iter()),
@@ -87,7 +88,7 @@ impl Renderer {
 
     fn open(
         &mut self,
-        output: &mut BytesMut,
+        output: &mut Outgoing,
         mark: char,
         count: usize,
         items: impl Iterator<Item = Reply> + Send + Sync + 'static,
@@ -97,22 +98,22 @@ impl Renderer {
     }
 }
 
-fn plain_line(output: &mut BytesMut, mark: u8, text: &[u8]) {
-    [&[mark], text, b"\r\n"].iter().for_each(|bytes| output.extend_from_slice(bytes));
+fn plain_line(output: &mut Outgoing, mark: u8, text: &[u8]) {
+    [&[mark], text, b"\r\n"].iter().for_each(|bytes| output.push_copy(bytes));
 }
 
-fn line(output: &mut BytesMut, mark: char, text: impl Display) {
+fn line(output: &mut Outgoing, mark: char, text: impl Display) {
     write!(output, "{mark}{text}\r\n").expect("the buffer grows to fit");
 }
 
 /// Nearly every reply has one, and [`line`] takes several times as long.
-fn number_line(output: &mut BytesMut, mark: char, number: impl itoa::Integer) {
+fn number_line(output: &mut Outgoing, mark: char, number: impl itoa::Integer) {
     plain_line(output, mark as u8, itoa::Buffer::new().format(number).as_bytes());
 }
 
-fn bulk(output: &mut BytesMut, mark: char, bytes: &[u8]) {
+fn bulk(output: &mut Outgoing, mark: char, bytes: impl Into<Bytes>) {
+    let bytes = bytes.into();
     number_line(output, mark, bytes.len());
-    output.reserve(bytes.len() + 2);
-    output.extend_from_slice(bytes);
-    output.extend_from_slice(b"\r\n");
+    output.push(bytes);
+    output.push_copy(b"\r\n");
 }

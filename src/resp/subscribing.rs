@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::future::pending;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 use tokio_util::task::AbortOnDropHandle;
@@ -195,7 +195,7 @@ impl Subscriptions {
 
     /// Whether the client must read some of its output before it is sent more messages.
     pub fn is_backlogged(&self, replier: &Replier) -> bool {
-        self.0.is_some() && replier.connection.output.len() >= MAX_OUTPUT_BYTES
+        self.0.is_some() && replier.connection.output.remaining() >= MAX_OUTPUT_BYTES
     }
 
     /// Never ends without subscriptions. It loses nothing if it is cancelled.

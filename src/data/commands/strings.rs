@@ -43,7 +43,8 @@ pub fn getrange(view: &mut View, arguments: &[Bytes]) -> Outcome {
     let from_start = |at: i64| if at < 0 { (text.len() as i64 + at).max(0) } else { at } as usize;
     let range = from_start(start)..text.len().min(from_start(end).saturating_add(1));
     let backward = range.is_empty() || (start < 0 && end < start);
-    Ok(Reply::Bulk(if backward { Bytes::new() } else { text.slice(range) }))
+    // A copy, since a slice would keep the whole value in memory until a slow client has read the reply.
+    Ok(Reply::Bulk(if backward { Bytes::new() } else { Bytes::copy_from_slice(&text[range]) }))
 }
 
 /// What the options of SET or GETEX say of the deadline.
