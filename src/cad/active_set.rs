@@ -135,7 +135,7 @@ impl ActiveSet {
         self.followers.get(&id).map_or(Index::ZERO, |member| member.persisted_index)
     }
 
-    /// Durable means committed, and persisted by everyone who may be serving.
+    /// Durable means committed, and persisted by every follower that may be serving.
     pub fn durable_index(&self, committed_index: Index) -> Index {
         let active = self.followers.values().filter(|member| member.standing != Standing::Out);
         active.map(|member| member.persisted_index).fold(committed_index, Index::min)

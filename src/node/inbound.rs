@@ -105,6 +105,10 @@ impl Node {
                 detached(self.clone().answer_report(from, report)).await
             }
             Request::KillScripts => Ok(Reply::Killed(self.scripts.kill())),
+            Request::StoragePressure(percent) => {
+                self.follower_pressures.on_report(from, percent);
+                Ok(Reply::Noted)
+            }
             Request::ReadV1(read) => detached(self.clone().serve_read_v1(read)).await,
             Request::ScanV1(scan) => self.serve_scan_v1(scan).await,
             Request::WriteV1(transaction, _) if !transaction.fits() => return Err(OVER_THE_LIMIT),

@@ -29,6 +29,8 @@ pub enum Request {
     ReadAtLength(Program, Consistency, Option<Index>),
     Subscriptions(Report),
     KillScripts,
+    /// How far a follower's RocksDB is behind, in percent.
+    StoragePressure(u8),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -53,6 +55,7 @@ pub enum Reply {
     },
     /// Whether any script was running.
     Killed(bool),
+    Noted,
 }
 
 /// What is known of a node to add.
@@ -109,6 +112,7 @@ mod tests {
         let scan = Scan::barrier(KeyRange::default().in_space(Space(4)), None);
         assert_golden(&Request::Scan(scan), &[8, 1, 4, 0, 0, 0, 1, 0, 0]);
         assert_golden(&Request::Cursor(5), &[9, 5]);
+        assert_golden(&(Request::StoragePressure(50), Reply::Noted), &[13, 50, 12]);
 
         let replies = Some(vec![data::Reply::Array(vec![data::Reply::Integer(1)])]);
         let executed = Executed {

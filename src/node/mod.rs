@@ -6,7 +6,7 @@
 //! | Modules | Job |
 //! |---|---|
 //! | [`start`], [`founding`], [`join`], [`cluster_id`], [`upgrade`] | becoming, and being, part of a cluster |
-//! | [`driver`], [`batches`], [`expiry`], [`upkeep`], [`leader_priority`] | tasks that run all the time |
+//! | [`driver`], [`batches`], [`expiry`], [`upkeep`], [`storage_pressure`], [`leader_priority`] | tasks that run all the time |
 //! | [`inbound`] | answers the other nodes |
 //! | [`watch`], [`subscriptions`], [`backup`], [`scans`], [`members`], [`readiness`], [`usage`] | requests that are built of others |
 //! | [`reads`], [`writes`], [`long_work`], [`queries`] | take a request through the replica's steps |
@@ -47,6 +47,7 @@ mod shared;
 mod sizes;
 mod slow_links;
 mod start;
+mod storage_pressure;
 mod subscriptions;
 mod throttle;
 mod upgrade;
@@ -103,6 +104,7 @@ pub struct Node {
     log: Log,
     state: Arc<State>,
     throttle: throttle::Throttle,
+    follower_pressures: storage_pressure::FollowerPressures,
     watches: watch::waiters::Watches,
     cursors: cursors::Cursors,
     /// Each long read holds a thread, and may hold a large reply.

@@ -13,7 +13,7 @@ use super::settings::{PeerPort, Settings};
 use super::shared::SharedReplica;
 use super::{
     Node, batches, clock, driver, expiry, founding, join, leader_priority, long_work, members,
-    subscriptions, upgrade, upkeep, watch,
+    storage_pressure, subscriptions, upgrade, upkeep, watch,
 };
 use crate::cad::{Config, Members, Replica};
 use crate::peer::{Lane, Links, Peers};
@@ -161,6 +161,7 @@ impl Node {
             log,
             state,
             throttle: Default::default(),
+            follower_pressures: Default::default(),
             watches: Default::default(),
             cursors: Default::default(),
             long_reads: Arc::new(Semaphore::new(long_work::MAX_LONG_READS)),
@@ -189,7 +190,7 @@ impl Node {
         tokio::spawn(batches::run(node.clone(), clients.clone()));
         tokio::spawn(driver::fill_vacancies(node.clone()));
         tokio::spawn(expiry::run(node.clone()));
-        tokio::spawn(upkeep::watch_pressure(node.clone()));
+        tokio::spawn(storage_pressure::run(node.clone()));
         tokio::spawn(upkeep::trim_memory());
         let state = node.state.clone();
         tokio::spawn(upkeep::repeat_with_pauses(move || state.clone().reclaim()));

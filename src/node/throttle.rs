@@ -6,7 +6,7 @@
 //! |---|---|
 //! | room in the replica's window | followers would trail the leader, and lose their leases |
 //! | its share of a rate that falls as expiry lags | overdue keys would pile up faster than they are deleted |
-//! | its share of a rate that falls as RocksDB lags | the node would stop applying writes, and scans and expiry would stop with it |
+//! | its share of a rate that falls as [RocksDB lags](super::storage_pressure) | a node would stop applying writes, and scans and expiry would stop with it |
 //!
 //! Small and large writes queue apart, so that a small one never waits behind megabytes.
 
@@ -121,8 +121,8 @@ impl Throttle {
         }
     }
 
-    /// For a write whose size was not known when it was admitted, such as that of a script. Whoever is
-    /// admitted next pays, which slows the small writes that scripts queue with.
+    /// For a write whose size was not known when it was admitted, such as that of a script. Its delay is
+    /// added to the next call of [`Self::charge`], for a write of any size.
     pub fn charge_afterwards(&self, weight: usize, operations: usize) {
         self.debt.fetch_add(self.time_for(weight, operations).as_nanos() as u64, Relaxed);
     }

@@ -31,6 +31,7 @@ pub struct Metrics {
     pub cache_misses: IntCounter,
     pub certificate_expiry: GaugeVec,
     pub stalled: Gauge,
+    pub storage_pressure: Gauge,
     pub expiry_lag_seconds: Gauge,
     pub fsync_seconds: Histogram,
 }
@@ -93,6 +94,10 @@ impl Metrics {
             ),
             certificate_expiry: register(&registry, GaugeVec::new(expiry, &["certificate"])),
             stalled: gauge("ratchet_stalled", "Whether this node leads, and commits nothing."),
+            storage_pressure: gauge(
+                "ratchet_storage_pressure",
+                "How far RocksDB is behind, from 0 to 1. The leader gives the figure by which it slows writers.",
+            ),
             expiry_lag_seconds: gauge(
                 "ratchet_expiry_lag_seconds",
                 "On the leader, for how long the oldest key that is still to be deleted is overdue.",

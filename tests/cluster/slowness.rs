@@ -1,6 +1,6 @@
 //! Slow disks and slow links cost time, and neither the leader nor any write.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ratchet_harness::{Cluster, Node, holds_for, wait_until};
 
@@ -32,6 +32,32 @@ fn stalled_fsyncs_cause_no_election_and_plain_writes_do_not_wait_for_them() {
         stall(stalled, Duration::ZERO);
         cluster.settle();
     }
+}
+
+#[test]
+fn the_leader_takes_on_the_storage_pressure_of_a_follower_while_that_is_in_the_active_set() {
+    let cluster = Cluster::of(3).shim().alone().start();
+    let (leader, followers) = cluster.settle();
+    let (slow, pressure) = (followers[0], || leader.metric("ratchet_storage_pressure"));
+    slow.shim().hang_tables(true);
+
+    // Writes until both nodes have stayed at full pressure for half a second with no write. Any
+    // pressure of the leader's own would have ended by then.
+    let (value, mut keys) = (vec![b'v'; 2 << 20], 0..100);
+    let mut written_at = Instant::now();
+    while written_at.elapsed() < Duration::from_millis(500) {
+        wait_until("the follower is active", || leader.status().active_set.contains(&slow.id));
+        if pressure() < 1.0 || slow.metric("ratchet_storage_pressure") < 1.0 {
+            let key = keys.next().expect("the follower's write buffers hold less than this");
+            leader.put(&format!("{key}?durability=disk"), &value).acknowledged();
+            written_at = Instant::now();
+        }
+    }
+
+    slow.shim().delay_fsync(Duration::from_secs(10));
+    leader.put("unlogged", "by the follower").acknowledged();
+    wait_until("the follower no longer counts", || pressure() == 0.0);
+    assert!(!leader.log().contains("no longer slowing"), "it counted until its time was up");
 }
 
 #[test]

@@ -18,7 +18,7 @@
 
 // The layout of the file that shim.rs writes.
 enum { FSYNC_DELAY_MILLIS, FSYNC_MODE, CLOCK_OFFSET_SECONDS, LOOKUP_DELAY_MILLIS, LOOKUPS_FAIL,
-       SETTINGS };
+       TABLES_HANG, SETTINGS };
 enum { WORKS, FAILS, LIES };
 
 static const int64_t defaults[SETTINGS];
@@ -38,7 +38,15 @@ __attribute__((constructor)) static void start(void) {
     real_getaddrinfo = dlsym(RTLD_NEXT, "getaddrinfo");
 }
 
+static int is_table(int file) {
+    char link[32], path[4096];
+    snprintf(link, sizeof link, "/proc/self/fd/%d", file);
+    ssize_t length = readlink(link, path, sizeof path);
+    return length >= 4 && !memcmp(path + length - 4, ".sst", 4);
+}
+
 static int sync_with(long call, int file) {
+    while (settings[TABLES_HANG] && is_table(file)) usleep(10000);
     for (int64_t waited = 0; waited < settings[FSYNC_DELAY_MILLIS]; waited += 10) usleep(10000);
     switch (settings[FSYNC_MODE]) {
     case FAILS:

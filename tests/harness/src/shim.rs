@@ -40,7 +40,7 @@ impl Shim {
         }
         let path = data_dir.with_extension("shim");
         let settings = File::create(&path).unwrap();
-        settings.set_len(5 * 8).unwrap();
+        settings.set_len(6 * 8).unwrap();
         let hosts = data_dir.with_extension("hosts");
         fs::create_dir_all(&hosts).unwrap();
         Self { library, path, settings, hosts }
@@ -59,6 +59,11 @@ impl Shim {
     /// Also shortens the fsyncs that are under way.
     pub fn delay_fsync(&self, delay: Duration) {
         self.set(0, delay.as_millis() as i64);
+    }
+
+    /// Keeps RocksDB from finishing any table, while the log works as ever.
+    pub fn hang_tables(&self, hang: bool) {
+        self.set(5, hang.into());
     }
 
     pub fn set_fsync(&self, mode: Fsync) {
