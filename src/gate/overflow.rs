@@ -5,7 +5,7 @@
 //! dark just when they are needed.
 //!
 //! A probe cannot be told from other connections until its request has been read. So a newcomer is
-//! always let in, and if the room is full, it evicts the connection that has been there longest.
+//! always let in, and if the room is full, it evicts the connection that has the least to lose.
 //! Turning newcomers away instead would let idle connections fill this room too.
 
 use std::collections::BTreeMap;
@@ -44,9 +44,19 @@ struct Room {
 }
 
 struct Occupant {
-    /// A probe that is still waiting for its answer.
-    is_probe: bool,
+    stage: Stage,
     eviction: CancellationToken,
+}
+
+/// In the order of eviction.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    /// It has been sent its reply, and has yet to close.
+    Answered,
+    /// It may still turn out to be a probe.
+    Unanswered,
+    /// A probe that is waiting for its reply.
+    Probing,
 }
 
 impl Overflow {
@@ -79,16 +89,17 @@ impl Overflow {
         }
         room.arrivals += 1;
         let number = room.arrivals;
-        room.occupants.insert(number, Occupant { is_probe: false, eviction: eviction.clone() });
+        let occupant = Occupant { stage: Stage::Unanswered, eviction: eviction.clone() };
+        room.occupants.insert(number, occupant);
         Seat { overflow: self.clone(), number, eviction, counted: false.into(), _permit: permit }
     }
 }
 
 impl Room {
-    /// Takes the oldest occupant, and a probe only if there are no others.
+    /// Takes the oldest occupant of the first [`Stage`] that has any.
     fn evict_one(&self) {
         let staying = self.occupants.values().filter(|it| !it.eviction.is_cancelled());
-        if let Some(occupant) = staying.min_by_key(|it| it.is_probe) {
+        if let Some(occupant) = staying.min_by_key(|it| it.stage) {
             occupant.eviction.cancel();
         }
     }
@@ -108,18 +119,17 @@ impl Seat {
     /// Notes that the connection is a probe, and so the last to be evicted.
     pub fn keep_for_probe(&self) {
         self.counted.store(true, Relaxed);
-        self.set_protection(true);
+        self.set_stage(Stage::Probing);
     }
 
-    /// Probes that were answered and stay connected would otherwise fill the room, and each newcomer
-    /// would be evicted by the next.
+    /// Makes the connection the first to be evicted.
     pub(super) fn on_answered(&self) {
-        self.set_protection(false);
+        self.set_stage(Stage::Answered);
     }
 
-    fn set_protection(&self, is_probe: bool) {
+    fn set_stage(&self, stage: Stage) {
         if let Some(occupant) = self.overflow.room.lock().occupants.get_mut(&self.number) {
-            occupant.is_probe = is_probe;
+            occupant.stage = stage;
         }
     }
 
@@ -135,5 +145,29 @@ impl Drop for Seat {
         // A connection that never said what it wanted.
         self.count_as_refused();
         self.overflow.room.lock().occupants.remove(&self.number);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn answered_connections_are_evicted_first_and_probes_last() {
+        let overflow = Overflow::new(1);
+        let mut seats = Vec::new();
+        for _ in 0..5 {
+            seats.push(overflow.seat().await);
+        }
+        seats[0].keep_for_probe();
+        seats[3].keep_for_probe();
+        seats[3].on_answered();
+        seats[4].on_answered();
+
+        for next in [3, 4, 1, 2, 0] {
+            assert!(!seats[next].eviction.is_cancelled(), "{next}");
+            overflow.room.lock().evict_one();
+            assert!(seats[next].eviction.is_cancelled(), "{next}");
+        }
     }
 }
