@@ -22,7 +22,9 @@ fn assert_serves_locally(node: &Node, value: &str) {
 
 #[test]
 fn followers_answer_clean_reads_from_their_own_state() {
-    let cluster = Cluster::of(3).start();
+    // The leases must outlast the freezing of the leader, which waits for any fsync under way.
+    let cluster = Cluster::of(3).flag("--election-timeout", "2s");
+    let cluster = cluster.flag("--mark-out-timeout", "2s").flag("--removal-timeout", "4s").start();
     let (leader, followers) = cluster.settle();
     reveal(leader, "value");
     for follower in &followers {

@@ -11,7 +11,7 @@ use crate::{assert_mentions, is_durable, lazy_cluster};
 
 /// A cluster whose first node is to start on restored data, and whose others join it.
 fn successor() -> Cluster {
-    Cluster::of(1).spares(2).beside_any_others().build()
+    Cluster::of(1).spares(2).build()
 }
 
 fn restore(source: &std::path::Path, onto: &Cluster) -> String {

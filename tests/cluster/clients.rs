@@ -42,7 +42,7 @@ fn connections_past_the_limit_are_told_so_until_there_is_room() {
 
 #[test]
 fn stalled_large_values_are_bounded_and_leave_small_ones_alone() {
-    let cluster = Cluster::of(1).start();
+    let cluster = Cluster::of(1).flag("--threads", 1).start();
     let node = cluster.node(1);
     let value = vec![0; 4 << 20];
     node.put("large", &value).acknowledged();
@@ -55,7 +55,10 @@ fn stalled_large_values_are_bounded_and_leave_small_ones_alone() {
         upload
     };
     let stalled: Vec<_> = (0..64).map(stall).collect();
-    wait_until("the budget is used up", || node.get("large").status == 503);
+    // A GET would hold a share while the node still reads the uploads, and get one of them refused.
+    // A HEAD returns its share before the one thread does anything else.
+    wait_until("the budget is used up", || node.head("large").status == 503);
+    assert_eq!(node.get("large").status, 503);
     node.put("small", "value").acknowledged();
     node.get("small").assert_value("value");
 

@@ -11,21 +11,23 @@ const CONTENTS: &str = "ratchet export | jq -c 'del(.index) | .ttl |= (. != null
 fn fill(node: &Node) {
     let mut connection = node.redis();
     connection.call("SELECT 2; XGROUP CREATE stream workers 0 MKSTREAM");
-    for first in (0..2500).step_by(500) {
+    // A pipeline runs under the lock that leases need, and a debug build takes 0.4 ms for each of
+    // these commands. So the pipelines are short, or a busy machine would see elections.
+    for first in (0..2500).step_by(20) {
         let add = |it| {
             format!(
                 "RPUSH list e{it}; SADD set e{it}; HSET hash e{it} {it}; ZADD zset -{it}.5 e{it}; XADD stream * n {it}"
             )
         };
-        let replies = connection.call(&(first..first + 500).map(add).collect::<Vec<_>>().join(";"));
-        assert!(!replies.contains("; -"), "{replies:.300}");
+        let replies = connection.call(&(first..first + 20).map(add).collect::<Vec<_>>().join(";"));
+        assert!(!replies.contains("; -"), "{replies}");
     }
     connection.call(r#"XREADGROUP GROUP workers ann COUNT 1500 STREAMS stream >; SADD set "\xff\x00"; EXPIRE hash 9999"#);
 }
 
 #[test]
 fn collections_travel_in_exports_and_backups() {
-    let source = Cluster::of(1).redis().start();
+    let source = Cluster::of(1).redis().alone().start();
     fill(source.node(1));
     let shell = Shell::new(&source);
     let expected =
@@ -35,7 +37,7 @@ fn collections_travel_in_exports_and_backups() {
         (format!("ratchet restore {backup:?} --data-dir node-1"), "true".into()),
         ("true".into(), format!("ratchet import {dump:?}; ratchet import {dump:?}")),
     ] {
-        let target = Cluster::of(1).redis().beside_any_others().build();
+        let target = Cluster::of(1).redis().build();
         let shell = Shell::new(&target);
         shell.run(&before);
         target.start_all();
@@ -82,15 +84,12 @@ fn collections_travel_in_snapshots_and_outlive_the_parts_of_others() {
     leader
         .redis()
         .call("SELECT 2; COPY list copy; RENAME list moved; DEL copy; MOVE zset 3; SET set gone");
-    let compactions = || leader.log().matches("compacted the log").count();
-    let before = compactions();
-    wait_until("the leader compacts its log", || {
+    leader.write_until_log_is_purged(|| {
         leader.put("filler?durability=disk", vec![fastrand::u8(..); 100_000]).acknowledged();
-        compactions() > before
     });
     followers[0].start();
     cluster.settle();
-    assert_mentions(&followers[0].log(), &["snapshot"]);
+    assert_mentions(&followers[0].log(), &["installed a snapshot"]);
     let questions =
         "SELECT 2; LRANGE moved 0 -1; HGETALL hash; XRANGE stream - +; SELECT 3; ZRANGE zset 0 -1";
     let answers = followers[0].redis().call(questions);

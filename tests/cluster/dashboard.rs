@@ -366,6 +366,8 @@ fn a_collection_is_shown_page_by_page_in_its_database_and_can_be_deleted() {
         "const it = document.getElementById('database'); it.value = 3; it.onchange()",
         json!([]),
     );
+    // A listing that was still under way would draw rows that `list` takes for its own.
+    browser.wait_for("#keys button", "jobs");
     list(&browser, "jobs");
     browser.click("#keys button");
     browser.wait_for("#collection-facts", "list of 20");

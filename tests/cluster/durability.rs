@@ -13,7 +13,7 @@ fn nodes_that_persisted(cluster: &Cluster, index: Index) -> usize {
 #[test]
 fn a_write_returns_at_once_and_stays_non_durable_until_a_read_makes_it_durable() {
     let cluster = lazy_cluster(3);
-    let (leader, _) = cluster.settle();
+    let (leader, followers) = cluster.settle();
 
     // One clock for all of it, so that the timer cannot be what flushed.
     let index = without_the_timer(|| {
@@ -26,7 +26,9 @@ fn a_write_returns_at_once_and_stays_non_durable_until_a_read_makes_it_durable()
         index
     });
     assert!(is_durable(leader, index));
-    assert_eq!(nodes_that_persisted(&cluster, index), 3);
+    assert!(followers.iter().all(|it| it.status().persisted_index >= index));
+    // The followers are a majority, so the read need not wait for the leader's own fsync.
+    wait_until("it is on every disk", || nodes_that_persisted(&cluster, index) == 3);
 }
 
 #[test]

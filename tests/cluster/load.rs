@@ -3,10 +3,14 @@
 use std::time::Duration;
 use std::{fs, iter};
 
-use ratchet_harness::{Cluster, Node, RedisConnection, Watcher, wait_until};
+use ratchet_harness::{Cluster, Node, RedisConnection, Watcher, wait_past_pause_until, wait_until};
 use serde_json::{Value, json};
 
 use crate::causal::{send, succeed};
+
+/// A node pauses for up to this long between passes that give back space. A pass that starts among the
+/// deletes leaves the later ones to the next pass.
+const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 
 /// Sends the commands in pipelines, and expects this reply to each.
 fn send_all(node: &Node, commands: impl Iterator<Item = Vec<u8>>, reply: &str) {
@@ -69,10 +73,14 @@ fn the_space_of_deleted_values_comes_back_while_the_node_runs() {
         keys().map(|key| RedisConnection::encode(&[&b"SET"[..], &key, &noise(10_000)])),
         "+OK",
     );
-    wait_until("the values are in tables", || megabytes(node, "state-1") > 30);
+    // A running node may keep most of the values in memory and in the log. A stop puts all of them in tables.
+    node.terminate();
+    assert!(megabytes(node, "state-1") >= 60);
+    node.start();
+    cluster.settle();
 
     send_all(node, keys().map(|key| RedisConnection::encode(&[&b"DEL"[..], &key])), ":1");
-    wait_until("the space is back", || megabytes(node, "state-1") < 5);
+    wait_past_pause_until(LONGEST_PAUSE, "the space is back", || megabytes(node, "state-1") < 5);
 }
 
 #[test]
@@ -87,12 +95,12 @@ fn so_does_the_space_of_deleted_causal_values() {
         let found = succeed(send(node, "GET", &key, None, b""));
         succeed(send(node, "DELETE", &key, found["context"].as_str(), b""));
     }
-    wait_until("the space is back", || megabytes(node, "causal") < 5);
+    wait_past_pause_until(LONGEST_PAUSE, "the space is back", || megabytes(node, "causal") < 5);
 }
 
 #[test]
 fn large_writes_wait_for_a_slow_follower_that_keeps_its_lease_and_small_ones_pass_them() {
-    let cluster = Cluster::of(3).shim().flag("--request-timeout", "1s");
+    let cluster = Cluster::of(3).shim().alone().flag("--request-timeout", "1s");
     let cluster = cluster.flag("--mark-out-timeout", "8s").flag("--removal-timeout", "16s").start();
     let (leader, followers) = cluster.settle();
     followers[0].shim().delay_fsync(Duration::from_secs(60));

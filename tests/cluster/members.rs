@@ -202,7 +202,9 @@ fn a_node_that_moves_is_found_at_its_new_address() {
     let moved = cluster.sandbox.ports.peer(9).to_string();
     learner.launch(learner.command(&[("--peer-listen", &moved), ("--advertise", &moved)]));
     cluster.settle();
-    assert_eq!(cluster.node(2).status().members[3].address, Some(moved));
+    wait_until("node 2 has the new address", || {
+        cluster.node(2).status().members[3].address.as_ref() == Some(&moved)
+    });
 }
 
 #[test]
@@ -246,7 +248,7 @@ fn of_newcomers_that_claim_one_id_only_one_is_admitted() {
 
 #[test]
 fn adding_a_node_of_another_cluster_does_not_stop_a_lone_node() {
-    let (other, lone) = (Cluster::of(3).start(), Cluster::of(1).beside_any_others().start());
+    let (other, lone) = (Cluster::of(3).start(), Cluster::of(1).start());
     let (node, stranger) =
         (lone.node(1), json!({ "id": 2, "address": other.node(2).peer_address }));
     assert_eq!(order(node, "POST", "/v1/members", stranger).status, 200);

@@ -16,8 +16,11 @@ fn metrics(node: &Node) -> String {
 }
 
 pub fn sample(node: &Node, series: &str) -> Option<f64> {
-    let value = |line: &str| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok();
-    metrics(node).lines().find_map(value)
+    sample_in(&metrics(node), series)
+}
+
+fn sample_in(page: &str, series: &str) -> Option<f64> {
+    page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
 }
 
 #[test]
@@ -79,8 +82,9 @@ fn metrics_show_a_slow_disk_and_a_wrong_clock() {
     let cluster = Cluster::of(3).shim().start();
     let (leader, followers) = cluster.settle();
     let slow_fsyncs = || {
-        let quick = sample(followers[0], "ratchet_fsync_duration_seconds_bucket{le=\"0.025\"}");
-        sample(followers[0], "ratchet_fsync_duration_seconds_count").unwrap() - quick.unwrap()
+        let page = metrics(followers[0]);
+        let quick = sample_in(&page, "ratchet_fsync_duration_seconds_bucket{le=\"0.025\"}");
+        sample_in(&page, "ratchet_fsync_duration_seconds_count").unwrap() - quick.unwrap()
     };
     let before = slow_fsyncs();
     followers[0].shim().delay_fsync(Duration::from_millis(30));
@@ -176,7 +180,7 @@ fn promtool_takes_the_metrics_and_the_alert_rules_name_no_others() {
 
 #[test]
 fn the_alerts_fire_when_they_should() {
-    let cluster = Cluster::of(1).build();
+    let cluster = Cluster::of(1).alone().build();
     let cases = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/deployment/alerts.yml");
     Shell::new(&cluster).run(&format!("promtool test rules '{cases}' >&2"));
 }

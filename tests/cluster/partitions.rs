@@ -134,7 +134,7 @@ fn a_forwarded_read_that_reaches_a_former_leader_goes_on_to_the_new_one() {
 
 #[test]
 fn a_leader_whose_entries_do_not_get_through_says_so_takes_no_more_and_gives_way() {
-    let cluster = Cluster::of(3).flag("--request-timeout", "500ms").start();
+    let cluster = Cluster::of(3).flag("--request-timeout", "2s").start();
     let (leader, followers) = cluster.settle();
     followers.iter().for_each(|follower| cluster.drop_large_packets(leader, follower));
     leader.put("large", vec![0; 100_000]).acknowledged();

@@ -65,7 +65,8 @@ fn it_writes_to_the_leader_reads_from_the_nearest_node_and_sees_its_own_writes()
     let (cluster, runtime) = (lazy_cluster(3), Runtime::new());
     let (leader, followers) = cluster.settle();
     let (near, far) = (followers[0], followers[1]);
-    let slow = |node| cluster.distant(node, Duration::from_millis(150)).to_string();
+    // The client ranks nodes by one probe, so this must exceed any hold-up of the near node.
+    let slow = |node| cluster.distant(node, Duration::from_millis(400)).to_string();
     let client = Client::new([slow(far), slow(leader), near.address.to_string()]).unwrap();
     for value in ["1", "2", "3"] {
         let index = runtime.run(client.put("key", value)).unwrap();
@@ -142,7 +143,7 @@ fn assert_refused_as_mixed<T: std::fmt::Debug>(outcome: Result<T, Error>, endpoi
 
 #[test]
 fn endpoints_of_different_clusters_are_refused_before_either_serves() {
-    let (near, far) = (Cluster::of(1).start(), Cluster::of(1).beside_any_others().start());
+    let (near, far) = (Cluster::of(1).alone().start(), Cluster::of(1).start());
     let slow = far.distant(far.node(1), Duration::from_millis(100));
     let endpoints = [near.node(1).address, slow].map(|it| it.to_string());
     let (client, runtime) = (Client::new(&endpoints).unwrap(), Runtime::new());

@@ -2,19 +2,23 @@
 
 use std::{iter, thread};
 
-use crate::{is_durable, lazy_cluster, without_the_timer};
+use crate::is_durable;
 use ratchet_harness::{Cluster, Index, Node, wait_until};
 
-/// Leaves a write in the leader's memory, and stops something before the timer can flush it.
+/// Only a stop can make an unread write durable here, however long the stop takes.
+#[track_caller]
+fn timerless_cluster(size: u64) -> Cluster {
+    Cluster::of(size).flag("--flush-interval", "1h").start()
+}
+
+/// Leaves a write in the leader's memory, and stops something.
 #[track_caller]
 fn write_then(cluster: &Cluster, through: &Node, stop: impl FnOnce()) -> Index {
     let (leader, _) = cluster.settle();
-    without_the_timer(|| {
-        let index = through.put("key", "value").acknowledged();
-        assert!(!is_durable(leader, index));
-        stop();
-        index
-    })
+    let index = through.put("key", "value").acknowledged();
+    assert!(!is_durable(leader, index));
+    stop();
+    index
 }
 
 #[track_caller]
@@ -28,7 +32,7 @@ fn assert_kept(cluster: &Cluster, index: Index) {
 
 #[test]
 fn sigterm_of_the_leader_loses_nothing() {
-    let cluster = lazy_cluster(3);
+    let cluster = timerless_cluster(3);
     let (leader, _) = cluster.settle();
     let index = write_then(&cluster, leader, || leader.terminate());
     assert_kept(&cluster, index);
@@ -36,7 +40,7 @@ fn sigterm_of_the_leader_loses_nothing() {
 
 #[test]
 fn sigterm_of_a_follower_loses_nothing() {
-    let cluster = lazy_cluster(3);
+    let cluster = timerless_cluster(3);
     let (_, followers) = cluster.settle();
     let index = write_then(&cluster, followers[0], || followers[0].terminate());
     assert_kept(&cluster, index);
@@ -44,7 +48,7 @@ fn sigterm_of_a_follower_loses_nothing() {
 
 #[test]
 fn sigterm_of_the_followers_and_then_the_leader_loses_nothing() {
-    let cluster = lazy_cluster(3);
+    let cluster = timerless_cluster(3);
     let (leader, followers) = cluster.settle();
     let index = write_then(&cluster, leader, || {
         followers.iter().for_each(|follower| follower.terminate());
@@ -58,7 +62,7 @@ fn sigterm_of_the_followers_and_then_the_leader_loses_nothing() {
 
 #[test]
 fn sigterm_of_all_nodes_at_once_loses_nothing() {
-    let cluster = lazy_cluster(3);
+    let cluster = timerless_cluster(3);
     let (leader, followers) = cluster.settle();
     let index = write_then(&cluster, leader, || cluster.terminate_all());
     followers.iter().for_each(|follower| follower.start());
@@ -67,7 +71,7 @@ fn sigterm_of_all_nodes_at_once_loses_nothing() {
 
 #[test]
 fn sigterm_of_a_lone_node_loses_nothing() {
-    let cluster = lazy_cluster(1);
+    let cluster = timerless_cluster(1);
     let index = write_then(&cluster, cluster.node(1), || cluster.terminate_all());
     cluster.start_all();
     assert_kept(&cluster, index);
@@ -75,7 +79,7 @@ fn sigterm_of_a_lone_node_loses_nothing() {
 
 #[test]
 fn sigterm_of_the_leader_loses_no_write_that_races_with_it() {
-    let cluster = lazy_cluster(3);
+    let cluster = timerless_cluster(3);
     let (leader, followers) = cluster.settle();
     let start = leader.status().last_index;
 

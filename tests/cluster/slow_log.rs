@@ -14,8 +14,9 @@ fn requests(node: &Node) -> Vec<Value> {
 
 #[test]
 fn a_slow_request_says_how_long_it_waited_for_the_disks_even_at_the_leader() {
-    const FSYNC_US: u64 = 60_000;
-    let cluster = Cluster::of(3).redis().shim().flag("--slowlog-threshold", "0s").start();
+    // A thread that is held up before it begins to wait misses that much of the fsync.
+    const FSYNC_US: u64 = 200_000;
+    let cluster = Cluster::of(3).redis().shim().alone().flag("--slowlog-threshold", "0s").start();
     let (leader, followers) = cluster.settle();
     cluster.nodes().iter().for_each(|it| it.shim().delay_fsync(Duration::from_micros(FSYNC_US)));
     for node in [leader, followers[0]] {

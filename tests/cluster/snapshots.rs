@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratchet_harness::{Cluster, Index, Node, wait_until};
+use ratchet_harness::{Cluster, Index, Node};
 
 /// What was written, to compare with what a node has.
 type Contents = BTreeMap<String, (Vec<u8>, Index)>;
@@ -31,13 +31,7 @@ fn outgrow_the_log(leader: &Node, contents: &mut Contents) {
         contents.insert(key, (value, reply.acknowledged()));
     };
     (0..64).for_each(|_| write());
-
-    let compactions = || leader.log().matches("compacted the log").count();
-    let before = compactions();
-    wait_until("the leader compacts its log", || {
-        write();
-        compactions() > before
-    });
+    leader.write_until_log_is_purged(write);
 }
 
 fn assert_holds(node: &Node, contents: &Contents) {

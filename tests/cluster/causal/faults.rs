@@ -46,6 +46,10 @@ fn a_node_forwards_to_any_holder_that_it_can_reach() {
         assert_eq!(put(asked, key, "new", Some(&read(asked, key).1)), 1);
     }
     cluster.heal_all();
+    // A long partition closes the links, and a node with no copy refuses until it has dialled again.
+    for node in &nodes[3..] {
+        keys.iter().for_each(|key| wait_for_three_copies(node, key));
+    }
     keys.iter().for_each(|key| converge(cluster.nodes(), key, &["new"]));
 
     cluster.isolate(asked);
@@ -54,10 +58,14 @@ fn a_node_forwards_to_any_holder_that_it_can_reach() {
         reply.status != 200 && reply.assert_problem(503, "unavailable").status == 503
     });
     cluster.heal_all();
-    wait_until("the copies answer", || {
-        send(asked, "GET", &format!("{}?quorum=3", refused.unwrap()), None, b"").status == 200
-    });
+    wait_for_three_copies(asked, refused.unwrap());
     assert_eq!(read(asked, &format!("{}?quorum=3", refused.unwrap())).0, ["new"]);
+}
+
+#[track_caller]
+fn wait_for_three_copies(node: &Node, key: &str) {
+    let target = format!("{key}?quorum=3");
+    wait_until("the copies answer", || send(node, "GET", &target, None, b"").status == 200);
 }
 
 #[test]

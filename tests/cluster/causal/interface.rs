@@ -33,7 +33,7 @@ fn a_write_replaces_exactly_what_its_context_saw() {
 
 #[test]
 fn a_context_that_no_read_of_the_key_gave_is_refused() {
-    let (cluster, other) = (Cluster::of(1).start(), Cluster::of(1).beside_any_others().start());
+    let (cluster, other) = (Cluster::of(1).start(), Cluster::of(1).start());
     let node = cluster.node(1);
     put(node, "key", "kept", None);
     (0..3).for_each(|_| _ = put(other.node(1), "key", "foreign", None));

@@ -49,7 +49,7 @@ fn converge<'a>(nodes: impl IntoIterator<Item = &'a Node>, key: &str, values: &[
 
 /// Waits until these nodes store so many objects in all, and have nothing left to pass on.
 #[track_caller]
-fn come_to_rest(nodes: &[&Node], objects: u64) {
+pub fn come_to_rest(nodes: &[&Node], objects: u64) {
     wait_until(&format!("{objects} objects are stored, and all is at rest"), || {
         let status = |node: &&Node| node.request("GET", "/v1/status", &[], ()).json::<Value>();
         let shares: Vec<_> = nodes.iter().map(status).collect();

@@ -142,9 +142,8 @@ fn a_log_or_a_state_from_an_older_copy_stops_the_node() {
     shell.run("cp -a node-1 older");
     node.start();
     cluster.settle();
-    wait_until("the log is purged past the older state", || {
+    node.write_until_log_is_purged(|| {
         node.put("key?durability=disk", value(0)).acknowledged();
-        node.log().matches("compacted the log").count() > 1
     });
     node.terminate();
     shell.run("cp -a node-1 newer");

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use ratchet_harness::{Cluster, Shell, wait_until};
+use ratchet_harness::{Cluster, Shell};
 
 use super::{
     KEYS, absent_keys, edit_at, flip_a_bit, killed_with_a_hundred_keys, salvage, small_value, value,
@@ -42,11 +42,8 @@ fn with_keys_only_in_tables() -> Cluster {
     for key in 0..KEYS {
         node.put(&format!("{key:02}"), value(key)).acknowledged();
     }
-    let purges = || node.log().matches("compacted the log").count();
-    let before = purges();
-    wait_until("the log is purged", || {
+    node.write_until_log_is_purged(|| {
         node.put("filler?durability=disk", vec![0; 100_000]).acknowledged();
-        purges() > before + 1
     });
     node.terminate();
     cluster

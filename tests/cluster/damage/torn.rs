@@ -9,6 +9,7 @@ use super::{
     KEYS, absent_keys, assert_serves_all, edit_at, find, killed_with_a_hundred_keys, value,
 };
 use crate::assert_mentions;
+use crate::causal::come_to_rest;
 
 fn long_text() -> String {
     (0..2000).map(|number| format!("{number:04}")).collect()
@@ -67,6 +68,8 @@ fn a_torn_write_to_the_causal_keyspace_is_dropped() {
     let cluster = Cluster::of(1).shim().start();
     let (node, shell) = (cluster.node(1), Shell::new(&cluster));
     shell.run("ratchet causal put kept value");
+    // The upkeep after a write syncs too, and the next write could time out behind that fsync.
+    come_to_rest(&[node], 1);
     let text = long_text();
     tear(node, "causal-log", text.as_bytes(), || {
         shell.spawn(&format!("ratchet causal put torn {text}"))

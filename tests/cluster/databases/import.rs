@@ -30,7 +30,7 @@ fn every_database_moves_to_another_cluster_with_its_deadlines() {
 
     let dump = source.sandbox.path("dump");
     for reader in ["cat", "jq --slurp ."] {
-        let target = Cluster::of(1).beside_any_others().start();
+        let target = Cluster::of(1).start();
         let shell = Shell::new(&target);
         assert_mentions(&shell.run(&format!("{reader} {dump:?} | ratchet import")), &["4 keys"]);
         assert_eq!(shell.run(contents), expected);

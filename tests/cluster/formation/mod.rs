@@ -4,7 +4,7 @@ mod one_cluster;
 
 use std::time::Duration;
 
-use ratchet_harness::{Cluster, Role, holds_for};
+use ratchet_harness::{Cluster, Role, holds_for, wait_until};
 
 /// Writes and deletes through each node, and reads each outcome through all of them.
 fn assert_any_node_takes_any_request(cluster: &Cluster) {
@@ -79,6 +79,8 @@ fn status_describes_the_node_and_its_cluster() {
     let (leader, _) = cluster.settle();
     let index = leader.put("key", "value").acknowledged();
     leader.get("key").assert_value("value");
+    // The followers are a majority, so the read need not wait for the leader's own fsync.
+    wait_until("the leader has it on disk", || leader.status().persisted_index >= index);
 
     for node in cluster.nodes() {
         node.get("key").assert_value("value");

@@ -284,7 +284,7 @@ fn a_cluster_without_an_id_agrees_on_one_through_crashes() {
 
 #[test]
 fn members_that_disagree_on_the_id_say_so() {
-    let (cluster, other) = (Cluster::of(3).start(), Cluster::of(1).beside_any_others().start());
+    let (cluster, other) = (Cluster::of(3).start(), Cluster::of(1).start());
     let ids = [shared_id(&cluster.started()), shared_id(&other.started())];
     let odd = cluster.node(3);
     odd.kill();

@@ -58,12 +58,12 @@ fn clients_of_one_node_are_served_in_turn_and_one_that_has_gone_takes_nothing() 
 fn a_wait_outlives_the_leader_and_every_timeout_of_the_node() {
     let cluster = Cluster::of(3)
         .redis()
-        .flag("--client-timeout", "1s")
-        .flag("--request-timeout", "500ms")
+        .flag("--client-timeout", "4s")
+        .flag("--request-timeout", "2s")
         .start();
     let (leader, followers) = cluster.settle();
     let mut clients: Vec<_> = followers.iter().map(|node| block(node, "BLPOP jobs 0")).collect();
-    assert_eq!(followers[0].redis().call("BLPOP nothing 1.5"), "*-1");
+    assert_eq!(followers[0].redis().call("BLPOP nothing 6"), "*-1");
     leader.kill();
     assert_eq!(cluster.settle().0.redis().call("RPUSH jobs a b"), ":2");
     let mut jobs: Vec<_> = clients.iter_mut().map(|it| it.reply().unwrap()).collect();

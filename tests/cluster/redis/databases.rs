@@ -70,15 +70,18 @@ fn a_watch_sees_only_its_database_and_is_told_of_a_flush() {
 
 #[test]
 fn a_restart_a_snapshot_a_backup_and_a_survivor_all_keep_every_database() {
-    let cluster = Cluster::of(3).redis().flag("--log-retention", "64KiB").start();
+    let cluster = Cluster::of(3)
+        .redis()
+        .flag("--log-retention", "64KiB")
+        .flag("--log-level", "debug")
+        .start();
     let (leader, followers) = cluster.settle();
     followers[0].kill();
     fill(&mut leader.redis());
-    let padding = format!(
-        "SELECT 9; {}FLUSHDB",
-        format!("SET pad {}; WAIT 0 0; ", "x".repeat(50_000)).repeat(40)
-    );
-    leader.redis().call(&padding);
+    leader.write_until_log_is_purged(|| {
+        leader.put("padding?db=9&durability=disk", [0; 100_000]).acknowledged();
+    });
+    leader.redis().call("SELECT 9; FLUSHDB");
     followers[0].start();
     wait_until("it gets a snapshot", || followers[0].log().contains("installed a snapshot"));
     cluster.settle();

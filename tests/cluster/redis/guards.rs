@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ratchet_harness::{Cluster, RedisConnection, RedisValue, Shell, wait_until};
 
-use crate::assert_mentions;
+use crate::{assert_mentions, is_durable};
 
 const MEBIBYTE: usize = 1 << 20;
 
@@ -144,7 +144,9 @@ fn an_idle_client_stays_and_one_that_stalls_goes_within_a_bound_on_memory() {
     let cluster = builder.flag("--request-timeout", "500ms").start();
     let node = cluster.node(1);
     let [mut idle, mut unfinished, mut in_multi, mut deaf] = [(); 4].map(|()| node.redis());
-    node.put("large?durability=disk", vec![0; MEBIBYTE]).acknowledged();
+    // The disk may take longer than this node lets a request wait.
+    let index = node.put("large", vec![0; MEBIBYTE]).acknowledged();
+    wait_until("it is durable", || is_durable(node, index));
     let before = node.peak_memory_bytes();
     unfinished.send("*2\r\n$3\r\nGET\r\n").unwrap();
     in_multi.call("MULTI");

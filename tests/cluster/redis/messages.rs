@@ -179,9 +179,8 @@ fn a_subscriber_whose_node_skips_a_part_of_the_log_is_disconnected() {
     let (mut listener, mut publisher) =
         (subscriber(followers[0], "SUBSCRIBE news"), leader.redis());
     cluster.isolate(followers[0]);
-    wait_until("the log is purged", || {
+    leader.write_until_log_is_purged(|| {
         send(&mut publisher, &["PUBLISH", "news", &"x".repeat(100_000)]);
-        leader.log().matches("compacted the log").count() > 1
     });
     cluster.heal_all();
     assert!(listener.is_closed());

@@ -28,12 +28,7 @@ fn outgrow_the_log(leader: &Node) -> usize {
         keys += 1;
     };
     (0..16).for_each(|_| write());
-    let compactions = || leader.log().matches("compacted the log").count();
-    let before = compactions();
-    wait_until("the leader compacts its log", || {
-        write();
-        compactions() > before
-    });
+    leader.write_until_log_is_purged(write);
     keys
 }
 

@@ -99,7 +99,7 @@ fn the_first_release_takes_a_backup_that_restores_unless_it_would_lack_a_databas
     assert_eq!(replies, ":1; +OK");
     shell.run("ratchet backup file");
 
-    let restored = Cluster::of(1).beside_any_others().build();
+    let restored = Cluster::of(1).build();
     let file = cluster.sandbox.path("file");
     Shell::new(&restored).run(&format!("ratchet restore '{}' --data-dir node-1", file.display()));
     restored.start_all();

@@ -2,7 +2,10 @@
 
 use std::net::SocketAddr;
 
-use ureq::http::Request;
+use ureq::config::Config;
+use ureq::http::{Request, Uri};
+use ureq::unversioned::resolver::{ResolvedSocketAddrs, Resolver};
+use ureq::unversioned::transport::{DefaultConnector, NextTimeout};
 use ureq::{Agent, AsSendBody};
 
 use super::{PATIENCE, Reply, Status};
@@ -14,6 +17,23 @@ pub struct Client {
     agent: Agent,
 }
 
+/// Replaces ureq's resolver, which starts a thread for each request that has a timeout.
+#[derive(Debug)]
+struct KnownAddress(SocketAddr);
+
+impl Resolver for KnownAddress {
+    fn resolve(
+        &self,
+        _: &Uri,
+        _: &Config,
+        _: NextTimeout,
+    ) -> Result<ResolvedSocketAddrs, ureq::Error> {
+        let mut addresses = self.empty();
+        addresses.push(self.0);
+        Ok(addresses)
+    }
+}
+
 impl Client {
     pub fn new(address: SocketAddr) -> Self {
         let config = Agent::config_builder()
@@ -21,7 +41,8 @@ impl Client {
             .proxy(None)
             .max_redirects(0)
             .timeout_global(Some(PATIENCE));
-        let agent = config.build().into();
+        let agent =
+            Agent::with_parts(config.build(), DefaultConnector::new(), KnownAddress(address));
         Self { address, agent }
     }
 

@@ -52,7 +52,7 @@ impl Builder {
         Self { sandbox: Sandbox::exclusive, ..self }
     }
 
-    /// Does not wait for other clusters to end.
+    /// Does not wait for other clusters to end. For a program that limits its clusters itself.
     pub fn beside_any_others(self) -> Self {
         Self { sandbox: Sandbox::unmetered, ..self }
     }

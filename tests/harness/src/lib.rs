@@ -59,6 +59,6 @@ pub use sandbox::Sandbox;
 pub use shell::{Script, Shell};
 pub use shim::{Fsync, Shim};
 pub use status::{Role, Status};
-pub use wait::{PATIENCE, holds_for, wait_for, wait_until};
+pub use wait::{PATIENCE, holds_for, wait_for, wait_past_pause_until, wait_until};
 pub use watcher::Watcher;
 pub use workload::{Stop, Workload};

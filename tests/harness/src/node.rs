@@ -210,6 +210,19 @@ impl Node {
         self.process().stderr()
     }
 
+    /// Repeats `write` until the node has purged its Raft log twice. Once would not do: a purge that is
+    /// already under way can stop short of the entries that the test has just written. The node needs
+    /// `--log-level debug`, and a `--log-retention` that is small beside the writes.
+    #[track_caller]
+    pub fn write_until_log_is_purged(&self, mut write: impl FnMut()) {
+        let purges = || self.log().matches("compacted the log").count();
+        let before = purges();
+        wait_until("the log is purged", || {
+            write();
+            purges() >= before + 2
+        });
+    }
+
     /// The most that the process has ever had in memory.
     #[track_caller]
     pub fn peak_memory_bytes(&self) -> usize {

@@ -10,8 +10,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Polls until `probe` yields a value.
 #[track_caller]
-pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
+    poll(PATIENCE, what, probe)
+}
+
+#[track_caller]
+fn poll<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + limit;
     loop {
         if let Some(value) = probe() {
             return value;
@@ -24,6 +29,12 @@ pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
+}
+
+/// For work that a node may put off for as long as `pause`, by design.
+#[track_caller]
+pub fn wait_past_pause_until(pause: Duration, what: &str, mut condition: impl FnMut() -> bool) {
+    poll(pause + PATIENCE, what, || condition().then_some(()));
 }
 
 /// Shows that something does not happen, which takes time.
