@@ -12,6 +12,7 @@ use super::peers::{Local, Reply, Request};
 use super::{Causal, Failure};
 use crate::cad::NodeId;
 use crate::causal::{CausalRefusal, Object, PartitionId, Standing, merge_pages};
+use crate::support::budget::Share;
 use crate::types::Key;
 
 /// How long the holders have before the other members are asked, who may not have handed over yet.
@@ -25,10 +26,32 @@ pub struct Siblings {
     pub context: String,
 }
 
+/// The merge of the copies that answered.
+struct Merged {
+    object: Object,
+    /// Whether one of them was whole.
+    whole: bool,
+    _share: Share,
+}
+
 impl Causal {
     /// Merges `quorum` whole copies. For a quorum of one, part of a copy will do if there is no more.
     pub async fn get(&self, key: Key, quorum: usize) -> Result<Siblings, Failure> {
-        let Local { mut object, standing, others, mut share, .. } =
+        let mut merged = self.gather(&key, quorum).await?;
+        // The partition may have just moved, from a node that was asked late to one that was asked early.
+        // A node drops its copy only once a new holder has all of it, so a second pass can find that holder.
+        if !merged.whole
+            && let Ok(Ok(again)) = timeout(CHOOSY_TIME, self.gather(&key, quorum)).await
+            && again.whole
+        {
+            merged = again;
+        }
+        let values = merged.object.siblings().into_iter().map(|it| it.value.clone()).collect();
+        Ok(Siblings { values, context: self.sign(&key, &merged.object.context)? })
+    }
+
+    async fn gather(&self, key: &Key, quorum: usize) -> Result<Merged, Failure> {
+        let Local { mut object, whole, standing, others, mut share } =
             self.get_here(key.clone()).await?;
         let copies = self.replicas.min(others.len() + 1);
         if quorum > copies {
@@ -50,8 +73,7 @@ impl Causal {
         if missing > 0 && !(quorum == 1 && has_some) {
             return Err(Failure::Unavailable);
         }
-        let values = object.siblings().into_iter().map(|it| it.value.clone()).collect();
-        Ok(Siblings { values, context: self.sign(&key, &object.context)? })
+        Ok(Merged { object, whole: whole || missing == 0, _share: share })
     }
 
     /// A delete, without a value. Returns how many siblings the key then has on the node that took it.

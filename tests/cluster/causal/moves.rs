@@ -1,7 +1,7 @@
 //! Data follows the members, and backups.
 
-use std::fs;
 use std::time::Duration;
+use std::{fs, thread};
 
 use ratchet_harness::{Cluster, Node, Shell, holds_for, wait_until};
 
@@ -47,6 +47,35 @@ fn keys_move_as_nodes_join_and_leave_and_a_retired_node_leaves_the_clocks() {
     wait_until("node 1 is forgotten", || clock_entries(second) + clock_entries(third) == 0);
     assert_filled(second);
     assert_eq!(put(third, "0", "new", Some(&old_context)), 1);
+}
+
+#[test]
+fn a_read_finds_a_key_that_moves_between_one_reply_and_the_next() {
+    let builder = Cluster::of(3).spares(1).shim().alone().flag("--causal-replicas", 1);
+    let cluster = builder.flag("--request-timeout", "20s").start();
+    let (asked, followers) = cluster.settle();
+    let (old, new) = (followers[1], cluster.node(4));
+    fill(asked);
+    come_to_rest(&cluster.started(), KEYS);
+    let held_before = gauge(old, "partitions");
+
+    // The old holder can send nothing that it has not synced, so the new one stays empty.
+    old.shim().delay_fsync(Duration::from_secs(60));
+    new.start();
+    wait_until("the other moves have ended", || {
+        gauge(new, "objects") > 0 && gauge(asked, "moving_partitions") == 0
+    });
+    cluster.cut(asked, old);
+    thread::scope(|scope| {
+        for key in (0..KEYS).map(|number| number.to_string()) {
+            scope.spawn(move || assert_eq!(read(asked, &key).0, [key]));
+        }
+        // Time for the new holder to reply. If that is too short, the reads meet no race.
+        thread::sleep(Duration::from_millis(200));
+        old.shim().delay_fsync(Duration::ZERO);
+        wait_until("the old holder drops a copy", || gauge(old, "partitions") < held_before);
+        cluster.heal(asked, old);
+    });
 }
 
 #[test]
@@ -122,7 +151,7 @@ fn survivors_gather_their_keys_with_no_leader_and_one_is_restored() {
     }
     wait_until("both have them all", || survivors.map(objects) == [left.len() as u64; 2]);
     old.kill_all();
-    let new = Cluster::of(1).beside_any_others().build();
+    let new = Cluster::of(1).build();
     Shell::new(&new).run(&format!("ratchet restore {:?} --data-dir node-1", survivors[0].data_dir));
     new.start_all();
     left.iter().for_each(|key| converge(new.nodes(), key, &[key]));
@@ -146,7 +175,7 @@ fn a_backup_has_every_sibling_and_its_restore_takes_no_old_context() {
         &["but not", "of the causal"],
     );
 
-    let new = Cluster::of(1).spares(1).beside_any_others().build();
+    let new = Cluster::of(1).spares(1).build();
     Shell::new(&new)
         .run(&format!("ratchet restore {:?} --data-dir node-1", old.sandbox.path("file")));
     new.start_all();
