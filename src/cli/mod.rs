@@ -105,6 +105,17 @@ fn without_empty_variables(command: clap::Command) -> clap::Command {
         .mut_subcommands(without_empty_variables)
 }
 
+/// The variables that look like Ratchet's own, and that no subcommand reads.
+fn unknown_variables() -> Vec<String> {
+    fn reads(command: &clap::Command, name: &OsStr) -> bool {
+        command.get_arguments().any(|flag| flag.get_env() == Some(name))
+            || command.get_subcommands().any(|subcommand| reads(subcommand, name))
+    }
+    let (cli, names) = (Cli::command(), std::env::vars_os().map(|(name, _)| name));
+    let unknown = names.filter(|name| !reads(&cli, name)).filter_map(|it| it.into_string().ok());
+    unknown.filter(|name| name.starts_with("RATCHET_")).collect()
+}
+
 fn client_options() -> Vec<clap::Arg> {
     commands::Options::augment_args(clap::Command::new("")).get_arguments().cloned().collect()
 }

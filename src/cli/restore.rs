@@ -99,12 +99,15 @@ impl Flags {
     /// There is no `epoch` if the source was only checked.
     fn report(&self, held: &str, details: &str, epoch: Option<u64>) -> String {
         let (Some(epoch), Some(path)) = (epoch, &self.data_dir) else {
-            return format!("{} holds {held}{details}", self.source.display());
+            return match is_dash(&self.source) {
+                true => format!("the input holds {held}{details}"),
+                false => format!("{} holds {held}{details}", self.source.display()),
+            };
         };
         format!(
             "restored {held}; the new cluster starts at epoch {epoch}{details}\n\
-             Start its first node with --id {} --data-dir {}, and --advertise in place of --peers. \
-             Then start the others with --join.",
+             Give the directory to the user that runs the node. Start the node with --id {} \
+             --data-dir {}, and with --advertise in place of --peers or --join. Then start the others with --join.",
             self.id,
             path.display()
         )

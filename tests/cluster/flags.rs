@@ -47,6 +47,18 @@ fn an_empty_variable_is_unset() {
 }
 
 #[test]
+fn a_misspelt_variable_is_named_in_the_log_and_a_clients_variable_is_not() {
+    let cluster = Cluster::of(1).build();
+    let node = cluster.node(1);
+    let mut command = node.command(&[]);
+    command.envs([("RATCHET_CAHCE_SIZE", "1GiB"), ("RATCHET_TIMEOUT", "1s"), ("RATCHET_ID", "1")]);
+    node.launch(command);
+    node.wait_until_listening();
+    assert_mentions(&node.log(), &["RATCHET_CAHCE_SIZE"]);
+    assert_eq!(node.log().matches("ignoring the variable").count(), 1);
+}
+
+#[test]
 fn a_flag_overrides_its_variable() {
     let cluster = Cluster::of(1).build();
     let node = cluster.node(1);

@@ -18,7 +18,7 @@ use super::flags::{self, Tuning};
 use super::security::Security;
 use super::signals::{Stop, StopOrders};
 use super::sockets::{affordable_connections, listen};
-use super::{Error, conclude, logging, signals};
+use super::{Error, conclude, logging, signals, unknown_variables};
 use crate::gate::slow_log::SlowLog;
 use crate::gate::{Gate, Limits};
 use crate::node::{Node, PeerPort, Settings};
@@ -90,6 +90,9 @@ pub fn run(flags: Flags) -> Result<(), Error> {
 
     let settings = flags.membership.settings(flags.data_dir.clone(), &flags.tuning)?;
     logging::start(settings.config.id, flags.tuning.log_level, flags.tuning.log_format);
+    for name in unknown_variables() {
+        warn!("ignoring the variable {name:?}, which is not the name of a flag");
+    }
     // Tasks expect one another to be there, so the process ends with the runtimes still running.
     conclude(cluster.block_on(serve(flags, settings, orders, &clients, leases.handle())))
 }
