@@ -40,6 +40,14 @@ need_base_image() {
     quietly docker import --change "LABEL ratchet-test=$project" "$archive" "$RUNTIME_IMAGE"
 }
 
+# make_context debug|release: makes $scratch/context, from which Docker builds the image of that build.
+# It is a copy, so that either build can stand in for the release binary, and a .env file has no say.
+make_context() {
+    mkdir -p "$scratch/context/target/release"
+    cp "$repo_root"/{Cargo.lock,Dockerfile,.dockerignore,docker-compose{,.secure}.yml} "$scratch/context"
+    strip --strip-debug -o "$scratch/context/target/release/ratchet" "$repo_root/target/$1/ratchet"
+}
+
 remove_images_and_scratch() {
     local status=0
     # The label is inherited, so this also finds the layers of a build that failed.

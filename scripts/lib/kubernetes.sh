@@ -86,22 +86,28 @@ docker_arguments() {
         | "\(.)\u0000"'
 }
 
+# volume_of POD: prints the name of the Docker volume for the pod's claim, and fails if there is no claim.
+# A claim that is made again has another uid, and so gets an empty volume.
+volume_of() {
+    local uid
+    uid=$(kubectl get pvc "data-$1" -o 'jsonpath={.metadata.uid}' 2>/dev/null) || return
+    docker volume create --label "ratchet-test=$project" "$project-$uid"
+}
+
 start_pod() {
-    local pod=$1 spec=$2 secret key value claim arguments
+    local pod=$1 spec=$2 secret key value volume arguments
     for secret in $(jq -r '.spec.volumes[].secret.secretName // empty' <<<"$spec"); do
         install -d -m 755 "$scratch/secrets/$secret"
         while read -r key value; do
             [[ -e $scratch/secrets/$secret/$key ]] || base64 -d <<<"$value" >"$scratch/secrets/$secret/$key"
         done < <(kubectl get secret "$secret" -o json | jq -r '.data | to_entries[] | "\(.key) \(.value)"')
     done
-    # A claim that is made again has another uid, and so gets an empty volume.
-    claim=$(kubectl get pvc "data-$pod" -o 'jsonpath={.metadata.uid}' 2>/dev/null) || return 0
-    quietly docker volume create --label "ratchet-test=$project" "$project-$claim"
+    volume=$(volume_of "$pod") || return 0
     mapfile -d '' arguments < <(docker_arguments <<<"$spec")
     # Without --dns, Docker would look up a stopped pod's name outside.
     quietly docker run --detach --name "$project-$pod" --network "$project" --dns 127.0.0.1 \
         --label "ratchet-test=$project" --label "pod=$(jq -r .metadata.uid <<<"$spec")" \
-        --volume "$project-$claim:$(jq -r '.spec.containers[0].volumeMounts[] | select(.name == "data").mountPath' <<<"$spec")" \
+        --volume "$volume:$(jq -r '.spec.containers[0].volumeMounts[] | select(.name == "data").mountPath' <<<"$spec")" \
         --publish "127.0.0.1:$(pod_port "$pod" http):7401" --publish "127.0.0.1:$(pod_port "$pod" redis):6379" \
         "${arguments[@]}"
 }
@@ -134,6 +140,7 @@ report_readiness() {
 }
 
 # One round of a kubelet's work: makes the containers match the pods, and reports which are ready.
+# The pod that $unscheduled names, if any, is not started.
 reconcile() {
     local pods container uid state spec pod
     pods=$(kubectl get pods -o json | jq -c '.items[]')
@@ -144,6 +151,7 @@ reconcile() {
     while read -r spec; do
         [[ -n $spec ]] || continue
         pod=$(jq -r .metadata.name <<<"$spec")
+        [[ $pod != "${unscheduled:-}" ]] || continue
         docker container inspect "$project-$pod" >/dev/null 2>&1 || start_pod "$pod" "$spec"
         report_readiness "$pod" "$spec"
     done <<<"$pods"

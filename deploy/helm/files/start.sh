@@ -6,20 +6,22 @@
 # node founds the cluster or joins it under a new id, and keeps the decision in a dot file.
 set -eu
 
-readonly founders=3 most_pods=13
+# The most replicas that values.schema.json allows. The actual number would restart every pod in a scale-up.
+readonly most_pods=13
 readonly ordinal="${POD_NAME##*-}" identity="$RATCHET_DATA_DIR/.identity"
 
 host_of() {
     echo "${POD_NAME%-*}-$1.$PEER_DOMAIN"
 }
 
-# ask HOST: prints "member HOST" if that pod belongs to a cluster, with or without a leader, and
-# "refusal ANSWER" if it runs but will not say. Prints nothing for a pod that is empty or absent.
+# ask HOST: prints "member HOST" if that pod belongs to a cluster, with or without a leader, "unattached HOST"
+# if it belongs to none yet, and "refusal ANSWER" if it will not say. Prints nothing for a pod that is absent.
 ask() {
     code=0
     answer=$(timeout 5 ratchet status --json --endpoints "$1:7401" 2>/dev/null) || code=$?
     case $code:$answer in
         *'"cluster_id":"'*) echo "member $1" ;;
+        *'"cluster_id":null'*) echo "unattached $1" ;;
         2:* | *'"error":'*certificate*) echo "refusal ${answer:-of $1, or a secret cannot be read}" ;;
     esac
 }
@@ -31,9 +33,19 @@ ask_all() {
     done | sort -V
 }
 
+# is_founder ANSWERS: the first three pods are the founders, and the other two wait for the first to begin.
+# If the first pod has a cluster after all, as after a restore, they then join it however early they start.
+is_founder() {
+    case $ordinal:$1 in
+        *:refusal*) return 1 ;;
+        0:* | [12]:*"unattached $(host_of 0)"*) return 0 ;;
+        *) return 1 ;;
+    esac
+}
+
 decide_identity() {
     while answers=$(ask_all) && [ "${answers%% *}" != member ]; do
-        if [ -z "$answers" ] && [ "$ordinal" -lt "$founders" ]; then
+        if is_founder "$answers"; then
             # If another founder has data and is merely out of reach, `--found all` founds no second cluster.
             echo "export RATCHET_ID=$((ordinal + 1))"
             echo "export RATCHET_PEERS=1=$(host_of 0):7501,2=$(host_of 1):7501,3=$(host_of 2):7501"
