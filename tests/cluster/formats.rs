@@ -10,6 +10,7 @@ use ratchet_harness::{Cluster, Node, Shell, disks_are_available};
 pub const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures");
 
 const UNPACK: &str = r#"tar -xzf "$FIXTURE/data.tar.gz""#;
+const RESTORE: &str = r#"ratchet restore "$FIXTURE/backup" --data-dir node-1"#;
 
 fn fixtures() -> Vec<PathBuf> {
     let entries = fs::read_dir(FIXTURES).unwrap().map(|entry| entry.unwrap().path());
@@ -65,14 +66,32 @@ fn the_keys_of_every_format_are_counted() {
         cluster.start_all();
         cluster.settle();
         let expiring = keys.matches(r#""ttl":true"#).count();
-        let census = format!("db0:keys={},expires={expiring},", keys.lines().count());
+        let count = keys.lines().filter(|line| !line.contains(r#""db":"#)).count();
+        let census = format!("db0:keys={count},expires={expiring},");
         crate::assert_mentions(&cluster.node(1).redis().call("INFO keyspace"), &[&census]);
     }
 }
 
 #[test]
 fn the_backup_of_every_format_restores() {
-    assert_every_format_opens(r#"ratchet restore "$FIXTURE/backup" --data-dir node-1"#);
+    assert_every_format_opens(RESTORE);
+}
+
+#[test]
+fn the_scripts_and_settings_of_every_format_since_the_first_are_kept() {
+    for fixture in fixtures().iter().filter(|it| !it.ends_with("format-1")) {
+        for unpack in [UNPACK, RESTORE] {
+            let cluster = Cluster::of(1).redis().build();
+            let shell = shell_with(&cluster, fixture);
+            shell.run(unpack);
+            cluster.start_all();
+            cluster.settle();
+            let port = cluster.node(1).redis_address.port();
+            shell.run(&format!(
+                r#"redis-cli -p {port} <"$FIXTURE/commands.txt" | diff - "$FIXTURE/replies.txt""#
+            ));
+        }
+    }
 }
 
 #[test]
@@ -96,7 +115,7 @@ fn the_data_directory_of_every_format_restores_from_a_read_only_mount() {
         shell_with(&old, &fixture).run(UNPACK);
         old.node(1).disk().make_read_only();
 
-        let new = Cluster::of(1).beside_any_others().build();
+        let new = Cluster::of(1).build();
         let (shell, source) = (shell_with(&new, &fixture), &old.node(1).data_dir);
         shell.fail(1, &format!("touch {source:?}/file"));
         shell.run(&format!("ratchet restore --check {source:?}"));
