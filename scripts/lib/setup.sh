@@ -189,11 +189,20 @@ build_release() {
     (cd "$repo_root" && cargo build --locked --release --bin ratchet --target-dir target)
 }
 
-# run_on_release_build CARGO_RUN_ARGUMENT...: runs one of the harness's programs.
+# Builds the release binary and sets RATCHET_BINARY to it, unless that variable names a binary already.
+need_release_binary() {
+    [[ -z ${RATCHET_BINARY:-} ]] || return 0
+    prepare_build
+    build_release
+    RATCHET_BINARY=$repo_root/target/release/ratchet
+}
+
+# run_on_release_build CARGO_RUN_ARGUMENT...: runs one of the harness's programs, on
+# $RATCHET_BINARY if that is set.
 run_on_release_build() {
     local scratch status=0 isolated=()
     prepare_build
-    build_release
+    need_release_binary
     cd "$repo_root" || exit
     # Ctrl-C skips the harness's own cleaning up, so its mounts and files are kept together.
     scratch=$(mktemp -d)
@@ -201,7 +210,7 @@ run_on_release_build() {
         isolated=(unshare --mount)
     fi
     trap : INT
-    TMPDIR=$scratch CARGO_BIN_EXE_ratchet=${RATCHET_BINARY:-$repo_root/target/release/ratchet} \
+    TMPDIR=$scratch CARGO_BIN_EXE_ratchet=$RATCHET_BINARY \
         "${isolated[@]}" cargo run --locked --profile simulation --quiet --package ratchet-harness "$@" || status=$?
     rm -rf --one-file-system "$scratch"
     return "$status"

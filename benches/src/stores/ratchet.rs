@@ -105,6 +105,6 @@ fn rocksdb_build(binary: &Path) -> String {
     };
     match libraries.split_whitespace().find(|word| word.starts_with("librocksdb")) {
         Some(library) => format!("the system's RocksDB ({library})"),
-        None => "the bundled RocksDB".to_owned(),
+        None => "RocksDB linked in".to_owned(),
     }
 }
