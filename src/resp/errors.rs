@@ -21,8 +21,8 @@ pub fn too_large() -> Reply {
     Reply::error(format_args!(
         "ERR over the limit of {MAX_VALUE_BYTES} bytes for a value, or of {MAX_TRANSACTION_BYTES} \
          bytes and {MAX_WRITES} written keys for a command or a transaction, and nothing was \
-         done; that holds for its arguments, with about 64 bytes more for each, and for the strings \
-         that it writes or examines. Send fewer at a time"
+         done. The limit applies to the arguments, each counted as about 64 bytes longer, and also to \
+         the strings that are written or examined. Send fewer at a time"
     ))
 }
 
@@ -74,9 +74,9 @@ impl From<Failure> for Reply {
                 Self::error(format_args!("ERR {NEEDS_UPGRADE}"))
             }
             Failure::Aborted(Abort::TooSlow) => Self::error(
-                "ERR this took too long, and nothing was done: a write may keep other writers waiting for \
-                 --request-timeout, a script may run for --script-timeout, and a read may compute for 30 s; take fewer elements at a time, and \
-                 keep KEYS out of transactions",
+                "ERR this took too long, and nothing was done. The limit is --request-timeout for a \
+                 write, --script-timeout for a script, and 30 s for a read. Take fewer elements at a \
+                 time, and keep KEYS out of transactions",
             ),
             Failure::Aborted(Abort::Script(limit)) => Self::error(format_args!(
                 "ERR {}, and nothing was done",

@@ -22,7 +22,7 @@ pub fn configure() {
 
 /// By default, mimalloc gives all free memory back to the system once a second, on whichever thread next
 /// frees a page. That can take tens of milliseconds, and a thread that holds the replica's lock meanwhile
-/// costs the node its lease. With a longer delay, [`trim`] always comes first.
+/// costs the node its lease. With a longer delay, [`trim`] purges first, on a thread that holds no lock.
 #[allow(unsafe_code)]
 fn postpone_purging() {
     // SAFETY: it only sets a number, and there is no other thread to read it meanwhile.
