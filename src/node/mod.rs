@@ -180,7 +180,8 @@ impl Node {
         outcome.map_err(|_| Undrained)
     }
 
-    /// The second half, once the clients are gone. It spares the next start some replay.
+    /// The second half, once the clients are gone. It stores what has been applied, to spare the next start
+    /// that much replay. Later entries stay in the log.
     pub async fn close(&self) {
         self.consensus.stop().await;
         self.state.checkpoint().await;

@@ -73,9 +73,12 @@ fn the_space_of_deleted_values_comes_back_while_the_node_runs() {
         keys().map(|key| RedisConnection::encode(&[&b"SET"[..], &key, &noise(10_000)])),
         "+OK",
     );
-    // A running node may keep most of the values in memory and in the log. A stop puts all of them in tables.
+    // A running node may keep most of the values in memory and in the log. A stop puts into tables the
+    // writes that are applied, and a scan waits until all writes in its range are.
+    assert_eq!(node.scan("prefix=key/&limit=1").status, 200);
     node.terminate();
-    assert!(megabytes(node, "state-1") >= 60);
+    let stored = megabytes(node, "state-1");
+    assert!(stored >= 60, "{stored} MB");
     node.start();
     cluster.settle();
 
