@@ -29,7 +29,8 @@ fn a_restored_cluster_has_the_data_and_never_repeats_an_index() {
     leader.put("%FF%00", [0, 255]).acknowledged();
     leader.put("large", vec![7; 4 << 20]).acknowledged();
     leader.put("timed?ttl=1h", "").acknowledged();
-    leader.put("brief?ttl=3s", "").acknowledged();
+    // It must outlast the backup.
+    leader.put("brief?ttl=10s", "").acknowledged();
     let unread = leader.put("unread", "value").acknowledged();
     let said =
         Shell::new(&old).run(&format!("ratchet -e {} backup file --json", followers[0].address));

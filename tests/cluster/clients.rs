@@ -7,15 +7,16 @@ use ratchet_harness::{Cluster, PATIENCE, RawConnection, wait_until};
 
 #[test]
 fn a_client_that_stalls_is_dropped_and_its_write_with_it() {
-    let builder = Cluster::of(1).flag("--client-timeout", "200ms");
-    let cluster = builder.flag("--request-timeout", "100ms").start();
+    let builder = Cluster::of(1).flag("--client-timeout", "2s");
+    let cluster = builder.flag("--request-timeout", "1s").start();
     let node = cluster.node(1);
 
     let mut silent = TcpStream::connect(node.address).unwrap();
     let length = [("Content-Length", "100")];
     let mut unfinished = RawConnection::begin(node.address, "PUT", "/v1/kv/key", &length);
     unfinished.send("the start");
-    node.put("other", "value").acknowledged();
+    // Not by the harness's connection, which the node may be about to drop as idle.
+    RawConnection::put(node.address, "other", "value").reply().acknowledged();
 
     unfinished.wait_for_close();
     silent.set_read_timeout(Some(PATIENCE)).unwrap();

@@ -125,7 +125,8 @@ fn an_error_keeps_earlier_writes_and_a_limit_keeps_none() {
 
 #[test]
 fn a_script_that_cannot_be_interrupted_is_left_behind() {
-    let cluster = Cluster::of(1).redis().flag("--script-timeout", "500ms").start();
+    // The abandoned script keeps a core busy, and the next one must still meet the timeout.
+    let cluster = Cluster::of(1).redis().alone().flag("--script-timeout", "500ms").start();
     let mut connection = cluster.node(1).redis();
     let comparisons = "less = one < other ".repeat(50_000);
     let script = format!(
