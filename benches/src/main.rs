@@ -76,7 +76,7 @@ async fn run(options: &Options) -> Result<()> {
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
     match &options.experiment {
         None => ycsb::run(options).await,
-        Some(Experiment::Valkey { only }) => valkey::run(options, only).await,
+        Some(Experiment::Valkey { only, passes }) => valkey::run(options, only, *passes).await,
         Some(Experiment::Sweep) => sweep::run(options).await,
         Some(Experiment::Geo { profile }) => geo::run(options, profile).await,
         Some(Experiment::Failover { kills }) => failover::run(options, *kills).await,

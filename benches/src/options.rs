@@ -133,6 +133,9 @@ pub enum Experiment {
     Valkey {
         /// Run only the rows whose names have one of these texts
         only: Vec<String>,
+        /// How often to go through all the rows, each time on new clusters and with --rounds trials
+        #[arg(long, default_value_t = 1, value_parser = positive())]
+        passes: usize,
     },
     /// Vary Ratchet's flush interval and the size of its active set
     Sweep,

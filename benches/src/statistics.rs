@@ -129,6 +129,16 @@ impl Ratio {
         Self { mean: mean.exp(), interval: margin.map(|it| [mean - it, mean + it].map(f64::exp)) }
     }
 
+    /// For ratios that were taken in groups, and are more alike within a group than between groups. Each
+    /// group counts as one sample, unless there is only one.
+    pub fn of_groups(groups: &[Vec<f64>]) -> Self {
+        let of_group = |ratios: &Vec<f64>| Self::of(ratios.iter().copied());
+        match groups {
+            [only] => of_group(only),
+            _ => Self::of(groups.iter().map(|ratios| of_group(ratios).mean)),
+        }
+    }
+
     pub fn spell_interval(self) -> String {
         self.interval.map_or("-".into(), |[low, high]| format!("{low:.2} to {high:.2}"))
     }
@@ -158,6 +168,13 @@ mod tests {
         assert_eq!((ratio.mean, ratio.spell_interval()), (2.0, "0.36 to 11.18".into()));
         assert_eq!((inverse.mean, inverse.spell_interval()), (0.5, "0.09 to 2.79".into()));
         assert_eq!(Ratio::of([3.0]).interval, None);
+    }
+
+    #[test]
+    fn repeats_within_a_group_do_not_narrow_the_interval() {
+        let grouped = Ratio::of_groups(&[vec![1.0; 9], vec![2.0; 9], vec![4.0; 9]]);
+        assert_eq!(grouped.spell_interval(), "0.36 to 11.18");
+        assert_eq!(Ratio::of_groups(&[vec![1.0, 2.0, 4.0]]).spell_interval(), "0.36 to 11.18");
     }
 
     #[test]

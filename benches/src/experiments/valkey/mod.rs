@@ -2,9 +2,14 @@
 //!
 //! The machine's speed drifts within seconds. So both clusters stay up, their trials are short and
 //! alternate, and each ratio is of two trials that ran one after the other.
+//!
+//! Even so, a ratio can stay high or low through all the rounds of a row. So the rows can be measured in
+//! several *passes*, minutes apart and on new clusters, and the interval then comes from the passes.
 
 mod rows;
 mod side;
+
+use std::slice;
 
 use anyhow::{Context, Result, ensure};
 
@@ -31,19 +36,39 @@ const HEADING: [&str; 7] = [
 
 /// The trials of one row, by round: Ratchet's, and then Valkey's.
 type Rounds = Vec<[Trial; 2]>;
+type Passes = Vec<Rounds>;
 
-pub async fn run(options: &Options, only: &[String]) -> Result<()> {
+pub async fn run(options: &Options, only: &[String], passes: usize) -> Result<()> {
     let is_wanted = |row: &&Row| only.is_empty() || only.iter().any(|text| row.name.contains(text));
     let rows: Vec<_> = ROWS.iter().filter(is_wanted).collect();
     ensure!(!rows.is_empty(), "no row has such a name");
     let conditions = format!(
-        "- Machine: {}.\n- Disk: {}.\n- {}\n- {}\n- Rounds: {}. Each pair of figures is Ratchet's, and then Valkey's.\n",
+        "- Machine: {}.\n- Disk: {}.\n- {}\n- {}\n- Passes: {passes}. Rounds in each: {}. Each pair of figures is Ratchet's, and then Valkey's.\n",
         machine::hardware()?,
         machine::disk(&options.data_dir)?,
         RatchetResp(Ratchet(options, Mode::Default)).describe()?,
         Redis(options, Mode::Default).describe()?,
         options.rounds,
     );
+    let mut results: Vec<Passes> = rows.iter().map(|_| Passes::new()).collect();
+    for _ in 0..passes {
+        for (of_row, rounds) in results.iter_mut().zip(run_pass(options, &rows).await?) {
+            of_row.push(rounds);
+        }
+    }
+    let results = || rows.iter().zip(&results);
+    print!("{conditions}{}", table(1, &HEADING, results().map(|(row, it)| describe(row, it))));
+    let bars: Vec<_> =
+        results().map(|(row, it)| Bar { label: row.name, ratio: ratio(it) }).collect();
+    plot::bars(
+        &options.plots.join("valkey.svg"),
+        "Share of asynchronous Valkey's throughput",
+        &bars,
+    )
+}
+
+/// Measures each row once, on new clusters.
+async fn run_pass(options: &Options, rows: &[&Row]) -> Result<Vec<Rounds>> {
     let mut results = Vec::new();
     for rows in rows.chunk_by(|one, next| (one.data, one.replies) == (next.data, next.replies)) {
         let options = &options.with_flags(&format!("--redis-replies {}", rows[0].replies));
@@ -55,18 +80,11 @@ pub async fn run(options: &Options, only: &[String]) -> Result<()> {
         theirs.fill(rows[0].data).await?;
         for &row in rows {
             let rounds = compare(options, row, &mut ours, &mut theirs).await.context(row.name)?;
-            eprintln!("{}", describe(row, &rounds).join(" | "));
-            results.push((row, rounds));
+            eprintln!("{}", describe(row, slice::from_ref(&rounds)).join(" | "));
+            results.push(rounds);
         }
     }
-    print!("{conditions}{}", table(1, &HEADING, results.iter().map(|(row, it)| describe(row, it))));
-    let bars: Vec<_> =
-        results.iter().map(|(row, it)| Bar { label: row.name, ratio: ratio(it) }).collect();
-    plot::bars(
-        &options.plots.join("valkey.svg"),
-        "Share of asynchronous Valkey's throughput",
-        &bars,
-    )
+    Ok(results)
 }
 
 async fn start<'a, S: Store>(
@@ -108,20 +126,22 @@ async fn calibrate(options: &Options, row: &Row, side: &mut Side<'_, impl Store>
     Ok(requests)
 }
 
-fn ratio(rounds: &Rounds) -> Ratio {
-    Ratio::of(rounds.iter().map(|[ours, theirs]| ours.throughput / theirs.throughput))
+fn ratio(passes: &[Rounds]) -> Ratio {
+    let share = |[ours, theirs]: &[Trial; 2]| ours.throughput / theirs.throughput;
+    let shares: Vec<_> = passes.iter().map(|rounds| rounds.iter().map(share).collect()).collect();
+    Ratio::of_groups(&shares)
 }
 
-fn describe(row: &Row, rounds: &Rounds) -> Vec<String> {
+fn describe(row: &Row, passes: &[Rounds]) -> Vec<String> {
     let both = |pick: fn(&Trial) -> f64, decimals| {
         [0, 1]
-            .map(|side| cell(median(rounds.iter().map(|it| pick(&it[side]))), decimals))
+            .map(|side| cell(median(passes.iter().flatten().map(|it| pick(&it[side]))), decimals))
             .join("; ")
     };
     vec![
         row.name.into(),
-        cell(ratio(rounds).mean, 2),
-        ratio(rounds).spell_interval(),
+        cell(ratio(passes).mean, 2),
+        ratio(passes).spell_interval(),
         both(|trial| trial.throughput, 0),
         both(|trial| trial.p99_milliseconds, 1),
         both(|trial| trial.microseconds[0], 1),
