@@ -1,6 +1,7 @@
 //! What a node does for the one epoch that it leads.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::active_set::ActiveSet;
 use super::leader_lease::LeaderLease;
@@ -12,6 +13,9 @@ use super::window::{SizeClass, Window};
 use super::{Attendance, Config, Message, NodeId, Report, Time};
 use crate::types::{Index, Lease};
 
+/// The longest that a planned hand-over waits for a slow follower, during which the leader takes no writes.
+const MAX_LINGER: Duration = Duration::from_secs(2);
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Leader {
     epoch: u64,
@@ -19,6 +23,10 @@ pub struct Leader {
     pub lease: LeaderLease,
     /// The epoch is about to end, unless what would end it falls silent.
     pub draining_until: Time,
+    /// The last write that must be durable before some command's reply may be sent.
+    pub revealed_index: Index,
+    /// The write for which a hand-over last [lingered](Self::lingers), and until when.
+    lingering: (Index, Time),
     /// A long command has the writer's turn, and no other write is sequenced.
     pub turn_is_taken: bool,
     pub stall: StallDetector,
@@ -49,6 +57,8 @@ impl Leader {
             sequencer: Sequencer::new(epoch),
             lease: LeaderLease::new(config),
             draining_until: Time::ZERO,
+            revealed_index: Index::ZERO,
+            lingering: (Index::ZERO, Time::ZERO),
             turn_is_taken: false,
             stall: StallDetector::default(),
             windows: Default::default(),
@@ -123,6 +133,21 @@ impl Leader {
         self.draining_until = now + common.config.election_timeout;
         self.sequencer.hurry(last_index);
         common.is_safe(last_index)
+    }
+
+    /// Whether to put off a planned hand-over, because a reply waits for a write to be durable. After the
+    /// hand-over, that reply could only say that the write is in doubt. The caller has stopped taking writes.
+    ///
+    /// The first call for a write starts the clock for [`MAX_LINGER`]. A leader without a lease does not
+    /// linger, since it may have lost the majority that would make the write durable.
+    pub fn lingers(&mut self, now: Time, common: &Common) -> bool {
+        if common.durable_index >= self.revealed_index {
+            return false;
+        }
+        if self.lingering.0 != self.revealed_index {
+            self.lingering = (self.revealed_index, now + MAX_LINGER);
+        }
+        self.lease.holds(now) && now < self.lingering.1
     }
 
     pub fn on_members(&mut self, config: &Config, committed: bool) {

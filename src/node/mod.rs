@@ -177,7 +177,9 @@ impl Node {
         let outcome = tokio::time::timeout(STOP_LIMIT, steps).await;
         self.drained.store(true, Ordering::Relaxed);
         self.replica.wake_all();
-        outcome.map_err(|_| Undrained)
+        // If the time ran out while a leader was only trying to hand over, nothing is lost.
+        let is_safe = outcome.is_ok() || self.replica.update(|it, _| it.has_committed_all());
+        if is_safe { Ok(()) } else { Err(Undrained) }
     }
 
     /// The second half, once the clients are gone. It stores what has been applied, to spare the next start

@@ -1,9 +1,10 @@
 //! A planned stop loses nothing, not even a write that only the leader's memory holds.
 
+use std::time::Duration;
 use std::{iter, thread};
 
 use crate::is_durable;
-use ratchet_harness::{Cluster, Index, Node, wait_until};
+use ratchet_harness::{Cluster, Index, Node, Shell, wait_until};
 
 /// Only a stop can make an unread write durable here, however long the stop takes.
 #[track_caller]
@@ -75,6 +76,37 @@ fn sigterm_of_a_lone_node_loses_nothing() {
     let index = write_then(&cluster, cluster.node(1), || cluster.terminate_all());
     cluster.start_all();
     assert_kept(&cluster, index);
+}
+
+/// Has the leader give way while a committed increment waits for one follower's disk.
+fn assert_increment_is_answered(give_way: fn(&Cluster, &Node, &Node)) {
+    let cluster = Cluster::of(3).shim().alone();
+    let cluster = cluster.flag("--mark-out-timeout", "8s").flag("--removal-timeout", "16s").start();
+    let (leader, followers) = cluster.settle();
+    let (slow, successor) = (followers[0], followers[1]);
+    let before = leader.status().last_index;
+    slow.shim().delay_fsync(Duration::from_secs(60));
+    thread::scope(|scope| {
+        let increment = scope.spawn(|| successor.post("/v1/incr/counter"));
+        wait_until("it is logged", || successor.status().persisted_index > before);
+        scope.spawn(|| give_way(&cluster, leader, successor));
+        // Time for a hasty leader to hand over. If that is too short, the increment meets no race.
+        thread::sleep(Duration::from_millis(400));
+        slow.shim().delay_fsync(Duration::ZERO);
+        increment.join().unwrap().acknowledged();
+    });
+}
+
+#[test]
+fn sigterm_of_the_leader_leaves_no_write_in_doubt_that_waits_for_a_slow_follower() {
+    assert_increment_is_answered(|_, leader, _| leader.terminate());
+}
+
+#[test]
+fn a_transfer_leaves_no_write_in_doubt_that_waits_for_a_slow_follower() {
+    assert_increment_is_answered(|cluster, _, successor| {
+        Shell::new(cluster).run(&format!("ratchet members transfer {}", successor.id));
+    });
 }
 
 #[test]

@@ -226,6 +226,9 @@ impl Planner<'_> {
         if !self.leader.drain(self.now, self.common) {
             return ChangeStep::Wait;
         }
+        if self.leader.lingers(self.now, self.common) {
+            return ChangeStep::Wait;
+        }
         self.leader.lease.give_up();
         ChangeStep::HandOver(successor)
     }

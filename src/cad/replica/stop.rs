@@ -1,8 +1,10 @@
 //! A planned stop, which loses no acknowledged write even if every node stops at once.
 //!
-//! A leader takes no more writes, waits until the last is committed, gives up its lease and hands
-//! over. A follower marks itself out and asks the leader for leave. The leader stops counting on it
-//! for new writes, and gives leave once the earlier ones are committed.
+//! A leader takes no more writes, waits until the last is committed, and a short while more for replies
+//! that need a write to be durable. Then it gives up its lease and hands over.
+//!
+//! A follower marks itself out and asks the leader for leave. The leader stops counting on it for new
+//! writes, and gives leave once the earlier ones are committed.
 
 use super::{Replica, State};
 use crate::cad::{NodeId, Time};
@@ -50,6 +52,9 @@ impl Replica {
                     leader.sequencer.hurry(last_index);
                     return StopStep::Wait;
                 }
+                if leader.lingers(now, common) {
+                    return StopStep::Wait;
+                }
                 let was_leading = leader.lease.holds(now);
                 leader.lease.give_up();
                 match leader.successor(now, &common.config) {
@@ -62,5 +67,11 @@ impl Replica {
             _ if leaderless => StopStep::Stop,
             _ => StopStep::Wait,
         }
+    }
+
+    /// Whether this node leads, and has committed every write that it took.
+    pub fn has_committed_all(&self) -> bool {
+        let State::Leading(leader) = &self.state else { return false };
+        self.common.is_safe(leader.sequencer.last_index())
     }
 }

@@ -159,6 +159,7 @@ impl Replica {
         if let (Some(index), Durability::Replicated) = (awaited, durability) {
             leader.want_receipts(&common.config, index);
         }
+        leader.revealed_index = leader.revealed_index.max(revealed.unwrap_or_default());
         let index = written.unwrap_or(findings.index(moment));
         Decision { outcome, index, written, durability, revealed }
     }

@@ -6,6 +6,7 @@ use ratchet_sim::cad::{Acknowledgement, ChangeRefusal, Changing, Members, NodeId
 use ratchet_sim::types::Durability;
 
 use crate::stage::{ALL, Stage, write};
+use crate::transactions::incr;
 
 const FOUR: &[NodeId] = &[1, 2, 3, 4];
 
@@ -250,6 +251,14 @@ fn a_transfer_waits_until_the_last_write_is_committed() {
     stage.elect(&[3, 1, 2]);
     stage.round(&[3, 1, 2]);
     assert_eq!(stage.get(3, "b"), "new");
+}
+
+#[test]
+fn a_transfer_waits_for_a_reply_that_needs_its_write_to_be_durable() {
+    let mut stage = Stage::new(3);
+    let decision = stage.decide(1, &incr(), Durability::Memory);
+    assert_eq!(stage.order(Lead(3), &[1, 3]), HandOver(3));
+    assert!(stage.is_due(&decision));
 }
 
 #[test]

@@ -12,7 +12,7 @@ fn claim(name: &'static str) -> Transaction {
     Transaction { conditions, ..write(name, Some("mine")) }
 }
 
-fn incr() -> Transaction {
+pub fn incr() -> Transaction {
     Transaction::of(key("count"), Operation::Increment { by: 1, ttl: None })
 }
 

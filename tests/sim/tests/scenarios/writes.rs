@@ -4,6 +4,7 @@ use ratchet_sim::cad::{Acknowledgement, StopStep};
 use ratchet_sim::types::Durability;
 
 use crate::stage::{ALL, Stage, millis, write};
+use crate::transactions::incr;
 
 #[test]
 fn a_refused_batch_is_offered_again_before_any_later_one() {
@@ -63,9 +64,40 @@ fn a_stopping_leader_waits_until_its_last_write_is_committed() {
     let now = stage.now;
     stage.put(1, "b", "new");
     assert_eq!(stage.replica(1).stop(now), StopStep::Wait);
-    assert!(!stage.takes_writes(1));
+    assert!(!stage.takes_writes(1) && !stage.replica(1).has_committed_all());
     stage.round(&[1, 2]);
+    assert!(stage.replica(1).has_committed_all());
     assert_eq!(stage.replica(1).stop(now), StopStep::HandOver(2));
+}
+
+#[test]
+fn a_stopping_leader_lingers_until_a_reply_is_due_or_two_seconds_pass_or_its_lease_lapses() {
+    let lingering = || {
+        let mut stage = Stage::with(3, |config| config.removal_timeout = millis(10_000));
+        let decision = stage.decide(1, &incr(), Durability::Memory);
+        stage.round(&[1, 2]);
+        assert_eq!(stop(&mut stage), StopStep::Wait);
+        (stage, decision)
+    };
+    let (mut stage, decision) = lingering();
+    stage.round(ALL);
+    assert!(stage.is_due(&decision));
+    assert!(matches!(stop(&mut stage), StopStep::HandOver(_)));
+
+    let (mut stage, _) = lingering();
+    stage.run(1900, &[1, 2]);
+    assert_eq!(stop(&mut stage), StopStep::Wait);
+    stage.run(200, &[1, 2]);
+    assert_eq!(stop(&mut stage), StopStep::HandOver(2));
+
+    let (mut stage, _) = lingering();
+    stage.wait(1900);
+    assert_eq!(stop(&mut stage), StopStep::Stop);
+}
+
+fn stop(stage: &mut Stage) -> StopStep {
+    let now = stage.now;
+    stage.replica(1).stop(now)
 }
 
 #[test]
