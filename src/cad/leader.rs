@@ -138,8 +138,8 @@ impl Leader {
     /// Whether to put off a planned hand-over, because a reply waits for a write to be durable. After the
     /// hand-over, that reply could only say that the write is in doubt. The caller has stopped taking writes.
     ///
-    /// The first call for a write starts the clock for [`MAX_LINGER`]. A leader without a lease does not
-    /// linger, since it may have lost the majority that would make the write durable.
+    /// The wait ends [`MAX_LINGER`] after the first call that finds this write not yet durable. A leader
+    /// without a lease does not wait, since it may have lost the majority that would make the write durable.
     pub fn lingers(&mut self, now: Time, common: &Common) -> bool {
         if common.durable_index >= self.revealed_index {
             return false;

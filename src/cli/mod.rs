@@ -111,9 +111,9 @@ fn unknown_variables() -> Vec<String> {
         command.get_arguments().any(|flag| flag.get_env() == Some(name))
             || command.get_subcommands().any(|subcommand| reads(subcommand, name))
     }
-    let (cli, names) = (Cli::command(), std::env::vars_os().map(|(name, _)| name));
-    let unknown = names.filter(|name| !reads(&cli, name)).filter_map(|it| it.into_string().ok());
-    unknown.filter(|name| name.starts_with("RATCHET_")).collect()
+    let cli = Cli::command();
+    let names = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    names.filter(|name| name.starts_with("RATCHET_") && !reads(&cli, name.as_ref())).collect()
 }
 
 fn client_options() -> Vec<clap::Arg> {

@@ -122,7 +122,8 @@ impl Seat {
         self.set_stage(Stage::Probing);
     }
 
-    /// Makes the connection the first to be evicted.
+    /// Notes that the connection has been sent its reply. It then has nothing to lose, so it is evicted
+    /// before any connection that is still waiting.
     pub(super) fn on_answered(&self) {
         self.set_stage(Stage::Answered);
     }

@@ -29,8 +29,8 @@ impl Outgoing {
         self.tail.extend_from_slice(bytes);
     }
 
-    /// Appends a value, without copying it if it is large. Only its length counts toward the client's
-    /// limits, so it must not be a slice of something much larger.
+    /// Appends a value, without copying it if it is large. The value must not be a slice of a much larger
+    /// buffer: that whole buffer would stay in memory, while only the slice counts toward the client's limits.
     pub fn push(&mut self, value: Bytes) {
         if value.len() < LEAST_SHARED_BYTES {
             return self.push_copy(&value);
@@ -51,7 +51,7 @@ impl Outgoing {
         if !self.pieces.is_empty() {
             return poll_write_buf(stream, context, self);
         }
-        // A plain write costs the kernel less than a vectored one.
+        // With only `tail` to send, `write` will do, and costs the kernel less than `writev`.
         stream.poll_write(context, &self.tail).map_ok(|length| {
             self.tail.advance(length);
             length

@@ -3,8 +3,8 @@
 //! A leader takes no more writes, waits until the last is committed, and a short while more for replies
 //! that need a write to be durable. Then it gives up its lease and hands over.
 //!
-//! A follower marks itself out and asks the leader for leave. The leader stops counting on it for new
-//! writes, and gives leave once the earlier ones are committed.
+//! A follower gives up its read lease, and asks the leader for permission to stop. The leader no longer counts
+//! that follower toward a majority for new writes, and gives permission once the earlier writes are committed.
 
 use super::{Replica, State};
 use crate::cad::{NodeId, Time};
